@@ -1,0 +1,61 @@
+"""The public records that tests and benchmarks use. docs/results.md says where they come from."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import faultbank
+
+ROOT = Path(os.environ.get("FAULTBANK_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+ENGINE = {
+    "time": "time",
+    "inputs": ["engine_speed", "throttle_position", "wastegate_position", "injected_fuel_mass"],
+    "outputs": [
+        "Intercooler_pressure",
+        "intake_manifold_pressure",
+        "air_mass_flow",
+        "intercooler_temperature",
+    ],
+}
+GAS_TURBINE = {"inputs": ["AT", "AP", "AH", "TEY"], "outputs": ["GTEP", "TIT", "TAT", "CDP"]}
+_DAISY_COLUMNS = {  # first input, first output, last output
+    "winding": (1, 6, 7),
+    "steamgen": (2, 6, 9),
+    "glassfurnace": (2, 5, 10),
+    "dryer2": (2, 5, 7),
+}
+
+
+def engine(name: str) -> pd.DataFrame:
+    return faultbank.read_log(ROOT / "liu_ice" / f"wltp_{name}.csv")
+
+
+def daisy(name: str) -> tuple[pd.DataFrame, dict[str, list[str]]]:
+    first, middle, last = _DAISY_COLUMNS[name]
+    roles = {"inputs": range(first, middle), "outputs": range(middle, last + 1)}
+    frame = faultbank.read_log(ROOT / "daisy" / f"{name}.dat")
+    return frame, {role: [str(column) for column in columns] for role, columns in roles.items()}
+
+
+def gas_turbine(year: int) -> pd.DataFrame:
+    names = ("AT", "AP", "AH", "AFDP", "GTEP", "TIT", "TAT", "TEY", "CDP", "CO", "NOX")
+    return faultbank.read_log(ROOT / "gas_turbine" / f"gt_{year}.csv", names=names)
+
+
+def tennessee(name: str) -> pd.DataFrame:
+    return faultbank.read_log(ROOT / "tennessee_eastman" / f"{name}.dat", transposed=name == "d00")
+
+
+def cranfield(fault: int, run: int) -> pd.DataFrame:
+    """Signals 1 to 23, labelled from the valve that causes the fault."""
+    frame = faultbank.read_log(ROOT / "cranfield" / f"Set_EvoFault{fault}_{run}.csv")
+    size = (frame["25"] - frame["25"][0]).abs()
+    labels = {"fault": np.where(size > 0, f"fault{fault}", "healthy"), "size": size}
+    return frame.iloc[:, :23].assign(**labels)
+
+
+def rod(name: str) -> pd.DataFrame:
+    return faultbank.read_log(ROOT / "rod" / f"{name}.csv")

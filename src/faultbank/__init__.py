@@ -1,0 +1,1 @@
+from faultbank.logs.read import read_log

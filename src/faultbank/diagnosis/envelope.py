@@ -1,0 +1,53 @@
+"""The region that the signals covered in training."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from faultbank.numerics import Array
+
+_MARGIN = 0.1  # of an input's range
+_FURTHER = 1.25  # than the furthest training row, in Mahalanobis distance
+
+
+@dataclass(frozen=True)
+class Envelope:
+    low: Array  # (signals,) of healthy rows
+    high: Array
+    input_low: Array  # (inputs,) of all rows in which the input sensors were sound
+    input_high: Array
+    centre: Array
+    metric: Array  # (inputs, inputs): the furthest allowed row has |(u - centre) @ metric| = 1
+
+    @classmethod
+    def fit(cls, low: Array, high: Array, inputs: Array) -> "Envelope":
+        """From each signal's healthy extremes, and rows (rows, inputs)."""
+        inputs = inputs[~np.isnan(inputs).any(axis=1)]
+        count = inputs.shape[1]
+        least, most = np.minimum(inputs.min(0), low[:count]), np.maximum(inputs.max(0), high[:count])
+        span = np.where(most > least, most - least, np.abs(most) + 1.0)
+        centre = inputs.mean(axis=0)
+        scaled = (inputs - centre) / span
+        values, vectors = np.linalg.eigh(scaled.T @ scaled / len(scaled) + 1e-3 * np.eye(count))
+        metric = vectors / np.sqrt(values) / span[:, None]
+        furthest = max(np.linalg.norm((inputs - centre) @ metric, axis=1).max(), 1.0)
+        margin = _MARGIN * span
+        return cls(low, high, least - margin, most + margin, centre, metric / (_FURTHER * furthest))
+
+    def outside(self, values: Array) -> Array:
+        """Marks the cells of (…, signals) whose inputs, alone or together, are new."""
+        inputs = values[..., : len(self.centre)]
+        beyond = (inputs < self.input_low) | (inputs > self.input_high)
+        white = (inputs - self.centre) @ self.metric
+        return np.asarray(beyond.any(axis=-1) | (np.einsum("...i,...i", white, white) > 1))
+
+    def in_other_units(self, values: Array) -> Array:
+        """Marks the signals of (rows, signals) that no fault would put where they are."""
+        with warnings.catch_warnings(action="ignore"):  # a signal may be missing throughout
+            middle, largest = np.nanmedian(values, axis=0), np.nanmax(np.abs(values), axis=0)
+        span, size = self.high - self.low, np.maximum(np.abs(self.low), np.abs(self.high))
+        far = np.maximum(self.low - middle, middle - self.high) > np.maximum(2 * span, size / 3)
+        nearest = np.maximum(np.maximum(self.low, -self.high), 0)
+        tiny = (largest < nearest / 5) | ((largest < size / 500) & (len(values) >= 100))
+        return np.asarray(far | (tiny & (largest > 0)))

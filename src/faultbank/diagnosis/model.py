@@ -1,0 +1,99 @@
+"""A fitted model, and its folder."""
+
+import hashlib
+import json
+import os
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from faultbank.diagnosis.flavor_files import flavor_files
+from faultbank.diagnosis.monitor import Monitor
+from faultbank.diagnosis.stream import Stream
+from faultbank.errors import InputError
+from faultbank.logs.log import Layout
+from faultbank.logs.read import PathLike
+from faultbank.numerics import Array
+from faultbank.storage import tree
+from faultbank.storage.atomic import MANIFEST, replacing_folder
+from faultbank.storage.manifest import digest, manifest_bytes, read_checked, read_manifest
+
+_STRUCTURE, _ARRAYS = "model.json", "arrays.npz"
+STUDY, REPORT, COMPARISON = "study.toml", "report.html", "comparison.csv"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """Made by `faultbank.fit` or `faultbank.load`."""
+
+    name: str
+    layout: Layout
+    monitor: Monitor
+    false_alarm_rate: float
+    dataset_hash: str
+    findings: dict[str, Any] = field(default_factory=dict)  # tables, each a list of records
+    documents: dict[str, str] = field(default_factory=dict)  # files for people, by name
+
+    @property
+    def faults(self) -> list[str]:
+        """The names of the faults that it was taught."""
+        return [fault.name for fault in self.monitor.faults]
+
+    def diagnose(
+        self, frame: pd.DataFrame, estimator: str = "mlp", per_fault: bool = False
+    ) -> pd.DataFrame:
+        """A verdict for each row, in the same order, from that row and the earlier ones."""
+        return self.stream(estimator, per_fault).update(frame)
+
+    def stream(
+        self, estimator: str = "mlp", per_fault: bool = False, state: str | None = None
+    ) -> Stream:
+        """A diagnosis that takes rows as they come; `state` resumes an earlier one."""
+        return Stream(self, estimator, per_fault, state)
+
+    def table(self, name: str) -> pd.DataFrame:
+        """What fitting found: "identification", "comparison", "limits" or "signatures"."""
+        if name not in self.findings:
+            raise InputError(f"There is no table '{name}'. Choose {', '.join(self.findings)}.")
+        return pd.DataFrame(self.findings[name])
+
+    def save(self, path: PathLike) -> None:
+        """Write the folder, or leave what was there if anything goes wrong."""
+        structure, arrays = tree.pack(replace(self, documents={}))
+        texts = self.documents | flavor_files(self.layout, self.fingerprint)
+        files = {_STRUCTURE: structure, _ARRAYS: arrays} | {n: t.encode() for n, t in texts.items()}
+        digests = {name: digest(content) for name, content in files.items()}
+        with replacing_folder(Path(path), "model") as folder:
+            for name, content in (files | {MANIFEST: manifest_bytes("model", digests)}).items():
+                (folder / name).write_bytes(content)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """The same for two models only if they give the same verdicts."""
+        arrays: dict[str, Array] = {}
+        checksum = hashlib.sha256(json.dumps(tree.to_tree([self.layout, self.monitor], arrays)).encode())
+        for array in arrays.values():
+            checksum.update(array.tobytes())
+        return checksum.hexdigest()[:32]
+
+    def __repr__(self) -> str:
+        return f"<faultbank model '{self.name}': {len(self.faults)} faults>"
+
+
+def load_folder(path: PathLike) -> Model:
+    folder = Path(path)
+
+    def read(name: str) -> bytes:
+        return (folder / name).read_bytes()
+
+    manifest = read_manifest(read, os.fspath(path), "model")
+    stored = [read_checked(read, folder, manifest, name) for name in (_STRUCTURE, _ARRAYS)]
+    try:
+        model = tree.unpack(Model, *stored)
+    except (KeyError, TypeError, ValueError, OSError) as error:
+        raise InputError(f"The model {folder} is damaged: {error!r}. Make it again.") from error
+    present = [name for name in (STUDY, REPORT, COMPARISON) if (folder / name).is_file()]
+    return replace(model, documents={n: read(n).decode(errors="replace") for n in present})

@@ -1,0 +1,211 @@
+"""The fitted chain from signals to verdicts, as arrays: `(state, rows) -> verdicts`."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+
+from faultbank.diagnosis.envelope import Envelope
+from faultbank.diagnosis.onset import OnsetState
+from faultbank.estimators.alarm import Novelty, fresh_steadier, steady
+from faultbank.estimators.calibration import Calibrated, Fit
+from faultbank.estimators.cues import Clues
+from faultbank.estimators.evidence import Evidence, EvidenceState
+from faultbank.estimators.opinion import Opinion, pick
+from faultbank.estimators.smoothing import FadingMean
+from faultbank.faults.catalogue import Fault
+from faultbank.logs.log import Log
+from faultbank.logs.sampling import Sampling
+from faultbank.numerics import Array
+from faultbank.residuals.bank import Bank, BankState, run_bank
+
+NO_FAULT, UNKNOWN_FAULT = -1, -2
+SUSPECTS = 3
+_BELIEF_MEMORY = 3.0
+_ROWS_OUTSIDE = 0.3  # of the recent ones, above which the residuals are not trusted to name a sensor
+
+
+@dataclass(frozen=True)
+class Verdicts:
+    """The first axis of each array runs over cells: time, and within it position."""
+
+    score: Array
+    fault: Array  # an index, NO_FAULT or UNKNOWN_FAULT
+    second: Array
+    probability: Array
+    size: Array
+    half_width: Array
+    slope: Array
+    onset: Array
+    suspects: Array  # (cells, SUSPECTS) signals that carry the abnormality, or -1
+    outside: Array
+    each_probability: Array  # (cells, faults)
+    each_size: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence["Verdicts"]) -> "Verdicts":
+        if len(parts) == 1:
+            return parts[0]
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+    @classmethod
+    def blank(cls, cells: int, faults: int) -> "Verdicts":
+        number, index = np.zeros(cells), np.full(cells, NO_FAULT)
+        each, suspects = np.zeros((cells, faults)), np.full((cells, SUSPECTS), -1)
+        return cls(number, index, index, *[number] * 5, suspects, index > 0, each, each)  # type: ignore[call-arg]
+
+    def __getitem__(self, cells: Array | slice) -> "Verdicts":
+        return Verdicts(*(getattr(self, field.name)[cells] for field in fields(self)))
+
+
+@dataclass
+class DecisionState:
+    steadier: Array
+    belief: FadingMean
+    doubt: FadingMean
+    onset: OnsetState
+
+
+@dataclass
+class MonitorState:
+    bank: BankState
+    evidence: EvidenceState
+    decisions: dict[str, DecisionState]
+
+
+@dataclass(frozen=True)
+class Monitor:
+    sampling: Sampling
+    bank: Bank
+    evidence: Evidence
+    envelope: Envelope
+    novelty: Novelty
+    novelty_limit: float
+    fit: Fit
+    estimators: dict[str, Calibrated]
+
+    @property
+    def faults(self) -> tuple[Fault, ...]:
+        return self.evidence.view.faults
+
+    def start(self, estimators: Sequence[str]) -> MonitorState:
+        view = self.evidence.view
+        decisions = {
+            name: DecisionState(
+                fresh_steadier(2 * view.positions),
+                FadingMean.start(view.positions * len(self.faults)),
+                FadingMean.start(view.positions * 2),
+                OnsetState.start(view.windows[-1], view.positions, len(self.faults)),
+            )
+            for name in estimators
+        }
+        return MonitorState(BankState.start(self.bank), self.evidence.start(), decisions)
+
+    def advance(self, state: MonitorState, log: Log) -> dict[str, Verdicts]:
+        """The verdicts of each estimator that `state` was started for. `log` is not empty."""
+        parts: dict[str, list[Verdicts]] = {name: [] for name in state.decisions}
+        for rows, clues in self._observe(state, log):
+            for name, decision in state.decisions.items():
+                parts[name].append(self._decide(self.estimators[name], decision, rows, clues))
+        return {name: Verdicts.joined(verdicts) for name, verdicts in parts.items()}
+
+    def _observe(self, state: MonitorState, log: Log) -> Iterator[tuple[Log, Clues]]:
+        for start in range(0, len(log), self.evidence.rows_at_once):
+            rows = log[start : start + self.evidence.rows_at_once]
+            residuals = run_bank(self.bank, self.sampling, rows, state.bank)
+            yield rows, self.evidence.advance(state.evidence, rows.values, residuals)
+
+    def _decide(
+        self, calibrated: Calibrated, state: DecisionState, log: Log, clues: Clues
+    ) -> Verdicts:
+        grid = log.values.shape[:2]
+        opinion = calibrated.estimator.judge(clues)
+        novelty = self.novelty(clues.energy, clues.ripple) / self.novelty_limit
+        raw = np.column_stack([opinion.strength / calibrated.limit, novelty])
+        taught, novel = steady(raw.reshape(len(log), -1), state.steadier).reshape(-1, 2).T
+
+        # Weighted by strength, so that a name holds while an alarm is fading.
+        weighted = calibrated.which(opinion) * np.clip(raw[:, :1], 1e-6, 1.0)
+        belief = state.belief.advance(weighted.reshape(len(log), -1), _BELIEF_MEMORY)
+        belief = belief.reshape(len(clues), -1)
+        belief /= belief.sum(axis=1, keepdims=True)
+        first = belief.argmax(axis=1)
+        second = _companion(opinion, first)
+
+        outside = self.envelope.outside(log.values).ravel()
+        doubts = np.column_stack([np.minimum(self.fit.misfit(clues, first), 2.0), outside])
+        doubts = state.doubt.advance(doubts.reshape(len(log), -1), 4 * _BELIEF_MEMORY)
+        misfit, away = doubts.reshape(-1, 2).T
+        excused = (away > _ROWS_OUTSIDE) & self._is_output_sensor[first]
+        named = (taught >= 1) & ((misfit <= 1) | (second >= 0)) & ~excused
+        if grid[1] > 1:  # a named fault also disturbs the residuals of the cells around it
+            explained = np.repeat(named.reshape(grid).any(axis=1), grid[1])
+            novel = np.where(explained, np.minimum(novel, taught), novel)
+        score = np.maximum(taught, novel)
+        fault = np.where(named, first, np.where(score >= 1, UNKNOWN_FAULT, NO_FAULT))
+
+        abnormal = np.interp(score, calibrated.scores, calibrated.faulty_share)
+        each = belief * abnormal[:, None]
+        probability = np.where(named, pick(each, first), np.where(score < 1, 1 - abnormal, abnormal))
+        second = np.where(named, second, NO_FAULT)
+        if opinion.present is not None:
+            present = 1 / (1 + np.exp(-np.clip(opinion.present, -50, 50)))
+            both = second >= 0
+            each = np.where(both[:, None], present * abnormal[:, None], each)
+            probability = np.where(both, pick(each, first) * pick(present, second), probability)
+        unit = np.where(named, self._unit[first], np.nan)
+        onset = state.onset.advance(log.time, clues.trace.reshape(*grid, -1), fault.reshape(grid))
+        return Verdicts(
+            score,
+            fault,
+            second,
+            probability,
+            pick(opinion.size, first) * unit,
+            pick(opinion.spread, first) * calibrated.interval[first] * unit,
+            pick(opinion.slope, first) * unit / self.sampling.step,
+            onset.ravel(),
+            self._suspects(clues, fault, second),
+            outside,
+            each,
+            opinion.size * self._unit,
+        )
+
+    def _suspects(self, clues: Clues, fault: Array, second: Array) -> Array:
+        """The sensors at fault, or else the signals whose residuals are the most restless."""
+        suspects = np.full((len(fault), SUSPECTS), -1)
+        suspects[:, 0], suspects[:, 1] = self._sensor[fault], self._sensor[second]
+        unclear = np.flatnonzero((fault != NO_FAULT) & (suspects[:, 0] < 0))
+        if len(unclear):
+            owners = np.array([channel.signal for channel in self.bank.channels])
+            signals = np.unique(owners)
+            activity = clues.activity[unclear]
+            unrest = np.column_stack([activity[:, owners == s].max(axis=1) for s in signals])
+            ranked = np.argsort(-unrest, axis=1)[:, :SUSPECTS]
+            levels = np.take_along_axis(unrest, ranked, axis=1)
+            listed = np.where(levels >= 0.4 * levels[:, :1], signals[ranked], -1)
+            suspects[unclear, : listed.shape[1]] = listed
+        return suspects
+
+    @cached_property
+    def _unit(self) -> Array:
+        return np.array([fault.typical if fault.sized else np.nan for fault in self.faults])
+
+    @cached_property
+    def _sensor(self) -> Array:
+        """Each fault's sensor or -1, with two more entries for NO_FAULT and UNKNOWN_FAULT."""
+        return np.array([*(f.signal if f.is_sensor else -1 for f in self.faults), -1, -1])
+
+    @cached_property
+    def _is_output_sensor(self) -> Array:
+        return self._sensor[:-2] >= len(self.envelope.centre)
+
+
+def _companion(opinion: Opinion, first: Array) -> Array:
+    """A second fault that is likelier there than not, along with the first."""
+    if opinion.present is None:
+        return np.full(len(first), NO_FAULT)
+    others = opinion.present.copy()
+    others[np.arange(len(first)), first] = -np.inf
+    both = (others.max(axis=1) > 0) & (pick(opinion.present, first) > 0)
+    return np.where(both, others.argmax(axis=1), NO_FAULT)

@@ -1,0 +1,135 @@
+"""Diagnosis of a log that arrives in pieces. A whole log is one piece."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from faultbank.diagnosis.monitor import MonitorState, Verdicts
+from faultbank.diagnosis.table import verdict_columns
+from faultbank.errors import InputError, listing, warn
+from faultbank.logs.clock import Clock
+from faultbank.logs.log import Extract, Log
+from faultbank.logs.table import Table
+from faultbank.numerics import Array
+from faultbank.storage.token import from_token, to_token
+
+if TYPE_CHECKING:
+    from faultbank.diagnosis.model import Model
+
+_DEAD_AFTER = 30  # rows without a value
+
+
+@dataclass
+class StreamState:
+    monitor: MonitorState
+    clock: Clock
+    latest: Verdicts  # of the last time row, for a row that repeats its time
+    rows: Array  # one value
+    tally: Array  # of steps in time: all, late, early
+    silent: Array  # (signals,) rows since each last had a value
+
+
+class Stream:
+    """Made by `Model.stream`. The verdicts do not depend on how a log is cut into pieces."""
+
+    def __init__(self, model: "Model", estimator: str, per_fault: bool, state: str | None) -> None:
+        if estimator not in model.monitor.estimators:
+            raise InputError(
+                f"There is no estimator '{estimator}'. Choose {listing(model.monitor.estimators)}."
+            )
+        self._model, self._estimator, self._per_fault = model, estimator, per_fault
+        self._said: set[str] = set()
+        self._state = StreamState(
+            model.monitor.start([estimator]),
+            Clock(),
+            Verdicts.blank(model.layout.width, len(model.faults)),
+            np.zeros(1, dtype=np.int64),
+            np.zeros(3, dtype=np.int64),
+            np.zeros(len(model.layout.signals), dtype=np.int64),
+        )
+        if state is not None:
+            self._state = from_token(state, self._state, self._owner)
+
+    @property
+    def state(self) -> str:
+        """Text from which `Model.stream(state=...)` goes on, in this process or another."""
+        return to_token(self._state, self._owner)
+
+    def update(self, frame: pd.DataFrame | Table) -> pd.DataFrame:
+        """A verdict for each row. After an InputError the stream is as it was before the call."""
+        table, state, layout = Table.of(frame), self._state, self._model.layout
+        clock = Clock(**vars(state.clock))
+        extract = layout.extract(table, clock, int(state.rows[0]))
+        previous = state.monitor.bank.last_time[0]
+        repeats = int(len(extract.log) > 0 and extract.log.time[0] == previous)
+        log = extract.log[repeats:]
+        self._check(table.source, extract, log, previous)
+
+        state.clock = clock
+        parts = [state.latest[: repeats * layout.width]]
+        if len(log):
+            parts.append(self._model.monitor.advance(state.monitor, log)[self._estimator])
+            state.latest = parts[-1][np.arange(-layout.width, 0)]
+            state.rows += len(log)
+        verdicts = Verdicts.joined(parts if repeats else parts[-1:])
+        missing = np.isnan(extract.log.values).reshape(-1, len(layout.signals))
+        if not np.array_equal(extract.cells, np.arange(len(missing))):
+            verdicts, missing = verdicts[extract.cells], missing[extract.cells]
+
+        place: dict[str, Any] = {"time": extract.time}
+        if layout.positions:
+            place["position"] = np.array(layout.positions)[extract.cells % layout.width]
+        onset = clock.write(verdicts.onset, extract.time)
+        names = self._model.monitor.faults, layout.signals
+        columns = verdict_columns(verdicts, onset, missing, *names, self._per_fault)
+        return pd.DataFrame(place | columns, copy=False)
+
+    @property
+    def _owner(self) -> str:
+        return f"{self._model.fingerprint}/{self._estimator}"
+
+    def _check(self, source: str, extract: Extract, log: Log, previous: float) -> None:
+        """Refuse another sampling rate, and warn of all else that the user should know."""
+        monitor, names = self._model.monitor, np.array(self._model.layout.signals)
+        steps = np.diff(log.time, prepend=previous)
+        forward = steps[steps > 0]
+        tally = self._state.tally + monitor.sampling.tally(forward)
+        monitor.sampling.check_rate(tally, forward, source)
+        self._state.tally = tally
+        if extract.unsorted:
+            self._say(f"{source}: rows are out of time order, and are diagnosed in time order.")
+        if extract.repeated or len(log) < len(extract.log):
+            self._say(f"{source}: some rows repeat a time, and get the verdict of the first.")
+        if (steps < 0).any():
+            self._say(f"{source}: time steps back behind rows already diagnosed; filters restart.")
+        if (steps > monitor.sampling.gap).any():
+            self._say(f"{source} has gaps of over {monitor.sampling.gap:g}; filters restart there.")
+        if not len(log):
+            return
+        absent = np.isnan(log.values)
+        if absent.any() or self._state.silent.any():
+            for name in names[self._dead(absent.any(axis=1))]:
+                self._say(f"{source}: sensor '{name}' is dead for {_DEAD_AFTER} rows or more.")
+        if absent.any():
+            counts = zip(names, absent.sum(axis=(0, 1)), strict=True)
+            warn(f"{source}: missing values: {listing(f'{n} ({c})' for n, c in counts if c)}.")
+        if self._state.rows[0] == 0 or len(log) > 1000:
+            rows = log.values[:: 1 + len(log) // 1000].reshape(-1, len(names))
+            for name in names[monitor.envelope.in_other_units(rows)]:
+                self._say(
+                    f"{source}: '{name}' lies far from all that the model was fitted on. "
+                    "Is it in other units?"
+                )
+
+    def _dead(self, absent: Array) -> Array:
+        row = np.arange(1, len(absent) + 1)[:, None]
+        last_value = np.maximum.accumulate(np.where(absent, -self._state.silent, row), axis=0)
+        self._state.silent = len(absent) - last_value[-1]
+        return np.asarray((row - last_value >= _DEAD_AFTER).any(axis=0))
+
+    def _say(self, message: str) -> None:
+        if message not in self._said:
+            self._said.add(message)
+            warn(message)

@@ -1,0 +1,1 @@
+"""From residuals to an opinion on each fault, and the calibration of that opinion."""

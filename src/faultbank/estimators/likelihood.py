@@ -1,0 +1,44 @@
+"""Gaussian likelihoods, for faults that show in spread or correlation rather than in a mean."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from faultbank.estimators.whitening import Whitener
+from faultbank.numerics import Array
+
+_FLOOR = 1e-3
+
+
+@dataclass(frozen=True)
+class Likelihoods:
+    """Class 0 is health. For a pattern v, -2 log p = |(v - mean) @ whitener|² + constant."""
+
+    mean: Array  # (classes, width)
+    whitener: Array  # (classes, width, width)
+    constant: Array
+
+    @classmethod
+    def of(cls, moments: Array) -> "Likelihoods":
+        """From (classes, width + 1, width + 1) sums of products of [v, 1]."""
+        rows = np.maximum(moments[:, -1, -1], 1e-9)
+        mean = moments[:, -1, :-1] / rows[:, None]
+        spread = moments[:, :-1, :-1] / rows[:, None, None] - mean[:, :, None] * mean[:, None, :]
+        # Few rows cannot fix a large covariance, so each class leans on the healthy one.
+        lean = (mean.shape[1] / (mean.shape[1] + rows))[:, None, None]
+        whitener = Whitener.of((1 - lean) * spread + lean * spread[0], _FLOOR).matrix
+        return cls(mean, whitener, -2 * np.linalg.slogdet(whitener)[1])
+
+    def __call__(self, pattern: Array) -> Array:
+        """(…, width) -> (…, classes - 1): each fault's standing against health, 0 across gaps.
+
+        Each class is measured by how far it trails the best, on a log scale, so that one wild
+        row cannot outvote a window.
+        """
+        rows = pattern.reshape(-1, pattern.shape[-1])
+        deviance = np.empty((len(rows), len(self.mean)))
+        for index, (mean, whitener) in enumerate(zip(self.mean, self.whitener, strict=True)):
+            white = (rows - mean) @ whitener
+            deviance[:, index] = np.einsum("ij,ij->i", white, white) + self.constant[index]
+        behind = np.log1p((deviance - deviance.min(axis=1, keepdims=True)) / 2)
+        return np.nan_to_num(behind[:, :1] - behind[:, 1:]).reshape(*pattern.shape[:-1], -1)

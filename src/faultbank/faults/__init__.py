@@ -1,0 +1,1 @@
+"""What can break, how it develops over time, and its injection into a log."""

@@ -1,0 +1,116 @@
+"""The faults that a model is taught, and how one occurrence develops."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from faultbank.numerics import Array
+
+HEALTHY, UNKNOWN = "healthy", "unknown"
+SENSOR_KINDS = ("bias", "gain", "stuck", "noise")
+SLOTS = 2  # faults that can be present at once
+
+
+@dataclass(frozen=True)
+class Fault:
+    """`kind` is one of SENSOR_KINDS, "plant" (a simulator applies it) or "recorded"."""
+
+    name: str
+    kind: str
+    low: float  # the smallest size worth an alarm
+    high: float
+    signal: int | None = None  # the sensor at fault, or the signal that the effect scales with
+    carrier: str = "constant"  # effect ∝ size x 1, x the signal's "level", or x its "rate"
+    signs: tuple[int, ...] = (1, -1)
+    shapes: tuple[str, ...] = ("step", "ramp")
+    extent: tuple[int, ...] = (1, 1)  # fewest and most positions on a grid
+    sized: bool = True
+
+    @property
+    def is_sensor(self) -> bool:
+        return self.kind in SENSOR_KINDS
+
+    @property
+    def is_additive(self) -> bool:
+        """Whether its trace in the residuals is a fixed direction times its size."""
+        return self.kind in ("bias", "gain", "plant")
+
+    @property
+    def typical(self) -> float:
+        return float(np.sqrt(self.low * self.high))
+
+
+@dataclass(frozen=True)
+class Episode:
+    """One occurrence: rows `onset` to `end`, and on a grid positions `first` to `last`."""
+
+    fault: int
+    size: float  # a ramp reaches it on its last row
+    onset: int
+    end: int
+    ramp: bool = False
+    first: int = 0
+    last: int = 0
+
+    @property
+    def cells(self) -> tuple[slice, slice]:
+        return slice(self.onset, self.end), slice(self.first, self.last + 1)
+
+    @property
+    def growth(self) -> float:
+        """Per row."""
+        return self.size / (self.end - self.onset) if self.ramp else 0.0
+
+    def profile(self, rows: int, positions: int) -> Array:
+        """The size in each cell (time, positions)."""
+        sizes = np.zeros((rows, positions))
+        age = np.arange(1, self.end - self.onset + 1)[:, None]
+        sizes[self.cells] = self.growth * age if self.ramp else self.size
+        return sizes
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Each is (time, positions, SLOTS). An empty slot has fault -1, and slots fill from the first."""
+
+    fault: Array
+    size: Array
+    slope: Array  # per unit of time
+
+    @classmethod
+    def of(cls, episodes: Sequence[Episode], rows: int, positions: int, step: float) -> "Labels":
+        shape = rows, positions, SLOTS
+        labels = cls(np.full(shape, -1), np.zeros(shape), np.zeros(shape))
+        for episode in episodes:
+            sizes = episode.profile(rows, positions)
+            time, place = np.nonzero(sizes)
+            at = time, place, (labels.fault[time, place] >= 0).sum(axis=1)
+            labels.fault[at], labels.size[at] = episode.fault, sizes[time, place]
+            labels.slope[at] = episode.growth / step
+        return labels
+
+    def __getitem__(self, rows: slice) -> "Labels":
+        return Labels(self.fault[rows], self.size[rows], self.slope[rows])
+
+    @property
+    def untouched(self) -> Array:
+        """The rows (time,) before the first fault anywhere."""
+        return ~np.maximum.accumulate((self.fault >= 0).any(axis=(1, 2)))
+
+
+def draw_episode(
+    faults: Sequence[Fault], fault: int, rows: int, positions: int, rng: np.random.Generator
+) -> Episode:
+    """Sizes are log-uniform. Some steps are there from the first row, and some clear again."""
+    spec = faults[fault]
+    size = rng.choice(spec.signs) * np.exp(rng.uniform(np.log(spec.low), np.log(spec.high)))
+    ramp = rng.choice(spec.shapes) == "ramp"
+    onset = 0 if rng.random() < 0.05 else int(rng.uniform(0.1, 0.5) * rows)
+    end = rows
+    if not ramp and rng.random() < 0.25:
+        end = onset + max(1, int(rng.uniform(0.1, 0.8) * (rows - onset)))
+    fewest, most = (min(count, positions) for count in spec.extent)
+    extent = fewest if rng.random() < 0.3 else int(rng.integers(fewest, most + 1))
+    first = int(rng.integers(positions - extent + 1))
+    return Episode(fault, float(size), onset, end, bool(ramp), first, first + extent - 1)

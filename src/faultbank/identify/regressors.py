@@ -1,0 +1,121 @@
+"""Regressors beyond plain lags: nonlinear terms of the inputs, and slow filters of any signal."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from faultbank.numerics import Array, kernel
+
+LAGS = 3  # x(t), x(t-1), x(t-2)
+_MOST_PRODUCTS = 60
+_MARGIN = 0.1  # of an input's range: products level off this far outside it
+
+
+@dataclass(frozen=True)
+class Lifting:
+    """The inputs, followed by nonlinear terms of them.
+
+    The terms are products of inputs or, with `points`, local linear models blended by triangular
+    weights on the input `schedule`. They level off outside the range seen, so the model
+    extrapolates linearly.
+    """
+
+    low: Array
+    high: Array
+    products: Array  # (terms, 3) input indices; the index one past the last stands for 1
+    points: Array
+    schedule: int = 0
+
+    @classmethod
+    def polynomial(cls, inputs: Array, degree: int) -> "Lifting":
+        count = inputs.shape[1]
+        products = [
+            (*factors, count)[:3]
+            for power in range(2, degree + 1)
+            if math.comb(count + power, power) - count - 1 <= _MOST_PRODUCTS
+            for factors in itertools.combinations_with_replacement(range(count), power)
+        ]
+        low, high = np.nanmin(inputs, axis=0), np.nanmax(inputs, axis=0)
+        margin = _MARGIN * (high - low)
+        terms = np.array(products, dtype=np.int64).reshape(-1, 3)
+        return cls(low - margin, high + margin, terms, np.zeros(0))
+
+    @classmethod
+    def scheduled(cls, inputs: Array, schedule: int, points: int) -> "Lifting":
+        linear = cls.polynomial(inputs, 1)
+        centres = np.unique(np.nanquantile(inputs[:, schedule], np.linspace(0.02, 0.98, points)))
+        return cls(linear.low, linear.high, linear.products, centres, schedule)
+
+    @property
+    def widths(self) -> list[int]:
+        """Column counts of the nested choices: linear first, then each richer one."""
+        count = len(self.low)
+        quadratic = int((self.products[:, 2] == count).sum())
+        local = max(len(self.points) - 1, 0) * (count + 1)
+        return sorted({count, count + quadratic, count + len(self.products) + local})
+
+    def narrowed(self, width: int) -> "Lifting":
+        """Only the first `width` columns, which must be one of `widths`."""
+        extra = width - len(self.low)
+        points = self.points if extra else self.points[:0]
+        return Lifting(self.low, self.high, self.products[:extra], points, self.schedule)
+
+    def __call__(self, inputs: Array) -> Array:
+        if self.widths[-1] == inputs.shape[1]:
+            return np.ascontiguousarray(inputs)
+        held = np.column_stack([np.clip(inputs, self.low, self.high), np.ones(len(inputs))])
+        if not len(self.points):
+            return _with_products(np.ascontiguousarray(inputs), held, self.products)
+        # The weights sum to one, so the plain inputs stand in for the first point.
+        weights = [
+            np.interp(held[:, self.schedule], self.points, unit)
+            for unit in np.eye(len(self.points))[1:]
+        ]
+        return np.hstack([inputs, *(weight[:, None] * held for weight in weights)])
+
+
+@kernel
+def _with_products(inputs: Array, held: Array, products: Array) -> Array:
+    count = inputs.shape[1]
+    lifted = np.empty((len(inputs), count + len(products)))
+    for t in range(len(inputs)):
+        for i in range(count):
+            lifted[t, i] = inputs[t, i]
+        for i in range(len(products)):
+            first, second, third = products[i, 0], products[i, 1], products[i, 2]
+            lifted[t, count + i] = held[t, first] * held[t, second] * held[t, third]
+    return lifted
+
+
+def fresh_taps(series: int, time_constants: Array) -> Array:
+    """State for `tap`: the latest taps, NaN until a series has had a sample."""
+    return np.full((LAGS + len(time_constants), series), np.nan)
+
+
+@kernel
+def tap(values: Array, time_constants: Array, latest: Array) -> Array:
+    """Lags and first-order filters of each series: (time, series) -> (time, taps, series).
+
+    A series is taken to have rested at its first value, and holds its last one while it is NaN.
+    """
+    rows, series = values.shape
+    taps = np.empty((rows, len(latest), series))
+    for t in range(rows):
+        for j in range(series):
+            if np.isnan(latest[0, j]):
+                latest[:, j] = values[t, j]
+        for lag in range(LAGS - 1, 0, -1):
+            for j in range(series):
+                latest[lag, j] = latest[lag - 1, j]
+        for j in range(series):
+            latest[0, j] = latest[0, j] if np.isnan(values[t, j]) else values[t, j]
+        for k in range(len(time_constants)):
+            rate = 1 / time_constants[k]
+            for j in range(series):
+                latest[LAGS + k, j] += rate * (latest[0, j] - latest[LAGS + k, j])
+        for k in range(len(latest)):
+            for j in range(series):
+                taps[t, k, j] = 0.0 if np.isnan(latest[k, j]) else latest[k, j]
+    return taps

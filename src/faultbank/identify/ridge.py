@@ -1,0 +1,94 @@
+"""Ridge regressions whose regressors and penalty are chosen out of fold."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from faultbank.numerics import Array
+
+PENALTIES = (1e-1, 1e-2, 1e-3, 1e-5, 1e-8)
+CLEAR_WIN = 0.95  # a richer model must cut the out-of-fold squared error to this share
+_ROWS_PER_REGRESSOR = 4
+
+# (gram matrix, penalty) -> weights (columns, targets), with design @ weights the residuals
+Solver = Callable[[Array, float], Array]
+
+
+@dataclass(frozen=True)
+class CrossFit:
+    weights: Array  # (folds + 1, columns, targets): each fold left out in turn, then none
+    error: Array  # (targets,) out-of-fold mean square
+
+
+def cross_fit(grams: Array, candidates: Sequence[tuple[int, Solver]]) -> CrossFit:
+    """For each target, the best of the candidates: (regressor count, solver), simplest first.
+
+    `grams` is (folds, columns, columns), and its last column is the constant 1.
+    """
+    total = grams.sum(axis=0)
+    rows = total[-1, -1]
+    best: CrossFit | None = None
+    for size, solve in candidates:
+        if best is not None and size * _ROWS_PER_REGRESSOR > rows:
+            continue
+        tuned: CrossFit | None = None
+        for penalty in PENALTIES:
+            weights = np.array([solve(total - left_out, penalty) for left_out in (*grams, 0.0)])
+            error = ((grams @ weights[:-1]) * weights[:-1]).sum(axis=(0, 1)) / rows
+            tuned = _better(tuned, CrossFit(weights, error), 0.99)
+        assert tuned is not None
+        best = _better(best, tuned, CLEAR_WIN)
+    assert best is not None
+    return best
+
+
+def regress(columns: Array, targets: Array) -> Solver:
+    """Every target on the same columns."""
+
+    def solve(gram: Array, penalty: float) -> Array:
+        used = np.r_[columns, len(gram) - 1]
+        weights = np.zeros((len(gram), len(targets)))
+        weights[used] = -np.linalg.solve(
+            _penalised(gram, used, penalty), gram[np.ix_(used, targets)]
+        )
+        weights[targets, np.arange(len(targets))] = 1.0
+        return weights
+
+    return solve
+
+
+def regress_on_others(shared: Array, own: Array) -> Solver:
+    """Target i is column own[i, 0]. It sees `shared` and every row of `own` except its own.
+
+    With P the inverse of the whole matrix and b a target's block, the residual weights are the
+    first column of P[:, b] P[b, b]⁻¹, so one inverse serves all targets.
+    """
+
+    def solve(gram: Array, penalty: float) -> Array:
+        used = np.r_[own.ravel(), shared, len(gram) - 1]
+        P = np.linalg.inv(_penalised(gram, used, penalty))
+        blocks = np.arange(own.size).reshape(own.shape)
+        first = np.linalg.inv(P[blocks[:, :, None], blocks[:, None, :]])[:, :, 0]
+        weights = np.zeros((len(gram), len(own)))
+        weights[used] = np.einsum("cib,ib->ci", P[:, blocks], first)
+        return weights
+
+    return solve
+
+
+def _penalised(gram: Array, used: Array, penalty: float) -> Array:
+    block = gram[np.ix_(used, used)]
+    diagonal = np.full(len(used), penalty * block[-1, -1])
+    diagonal[-1] = 1e-9  # the constant goes free
+    return block + np.diag(diagonal)
+
+
+def _better(held: CrossFit | None, challenger: CrossFit, margin: float) -> CrossFit:
+    if held is None:
+        return challenger
+    wins = challenger.error < margin * held.error
+    return CrossFit(
+        np.where(wins, challenger.weights, held.weights),
+        np.where(wins, challenger.error, held.error),
+    )

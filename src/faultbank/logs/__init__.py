@@ -1,0 +1,1 @@
+"""The Log type, and the one reader of users' files."""

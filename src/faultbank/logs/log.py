@@ -1,0 +1,127 @@
+"""Signals over time and position, and their extraction from a table."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from faultbank.errors import InputError, listing
+from faultbank.logs.clock import Clock
+from faultbank.logs.table import Table
+from faultbank.numerics import Array
+
+
+@dataclass(frozen=True)
+class Log:
+    """A 1-D log is a grid with one position."""
+
+    time: Array  # (time,)
+    values: Array  # (time, positions, signals): inputs, then outputs; NaN where missing
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, rows: slice) -> "Log":
+        return Log(self.time[rows], self.values[rows])
+
+
+@dataclass(frozen=True)
+class Extract:
+    """A log in time order, and the way back to the rows that it came from."""
+
+    log: Log
+    cells: Array  # for each verdict row, its index into the flattened (time, position) grid
+    time: pd.Series  # for each verdict row, as read
+    unsorted: bool
+    repeated: int
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which columns hold what."""
+
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    time: str | None = None
+    position: str | None = None
+    positions: tuple[float, ...] = ()
+    wide: tuple[str, ...] = ()  # the column of each position, where one signal is spread out
+
+    @property
+    def signals(self) -> tuple[str, ...]:
+        return self.inputs + self.outputs
+
+    @property
+    def width(self) -> int:
+        return len(self.positions) or 1
+
+    def is_wide(self, table: Table) -> bool:
+        return bool(self.wide) and table.find(self.position or "position") is None
+
+    def extract(self, table: Table, clock: Clock, first_row: int = 0) -> Extract:
+        """Rows are put in time order, and of rows with the same time the first one counts."""
+        wide = self.is_wide(table)
+        long = bool(self.positions) and not wide
+        place = self._places(table) if long else np.zeros(len(table), dtype=int)
+        if self.time is None:
+            counted = pd.Series(place).groupby(place).cumcount() if long else range(len(table))
+            stamps = pd.Series(np.asarray(counted, dtype=np.int64) + first_row)
+            seconds = stamps.to_numpy(dtype=float)
+        else:
+            seconds, stamps = clock.read(table, self.time)
+        values = self._values(table, wide)
+        steps = np.diff(seconds)
+        if not long and (steps > 0).all():
+            time, cells, repeated = seconds, np.arange(len(table)), 0
+        else:
+            time, moment = np.unique(seconds, return_inverse=True)
+            cells = moment * (self.width if long else 1) + place
+            present, first = np.unique(cells, return_index=True)
+            repeated = len(cells) - len(present)
+            self._refuse_coarse_time(values, first[np.searchsorted(present, cells)], table)
+            if long and len(present) < len(time) * self.width:
+                raise self._ragged(table, present, moment, stamps)
+            values = values[first]
+        if wide:
+            cells = (cells[:, None] * self.width + np.arange(self.width)).ravel()
+            stamps = stamps.repeat(self.width).reset_index(drop=True)
+        log = Log(time, values.reshape(len(time), self.width, len(self.signals)))
+        return Extract(log, cells, stamps, not long and bool((steps < 0).any()), repeated)
+
+    def _values(self, table: Table, wide: bool) -> Array:
+        values = np.empty((len(table), self.width if wide else 1, len(self.signals)))
+        for index, name in enumerate(self.inputs if wide else self.signals):
+            values[:, :, index] = table.numbers(name)[:, None]
+        for index, name in enumerate(self.wide if wide else ()):
+            values[:, index, -1] = table.numbers(name)
+        return values
+
+    def _places(self, table: Table) -> Array:
+        known = np.array(self.positions)
+        given = table.numbers(self.position or "position")
+        places = np.searchsorted((known[1:] + known[:-1]) / 2, given)
+        strange = ~(np.abs(known[places] - given) <= 0.01 * np.diff(known).min())
+        if strange.any():
+            row = int(np.argmax(strange))
+            raise InputError(
+                f"{table.place(row)}: position {given[row]:g} is not on the model's grid "
+                f"({listing(f'{value:g}' for value in known)}). Use the positions it was fitted on."
+            )
+        return places
+
+    def _refuse_coarse_time(self, values: Array, first: Array, table: Table) -> None:
+        differs = (np.abs(values - values[first]) > 0).any(axis=(1, 2))
+        if differs.sum() > max(0.3 * len(values), 3):
+            raise InputError(
+                f"{table.place(int(np.argmax(differs)))}: {differs.sum()} rows repeat an earlier "
+                "time with other values. Export time with more digits, or pass --position if "
+                "the rows belong to several positions."
+            )
+
+    def _ragged(self, table: Table, present: Array, moment: Array, stamps: pd.Series) -> InputError:
+        absent = int(np.argmax(np.r_[present, -1] != np.arange(len(present) + 1)))
+        row = int(np.argmax(moment == absent // self.width))
+        return InputError(
+            f"{table.place(row)}: the grid is ragged. Time {stamps[row]} has no row for position "
+            f"{self.positions[absent % self.width]:g}. Add the row; its values may be empty."
+        )

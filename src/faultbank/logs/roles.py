@@ -1,0 +1,102 @@
+"""Deciding from the first healthy log which columns are time, position, inputs and outputs."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from faultbank.errors import InputError, listing, warn
+from faultbank.logs.clock import Clock
+from faultbank.logs.log import Layout
+from faultbank.logs.table import Table
+
+MOST_SIGNALS = 300
+MOST_POSITIONS = 500
+LABEL_COLUMNS = ("fault", "size", "slope", "run", "split")
+_TIME_NAME = re.compile(r"(time|timestamp|date|date[ _]?time)\s*([\[(].*[\])])?", re.IGNORECASE)
+
+
+def choose_layout(
+    table: Table,
+    inputs: Sequence[str] = (),
+    outputs: Sequence[str] = (),
+    time: str | None = None,
+    position: str | None = None,
+    wide: bool = False,
+    positions: Sequence[float] = (),
+) -> Layout:
+    time = find_time(table) if time is None else table.require(time)
+    position = position if position is None or wide else table.require(position)
+    inputs = [table.require(name) for name in inputs]
+    taken = {time, position, *inputs, *map(table.find, LABEL_COLUMNS)}
+    outputs = [table.require(name) for name in outputs] or [
+        name for name in table.names if name not in taken and table.is_numeric(name)
+    ]
+    roles = Counter(name for name in (time, position, *inputs, *outputs) if name is not None)
+    if twice := [name for name, count in roles.items() if count > 1]:
+        raise InputError(
+            f"{table.source}: column {listing(twice)} is named more than once among --time, "
+            "--position, --inputs and --outputs. Give each column one role."
+        )
+    if not outputs:
+        raise InputError(
+            f"{table.source} has no number column left to watch. It has: {listing(table.names)}. "
+            "`faultbank inspect` shows how the file was read."
+        )
+    if wide:
+        layout = _wide_layout(table, inputs, outputs, time, position or "position", positions)
+    else:
+        grid = [] if position is None else np.unique(table.numbers(position)).tolist()
+        grid = [value for value in grid if not np.isnan(value)]
+        layout = Layout(tuple(inputs), tuple(outputs), time, position, tuple(grid))
+    if len(layout.signals) > MOST_SIGNALS:
+        raise InputError(
+            f"{table.source} gives {len(layout.signals)} signals, and a model takes at most "
+            f"{MOST_SIGNALS}. Choose some with --outputs, or pass --transposed or --wide."
+        )
+    if layout.position and not 3 <= len(layout.positions) <= MOST_POSITIONS:
+        raise InputError(
+            f"{table.source} has {len(layout.positions)} positions, and a grid needs 3 to "
+            f"{MOST_POSITIONS}. Check --position."
+        )
+    return layout
+
+
+def find_time(table: Table) -> str | None:
+    """A column that is called time and tells the rows apart, or a first column of dates."""
+    called = [name for name in table.names if _TIME_NAME.fullmatch(name)]
+    for name in called or [name for name in table.names[:1] if not table.is_numeric(name)]:
+        try:
+            seconds, _ = Clock().read(table.rows(slice(1)), name)
+        except InputError:
+            continue
+        if len(seconds) and len(called) <= 1:
+            return name
+    if called:
+        warn(f"{table.source}: no time column is used, though it has {listing(called)}. See --time.")
+    return None
+
+
+def _wide_layout(
+    table: Table,
+    inputs: Sequence[str],
+    columns: Sequence[str],
+    time: str | None,
+    position: str,
+    given: Sequence[float],
+) -> Layout:
+    """Positions are those given, or the numbers in the columns' names, or 1, 2, …."""
+    if given and not len(set(given)) == len(given) == len(columns):
+        raise InputError(
+            f"{table.source} has {len(columns)} position columns ({listing(columns)}). "
+            "--positions needs a different number for each."
+        )
+    stem = re.sub(r"[\d.]+$", "", os.path.commonprefix(list(columns)))
+    found = [re.match(r"-?\d+(\.\d+)?", name[len(stem) :]) for name in columns]
+    named = [float(match[0]) for match in found if match]
+    numbers = given or (named if len(set(named)) == len(columns) else range(1, len(columns) + 1))
+    grid, ordered = zip(*sorted(zip(map(float, numbers), columns, strict=True)), strict=True)
+    signal = stem.strip(" _-@=[(") or "value"
+    return Layout(tuple(inputs), (signal,), time, position, grid, ordered)

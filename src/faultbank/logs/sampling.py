@@ -1,0 +1,61 @@
+"""How a plant is sampled: its step, what counts as a gap, and whether a log matches."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from faultbank.errors import InputError
+from faultbank.numerics import Array
+
+_TOLERANCE = 1.2  # a step within this factor of the usual one is on time
+_IMPROBABLE = 14.0  # nats: chance explains so many late or early steps once in a million logs
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Rows count as consecutive samples, jitter or not, until a step exceeds `gap`."""
+
+    step: float = 1.0
+    gap: float = 3.5
+    irregular: float = 0.0  # the share of healthy steps that were late, or early
+
+    @classmethod
+    def of(cls, times: Sequence[Array]) -> "Sampling":
+        steps = np.concatenate([np.diff(time) for time in times])
+        if not len(steps):
+            return cls()
+        step = float(np.median(steps))
+        ordinary = steps[steps <= 20 * step]
+        gap = min(3.5 * float(np.quantile(ordinary, 0.99)), 20 * step)
+        return cls(step, gap, float(cls(step).tally(steps)[1:].max() / len(steps)))
+
+    def tally(self, steps: Array) -> Array:
+        """Counts of all steps, the late ones and the early ones."""
+        late, early = steps > self.step * _TOLERANCE, steps < self.step / _TOLERANCE
+        return np.array([len(steps), late.sum(), early.sum()])
+
+    def check_rate(self, tally: Array, steps: Array, source: str) -> None:
+        """Refuse a log whose steps are mostly off, beyond what irregular sampling explains."""
+        total, off = int(tally[0]), int(tally[1:].max())
+        if off <= 0.75 * total or not len(steps):
+            return
+        share, usual = min(off / total, 1 - 1e-9), max(self.irregular, 0.02)
+        surprise = share * np.log(share / usual) + (1 - share) * np.log((1 - share) / (1 - usual))
+        if total * surprise > _IMPROBABLE:
+            raise InputError(
+                f"{source} has a row every {np.median(steps):g} units of time, and the model "
+                f"needs one every {self.step:g}. Resample the log, or fit a model at its rate."
+            )
+
+    def breaks(self, time: Array, previous: float = np.nan) -> Array:
+        """Marks the rows where filters start afresh: the first, and those after a gap."""
+        steps = np.diff(time, prepend=previous)
+        return ~((steps > 0) & (steps <= self.gap))
+
+
+def between(breaks: Array) -> list[slice]:
+    """The stretches of rows that hold no break after their first row."""
+    edges = [0, *(np.flatnonzero(breaks[1:]) + 1).tolist(), len(breaks)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges) if stop > start]

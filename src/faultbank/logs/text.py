@@ -1,0 +1,200 @@
+"""Delimited text, read a block of lines at a time so that memory stays flat."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from faultbank.errors import InputError, warn
+from faultbank.logs import dialect
+from faultbank.logs.options import LONGEST_LINE, ReadOptions
+from faultbank.logs.table import Table
+from faultbank.numerics import Array
+
+_SNIFFED_LINES = 200
+
+
+def read_text(pieces: Iterator[bytes], source: str, options: ReadOptions) -> Iterator[Table]:
+    """A table for each piece of the file, as soon as the first lines have shown the layout."""
+    notes = {"format": "text"}
+    blocks = _whole_lines(_decoded(pieces, source, options.encoding, notes), source)
+    text = ""
+    for block in blocks:
+        text += block
+        if re.search(r"\n.*\d.*\n", text) and _shows_data(text, options, source):
+            break
+    if not text.strip():
+        raise InputError(f"{source} is empty. Give a log with a row for each sample.")
+    delimiter, rows = _first_rows(text, options)
+    if options.transposed:
+        lines = (text + "".join(blocks)).split("\n")
+        cells = [dialect.split_line(line, delimiter) for line in lines if line.strip()]
+        yield table_of_cells(cells, source, options, notes, delimiter)
+        return
+    head = dialect.find_head(rows, options, source)
+    notes |= {"delimiter": "spaces" if delimiter == " " else repr(delimiter)} | head.notes
+    line = head.first_data + 1
+    body = "".join(text.split("\n", head.first_data)[head.first_data :])
+    for block in itertools.chain([body], blocks):
+        frame, numbers = _parse(block, delimiter, head.names, line, source)
+        line += block.count("\n")
+        if options.decimal is None:
+            options = _with_decimal(options, frame, delimiter, source)
+        yield Table(frame, source, numbers, options, notes | {"decimal": options.decimal or "."})
+
+
+def table_of_cells(
+    cells: list[list[str]], source: str, options: ReadOptions, notes: dict[str, str], delimiter: str
+) -> Table:
+    """A table from rows of text that are already in memory: a sheet, or a transposed file."""
+    if options.transposed:
+        if len({len(row) for row in cells}) > 1:
+            raise InputError(f"{source}: its lines differ in length, so it cannot be transposed.")
+        cells = [list(row) for row in zip(*cells, strict=True)]
+    head = dialect.find_head(cells[:_SNIFFED_LINES], options, source)
+    numbered = list(enumerate(cells, start=1))[head.first_data :]
+    frame, lines = _from_rows(numbered, head.names, source)
+    if options.decimal is None:
+        options = _with_decimal(options, frame, delimiter, source)
+    return Table(frame, source, None if options.transposed else lines, options, notes | head.notes)
+
+
+def _decoded(
+    pieces: Iterator[bytes], source: str, given: str | None, notes: dict[str, str]
+) -> Iterator[str]:
+    start = next(pieces, b"")
+    notes["encoding"] = encoding = given or dialect.sniff_encoding(start)
+    try:
+        b"a".decode(encoding, "ignore")  # also refuses codecs that are not text encodings
+    except LookupError as error:
+        raise InputError(f"--encoding '{encoding}' is not known. Try utf-8 or cp1252.") from error
+    if encoding == "cp1252" and not given:
+        warn(f"{source} is not UTF-8 and is read as Windows-1252. If names look odd, pass --encoding.")
+    # A byte that does not decode becomes U+FFFD, which no number column accepts.
+    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)("replace"), True)
+    first = decoder.decode(start).lstrip("\ufeff")
+    if "\0" in first[:10_000].rstrip("\0"):
+        raise InputError(f"{source} is not a text, Parquet, Excel or MATLAB file. Export it as CSV.")
+    yield first
+    for piece in pieces:
+        yield decoder.decode(piece)
+    yield decoder.decode(b"", final=True)
+
+
+def _whole_lines(pieces: Iterator[str], source: str) -> Iterator[str]:
+    rest = ""
+    for piece in pieces:
+        text = rest + piece
+        end = text.rfind("\n") + 1
+        if len(text) - end > LONGEST_LINE or text.find("\n") > LONGEST_LINE:
+            raise InputError(f"{source} has a line of over {LONGEST_LINE:,} characters, the limit.")
+        if text.count('"', 0, end) % 2 and len(text) < LONGEST_LINE:  # inside a quoted line break
+            end = 0
+        rest = text[end:]
+        if end:
+            yield text[:end]
+    if rest := rest.rstrip("\x1a\0"):
+        yield rest if rest.endswith("\n") else rest + "\n"
+
+
+def _first_rows(text: str, options: ReadOptions) -> tuple[str, list[list[str]]]:
+    lines = text.split("\n", _SNIFFED_LINES)[:-1]
+    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):
+        options, lines[0] = replace(options, delimiter=options.delimiter or declared[1]), ""
+    delimiter = dialect.sniff_delimiter(lines, options.delimiter)
+    return delimiter, [dialect.split_line(line, delimiter) for line in lines]
+
+
+def _shows_data(text: str, options: ReadOptions, source: str) -> bool:
+    """On a pipe, the first lines may be no more than a title."""
+    if text.count("\n") >= _SNIFFED_LINES or options.transposed:
+        return True
+    _, rows = _first_rows(text, options)
+    if (options.header or 0) >= len(rows):
+        return False
+    head = dialect.find_head(rows, replace(options, names=()), source)
+    return head.first_data < len(rows) and (head.header is not None or len(head.names) > 1)
+
+
+def _with_decimal(
+    options: ReadOptions, frame: pd.DataFrame, delimiter: str, source: str
+) -> ReadOptions:
+    spread = frame.iloc[:: max(1, len(frame) // 100), :200].to_numpy().tolist()
+    return replace(options, decimal=dialect.sniff_decimal(spread, delimiter, source))  # type: ignore[arg-type]
+
+
+def _parse(
+    block: str, delimiter: str, names: list[str], first_line: int, source: str
+) -> tuple[pd.DataFrame, Array]:
+    """Every cell as text. pyarrow takes a regular block, and the csv module an irregular one."""
+    if delimiter == dialect.WHITESPACE and '"' not in block:
+        block = "".join("\t".join(line.split()) + "\n" for line in block.split("\n")[:-1])
+        delimiter = "\t"
+    lines = block.count("\n")
+    table = _parse_regular(block, delimiter, len(names))
+    if table is not None and len(table) == lines:
+        return table.to_pandas().set_axis(names, axis=1), np.arange(lines) + first_line
+    reader = csv.reader(io.StringIO(block), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [(first_line + reader.line_num - 1, row) for row in reader]
+    except csv.Error as error:
+        line = first_line + reader.line_num - 1
+        raise InputError(f"{source}, line {line}: {error}. Is a quote left open?") from error
+    return _from_rows(rows, names, source)
+
+
+def _parse_regular(block: str, delimiter: str, width: int) -> pa.Table | None:
+    """None unless every line has the same fields, none is blank and any extra ones are empty."""
+    fields = len(dialect.split_line(block[: block.find("\n")], delimiter))
+    keys = [str(index) for index in range(max(fields, width))]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(block.encode()),
+            pyarrow.csv.ReadOptions(column_names=keys, block_size=2 * LONGEST_LINE),
+            pyarrow.csv.ParseOptions(delimiter=delimiter),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.large_string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+
+    def blank(index: int) -> pa.Array:
+        return pc.equal(pc.utf8_trim_whitespace(table.column(index)), "")
+
+    if width == 0 or any(not pc.all(blank(extra)).as_py() for extra in range(width, len(keys))):
+        return None
+    empty = blank(0)
+    for index in range(1, width):
+        if not pc.any(empty).as_py():
+            break
+        empty = pc.and_(empty, blank(index))
+    return None if pc.any(empty).as_py() else table.select(range(width))
+
+
+def _from_rows(
+    rows: list[tuple[int, list[str]]], names: list[str], source: str
+) -> tuple[pd.DataFrame, Array]:
+    kept = [
+        (line, row) for line, row in rows if "".join(row).strip() and not _is_comment(row, names)
+    ]
+    for line, row in kept:
+        if len(row) < len(names) or "".join(row[len(names) :]).strip():
+            raise InputError(
+                f"{source}, line {line}: {len(row)} fields where {len(names)} are expected. "
+                "Complete or remove the line, or pass --delimiter or --header if it was misread."
+            )
+    cells = [row[: len(names)] for _, row in kept]
+    frame = pd.DataFrame(cells, columns=pd.Index(names), dtype="string[pyarrow]")
+    return frame, np.array([line for line, _ in kept], dtype=int)
+
+
+def _is_comment(row: list[str], names: list[str]) -> bool:
+    return len(row) < len(names) and row[0].startswith("#")

@@ -1,0 +1,53 @@
+"""The array type, the compiler settings and the threading that all numerical code shares."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import numba
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compile with numba, cached on disk and free of the GIL.
+
+    Of the fast-math flags only fused multiply-add is on: the others would break NaN checks.
+    """
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # neither the install folder nor the user's cache folder is writable
+        return cast(Function, numba.njit(**options)(function))
+
+
+def core_count() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool per process, because threads do not survive a fork."""
+    return ThreadPoolExecutor(core_count(), thread_name_prefix="faultbank")
+
+
+def across_runs(work: Callable[[slice], object], runs: int) -> None:
+    """Call `work` on a slice of the runs for each core.
+
+    Plain threads, because numba's default parallel backend aborts when a server enters it twice.
+    """
+    parts = min(core_count(), runs)
+    if parts <= 1:
+        work(slice(0, runs))
+        return
+    slices = [slice(runs * part // parts, runs * (part + 1) // parts) for part in range(parts)]
+    others = [_pool(os.getpid()).submit(work, part) for part in slices[1:]]
+    work(slices[0])
+    for other in others:
+        other.result()

@@ -1,0 +1,1 @@
+"""Studies, datasets and the stages that turn them into tracked models."""

@@ -1,0 +1,91 @@
+"""Where independent pieces of work run: on this machine's cores, or on a Dask cluster."""
+
+import collections
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from faultbank.errors import InputError
+from faultbank.numerics import core_count
+
+Shared, Item, Result = TypeVar("Shared"), TypeVar("Item"), TypeVar("Result")
+Report = Callable[[str, int, int], None]  # a stage's name, the steps done, the steps in all
+_CONNECT_SECONDS = 15
+
+
+@dataclass(frozen=True)
+class Executor:
+    client: Any = None  # a distributed.Client, or None for threads
+    report: Report = lambda stage, done, total: None  # noqa: E731
+
+    def map(
+        self,
+        stage: str,
+        work: Callable[[Shared, Item], Result],
+        shared: Shared,
+        items: Iterable[Item],
+    ) -> Iterator[Result]:
+        """`work(shared, item)` for each item, in order. Few results wait, so memory stays flat."""
+        listed = list(items)
+        self.report(stage, 0, len(listed))
+        with self._submitter(work, shared) as (submit, ahead):
+            pending = collections.deque(submit(item) for item in listed[:ahead])
+            for done in range(len(listed)):
+                result = pending.popleft().result()
+                pending.extend(submit(item) for item in listed[done + ahead : done + ahead + 1])
+                self.report(stage, done + 1, len(listed))
+                yield result
+
+    def local(self) -> "Executor":
+        return Executor(None, self.report)
+
+    @contextlib.contextmanager
+    def _submitter(
+        self, work: Callable[..., Any], shared: Any
+    ) -> Iterator[tuple[Callable[[Any], Any], int]]:
+        if self.client is not None:
+            # A task, not scattered data: Dask can then make it again if its worker dies.
+            held = self.client.submit(_opened, _Sealed(shared), pure=False)
+            threads = sum(self.client.nthreads().values())
+            yield (lambda item: self.client.submit(work, held, item, pure=False)), 4 * max(threads, 2)
+            return
+        pool = ThreadPoolExecutor(core_count())
+        try:
+            with threadpool_limits(1):  # the cores are taken by the pieces
+                yield (lambda item: pool.submit(work, shared, item)), core_count() + 1
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+@contextlib.contextmanager
+def connect(scheduler: str | None, report: Report) -> Iterator[Executor]:
+    if scheduler is None:
+        yield Executor(None, report)
+        return
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError("--scheduler needs Dask. Install faultbank with its extra [dask].") from error
+    try:
+        client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {scheduler}: {error}. Start one with `dask scheduler`."
+        ) from error
+    with client:
+        yield Executor(client, report)
+
+
+class _Sealed:
+    """Keeps Dask from searching a large argument for tasks."""
+
+    def __init__(self, content: object) -> None:
+        self.content = content
+
+
+def _opened(sealed: _Sealed) -> object:
+    return sealed.content

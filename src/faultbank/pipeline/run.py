@@ -1,0 +1,52 @@
+"""One labelled run, and the description that all runs of a dataset share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from faultbank.faults.catalogue import Fault, Labels
+from faultbank.logs.log import Layout, Log
+from faultbank.logs.sampling import Sampling
+from faultbank.numerics import Array
+
+TRAIN, CALIBRATION, TEST = "train", "calibration", "test"
+# Training has both ends of a log, so that the model knows the plant as it was most recently.
+SPLIT_CYCLE = TRAIN, CALIBRATION, TRAIN, TEST, TRAIN
+FOLDS = 4
+
+
+@dataclass(frozen=True)
+class Run:
+    number: int
+    split: str
+    fold: int
+    origin: str  # "logged", "injected" (into a copy of a logged stretch) or "simulated"
+    source: int  # which of the study's logs it comes from; -1 if none
+    log: Log
+    labels: Labels
+
+    @property
+    def is_healthy(self) -> bool:
+        return bool((self.labels.fault[:, :, 0] < 0).all())
+
+    @property
+    def is_reference(self) -> bool:
+        """Healthy, and no copy of another run."""
+        return self.origin != "injected" and self.is_healthy
+
+
+@dataclass(frozen=True)
+class Subject:
+    layout: Layout
+    sampling: Sampling
+    faults: tuple[Fault, ...]
+    rows: int  # of a typical run
+    centre: Array  # (signals,) healthy mean
+    scale: Array  # healthy standard deviation
+    drift_offset: Array  # (signals,) how far a sensor may be off and still count as healthy
+    drift_gain: Array
+
+
+def random_stream(seed: int, *purpose: int) -> np.random.Generator:
+    """Independent of every other, so that no run depends on which were made before it."""
+    return np.random.default_rng([seed, len(purpose), *purpose])

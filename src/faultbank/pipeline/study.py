@@ -1,0 +1,107 @@
+"""The study: everything that decides a dataset and a model."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, PositiveFloat, model_validator
+
+from faultbank.estimators.mlp_settings import MlpSettings
+from faultbank.logs.options import ReadOptions
+from faultbank.plants.custom import CustomPlant
+from faultbank.plants.linear import LinearPlant
+from faultbank.residuals.fit_signal_bank import BankSettings
+from faultbank.settings import Settings
+
+MOST_RUNS = 10_000_000
+Count = Annotated[int, Field(ge=1)]
+AnyPlant = LinearPlant | CustomPlant
+
+
+class LogSettings(Settings):
+    healthy: tuple[str, ...] = ()
+    labelled: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ()
+    time: str | None = None
+    position: str | None = None
+    wide: bool = False
+    positions: tuple[float, ...] = ()
+    format: ReadOptions = ReadOptions()
+
+
+class FaultSettings(Settings):
+    kind: Literal["bias", "gain", "stuck", "noise", "plant"] = "bias"
+    name: str | None = None
+    signals: tuple[str, ...] = ()
+    size: tuple[PositiveFloat, PositiveFloat] | None = None
+    unit: Literal["sigma", "signal"] = "sigma"
+    sign: Literal["both", "positive", "negative"] | None = None
+    shapes: tuple[Literal["step", "ramp"], ...] = Field(("step", "ramp"), min_length=1)
+    extent: tuple[Count, Count] = (1, 3)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.size and self.size[0] > self.size[1]:
+            raise ValueError("size is LOW HIGH, with LOW no larger than HIGH")
+        if self.extent[0] > self.extent[1]:
+            raise ValueError("extent is the fewest positions, then the most")
+        if self.kind == "gain" and self.size and self.size[1] >= 1 and self.sign != "positive":
+            raise ValueError("a gain size is a fraction below 1: 0.1 means 10%")
+        if self.kind == "plant" and not (self.name and self.size):
+            raise ValueError("a plant fault needs a name and a size")
+        if self.kind != "plant" and self.name and len(self.signals) != 1:
+            raise ValueError("a sensor fault with a name needs exactly one signal")
+        return self
+
+
+class DatasetSettings(Settings):
+    runs: int | None = Field(None, ge=5, le=MOST_RUNS)
+    healthy_share: float = Field(0.25, gt=0, le=0.9)
+    simultaneous: float = Field(0.0, ge=0, le=0.9)
+    drift: float | None = Field(None, ge=0, le=1)
+
+
+class AlarmSettings(Settings):
+    rate: float = Field(0.01, gt=0, le=0.5)
+    per: Literal["row", "run"] = "row"
+    longest_window: int | None = Field(None, ge=6, le=10_000)
+
+
+class LimitSettings(Settings):
+    shape: Literal["step", "ramp"] = "step"
+    delays: tuple[PositiveFloat, ...] = ()
+    repeats: int | None = Field(None, ge=1, le=10_000)
+
+
+class Study(Settings):
+    format: Literal[1] = 1
+    name: str = Field("study", min_length=1, max_length=200)
+    seed: int = Field(0, ge=0, lt=2**32)
+    logs: LogSettings | None = None
+    plant: Annotated[AnyPlant, Field(discriminator="kind")] | None = None
+    faults: tuple[FaultSettings, ...] = Field((), max_length=1000)
+    dataset: DatasetSettings = DatasetSettings()
+    bank: BankSettings = BankSettings()
+    mlp: MlpSettings = MlpSettings()
+    alarms: AlarmSettings = AlarmSettings()
+    limits: LimitSettings = LimitSettings()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.logs is None) == (self.plant is None):
+            raise ValueError("a study needs either [logs] or [plant], and not both")
+        return self
+
+    def anchored(self, folder: Path) -> "Study":
+        """With its relative paths taken from `folder`, so that a copy works from anywhere."""
+
+        def absolute(path: str) -> str:
+            return path if path == "-" else str((folder / Path(path).expanduser()).absolute())
+
+        if self.logs is not None:
+            paths = {key: tuple(map(absolute, getattr(self.logs, key))) for key in ("healthy", "labelled")}
+            return self.model_copy(update={"logs": self.logs.model_copy(update=paths)})
+        if isinstance(self.plant, CustomPlant) and ".py:" in self.plant.target:
+            plant = self.plant.model_copy(update={"target": absolute(self.plant.target)})
+            return self.model_copy(update={"plant": plant})
+        return self

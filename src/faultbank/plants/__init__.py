@@ -1,0 +1,1 @@
+"""Simulators that produce healthy and faulty runs."""

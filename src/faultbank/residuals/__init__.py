@@ -1,0 +1,1 @@
+"""Residual generators: signals that stay near zero while the plant is healthy."""

@@ -1,0 +1,142 @@
+"""Banks of single-output filters: observers with a fixed gain, and Kalman filters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from faultbank.errors import InputError
+from faultbank.numerics import Array, across_runs
+from faultbank.residuals.kalman_kernels import run_fixed, run_riccati
+from faultbank.systems.arx import Arx
+
+_DIFFUSE = 1e6  # starting covariance, in units of a filter's noise variance
+
+
+@dataclass(frozen=True)
+class ObserverBank:
+    """For each output:  e = y - C x - D u,  x ← A x + B u + K e.  With K = 0 it runs free.
+
+    Every model is padded to the highest order, in observer canonical form.
+    """
+
+    a: Array  # (order, outputs): the first column of each A
+    B: Array  # (inputs, order, outputs)
+    D: Array  # (inputs, outputs)
+    gain: Array  # (order, outputs)
+    level: Array  # (outputs,) the output at rest when all inputs are zero
+
+    @classmethod
+    def from_arx(cls, models: Sequence[Arx]) -> "ObserverBank":
+        order, inputs = max(model.order for model in models), models[0].b.shape[1]
+        a, B = np.zeros((order, len(models))), np.zeros((inputs, order, len(models)))
+        for j, model in enumerate(models):
+            a[: model.order, j] = model.a
+            B[:, : model.order, j] = model.to_state_space().B.T
+        D = np.column_stack([model.b[0] for model in models])
+        level = np.array([model.offset for model in models]) / _away_from_zero(1 - a.sum(axis=0))
+        return cls(a, B, D, np.zeros_like(a), level)
+
+    def at_rest(self, inputs: Array) -> Array:
+        """The state (runs, order, outputs) in equilibrium with inputs (runs, inputs)."""
+        drive = np.einsum("rq,qij->rij", inputs, self.B)
+        first = drive.sum(axis=1, keepdims=True) / _away_from_zero(1 - self.a.sum(axis=0))
+        return np.ascontiguousarray(np.cumsum((self.a * first + drive)[:, ::-1], axis=1)[:, ::-1])
+
+    def run(self, inputs: Array, outputs: Array, state: Array | None = None) -> Array:
+        """Residuals (runs, time, outputs). `state` starts at rest, and is advanced in place."""
+        u, y = self.prepare(inputs, outputs)
+        x = self.at_rest(u[:, 0]) if state is None else state
+        e = np.empty_like(y)
+        system = self.a, self.B, self.D, self.gain
+        across_runs(lambda part: run_fixed(*system, u[part], y[part], x[part], e[part]), len(y))
+        return e
+
+    def prepare(self, inputs: Array, outputs: Array) -> tuple[Array, Array]:
+        """Checked, contiguous data: the kernels do not check their indices."""
+        u, y = (np.ascontiguousarray(array, dtype=float) for array in (inputs, outputs))
+        if y.ndim != 3 or y.shape[2] != len(self.level) or u.shape != (*y.shape[:2], len(self.D)):
+            raise InputError(
+                f"The bank takes inputs (runs, time, {len(self.D)}) and outputs (runs, time, "
+                f"{len(self.level)}), and got {u.shape} and {y.shape}."
+            )
+        return u, (y - self.level if self.level.any() else y)
+
+
+@dataclass
+class KalmanState:
+    x: Array  # (runs, order, outputs)
+    P: Array  # (runs, order, order, outputs)
+    settled: Array  # (runs,)
+
+
+class Innovations(NamedTuple):
+    value: Array  # (runs, time, outputs); NaN where the output is missing
+    variance: Array
+
+
+@dataclass(frozen=True)
+class KalmanBank:
+    """x(t+1) = A x + B u + w,  y = C x + D u + v,  with cov([w, v]) = `noise` for each output."""
+
+    steady: ObserverBank  # with the gain that the Riccati equation converges to
+    noise: Array  # (order + 1, order + 1, outputs)
+    variance: Array  # (outputs,) of the steady innovation
+
+    @classmethod
+    def from_arx(cls, models: Sequence[Arx]) -> "KalmanBank":
+        """The equation error is the only noise: w = a ε and v = ε."""
+        system = ObserverBank.from_arx(models)
+        entry = np.vstack([system.a, np.ones(len(models))])
+        variance = np.array([model.variance for model in models])
+        noise = entry[:, None] * entry[None, :] * variance
+        return cls(replace(system, gain=system.a.copy()), noise, variance)
+
+    @classmethod
+    def from_sensor_noise(
+        cls, models: Sequence[Arx], input_variance: Array, output_variance: Array
+    ) -> "KalmanBank":
+        """Noise on the measured inputs and outputs: Q = B Σu Bᵀ and R = σy² + D Σu Dᵀ."""
+        system = ObserverBank.from_arx(models)
+        entry = np.concatenate([system.B, system.D[:, None]], axis=1)
+        noise = np.einsum("qij,qkj,q->ikj", entry, entry, input_variance)
+        noise[-1, -1] += output_variance
+        gains, variances = zip(*map(_steady_gain, system.a.T, noise.T), strict=True)
+        steady = replace(system, gain=np.column_stack(gains))
+        return cls(steady, np.ascontiguousarray(noise), np.array(variances))
+
+    def start(self, runs: int = 1) -> KalmanState:
+        """A state that knows next to nothing, so the first innovations carry little weight."""
+        order, width = self.steady.a.shape
+        P = np.eye(order)[:, :, None] * (_DIFFUSE * self.variance)
+        return KalmanState(
+            np.zeros((runs, order, width)), np.tile(P, (runs, 1, 1, 1)), np.zeros(runs, dtype=bool)
+        )
+
+    def run(self, inputs: Array, outputs: Array, state: KalmanState | None = None) -> Innovations:
+        """Filter (runs, time, signals) with the time-varying gain, advancing `state` in place."""
+        u, y = self.steady.prepare(inputs, outputs)
+        now = self.start(len(y)) if state is None else state
+        e, F = np.empty_like(y), np.empty_like(y)
+        system = self.steady.a, self.steady.B, self.steady.D, self.noise
+        by_run = u, y, now.x, now.P, now.settled, e, F
+        across_runs(lambda part: run_riccati(*system, *(item[part] for item in by_run)), len(y))
+        return Innovations(e, F)
+
+
+def _steady_gain(a: Array, noise: Array) -> tuple[Array, float]:
+    order = len(a)
+    A, C = np.eye(order, k=1), np.eye(1, order)
+    A[:, 0] = a
+    scale = noise.trace()
+    Q, S, R = noise[:-1, :-1] / scale, noise[:-1, -1:] / scale, noise[-1:, -1:] / scale
+    P = scipy.linalg.solve_discrete_are(A.T, C.T, (Q + Q.T) / 2, R, s=S)
+    F = P[0, 0] + R[0, 0]
+    return (A @ P[:, 0] + S[:, 0]) / F, float(F * scale)
+
+
+def _away_from_zero(values: Array) -> Array:
+    """An integrator has no equilibrium; treat it as a very slow lag."""
+    return np.where(np.abs(values) < 1e-9, 1e-9, values)

@@ -1,0 +1,134 @@
+"""The residual bank of a 1-D plant: innovation, free-run and cross-signal residuals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from faultbank.identify.regressors import LAGS, Lifting, fresh_taps, tap
+from faultbank.numerics import Array, kernel
+from faultbank.residuals.channels import Channel
+from faultbank.residuals.kalman import KalmanBank, KalmanState, ObserverBank
+from faultbank.residuals.tracker import ParameterTracker, TrackerState
+from faultbank.residuals.whiteness import fresh_running_tests, running_tests
+
+OUTPUT_TIME_CONSTANTS = np.array([4.0])
+_OUTPUT_MEMORY = 30  # rows until the output taps have forgotten a gap
+
+
+@dataclass
+class SignalBankState:
+    kalman: KalmanState
+    observers: Array
+    simulation: Array
+    input_taps: Array
+    output_taps: Array
+    counters: Array  # rows since the start, then rows left to wait after a gap in inputs, outputs
+    tests: Array
+    tracker: TrackerState | None
+
+
+@dataclass(frozen=True)
+class SignalBank:
+    """Residuals in healthy standard deviations of their signal, one of each kind per output.
+
+    innovation  y less its prediction from its own past and the inputs
+    free_run    y less its prediction from the inputs alone
+    cross       y less its prediction from the inputs and the other outputs
+    """
+
+    centre: Array
+    scale: Array
+    lifting: Lifting
+    kalman: KalmanBank  # its inputs are the lifted ones and a constant 1
+    simulation: ObserverBank
+    simulated: Array  # (outputs,) whether the ARX model runs free better than the regression
+    time_constants: Array
+    weights: Array  # (input taps + output taps + 1, free-run and cross residuals)
+    kinds: tuple[str, ...]
+    warm_up: Array  # (kinds,) rows that each needs to forget its start
+    observers: ObserverBank | None = None
+    tracker: ParameterTracker | None = None
+
+    @property
+    def inputs(self) -> int:
+        return len(self.lifting.low)
+
+    @property
+    def channels(self) -> list[Channel]:
+        outputs = range(self.inputs, len(self.centre))
+        return [Channel(kind, signal) for kind in self.kinds for signal in outputs]
+
+    def start(self) -> SignalBankState:
+        outputs = len(self.simulated)
+        return SignalBankState(
+            self.kalman.start(),
+            np.zeros((1, *self.simulation.a.shape)),
+            np.zeros((1, *self.simulation.a.shape)),
+            fresh_taps(self.lifting.widths[-1], self.time_constants),
+            fresh_taps(outputs, OUTPUT_TIME_CONSTANTS),
+            np.zeros(3, dtype=np.int64),
+            fresh_running_tests(outputs),
+            None if self.tracker is None else self.tracker.start(),
+        )
+
+    def advance(self, state: SignalBankState, values: Array) -> Array:
+        """(time, 1, signals) -> (time, 1, channels)"""
+        standard = np.clip((values[:, 0] - self.centre) / self.scale, -1e6, 1e6)
+        u, y = standard[:, : self.inputs], np.ascontiguousarray(standard[:, self.inputs :])
+        input_taps = tap(self.lifting(u), self.time_constants, state.input_taps)
+        output_taps = tap(y, OUTPUT_TIME_CONSTANTS, state.output_taps)
+        drive = np.column_stack([input_taps[:, 0], np.ones(len(y))])[None]
+        if state.counters[0] == 0:
+            state.observers[:] = state.simulation[:] = self.simulation.at_rest(drive[:, 0])
+
+        innovation, variance = self.kalman.run(drive, y[None], state.kalman)
+        # Scaled to the steady variance, so that neither the start nor a gap's end stands out.
+        found = {"innovation": innovation[0] * np.sqrt(self.kalman.variance / variance[0])}
+        split = input_taps[0].size
+        regressed = input_taps.reshape(len(y), split) @ self.weights[:split] + self.weights[-1]
+        regressed += output_taps.reshape(len(y), -1) @ self.weights[split:-1]
+        found["free_run"], found["cross"] = regressed[:, : y.shape[1]], regressed[:, y.shape[1] :]
+        if self.simulated.any():
+            simulated = self.simulation.run(drive, y[None], state.simulation)[0]
+            found["free_run"] = np.where(self.simulated, simulated, found["free_run"])
+        if self.observers is not None:
+            found["observer"] = self.observers.run(drive, y[None], state.observers)[0]
+        if self.tracker is not None and state.tracker is not None:
+            found["parameters"] = self.tracker.advance(state.tracker, drive[0], y).drift
+        if not found.keys() >= set(self.kinds):
+            found |= running_tests(found["innovation"] / np.sqrt(self.kalman.variance), state.tests)
+
+        residuals = np.stack([found[kind] for kind in self.kinds], axis=1)
+        cross = self.kinds.index("cross") if "cross" in self.kinds else -1
+        lags = max(len(self.simulation.a), LAGS)
+        _blank_untrusted(residuals, standard, self.warm_up, cross, lags, state.counters)
+        return residuals.reshape(len(y), 1, -1)
+
+
+@kernel
+def _blank_untrusted(
+    residuals: Array, signals: Array, warm_up: Array, cross: int, lags: int, counters: Array
+) -> None:
+    """NaN into (time, kinds, outputs) while a filter remembers its start or a missing value."""
+    inputs = signals.shape[1] - residuals.shape[2]
+    age, input_wait, output_wait = counters[0], counters[1], counters[2]
+    warm = warm_up.max() + 1
+    for t in range(len(signals)):
+        input_gap = output_gap = False
+        for j in range(signals.shape[1]):
+            if np.isnan(signals[t, j]):
+                if j < inputs:
+                    input_gap = True
+                else:
+                    output_gap = True
+                    residuals[t, :, j - inputs] = np.nan
+        if input_gap:  # the longer an input is held, the more its return is like a new start
+            age, input_wait = max(age // 2, 1), lags + 1
+        if output_gap:
+            output_wait = min(output_wait + 2 * LAGS, _OUTPUT_MEMORY)
+        for kind in range(len(warm_up)):
+            if age < warm_up[kind] or input_wait > 0 or (kind == cross and output_wait > 0):
+                residuals[t, kind] = np.nan
+        age = min(age + 1, warm)
+        input_wait, output_wait = max(input_wait - 1, 0), max(output_wait - 1, 0)
+    counters[0], counters[1], counters[2] = age, input_wait, output_wait

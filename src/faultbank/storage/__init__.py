@@ -1,0 +1,1 @@
+"""Writing and reading folders so that a crash or a damaged file never passes unnoticed."""

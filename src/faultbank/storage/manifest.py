@@ -1,0 +1,68 @@
+"""The manifest of a stored folder: its kind, its format version and a checksum for each file."""
+
+import hashlib
+import json
+from collections.abc import Callable
+from importlib import metadata
+from typing import Any
+
+from faultbank.errors import InputError
+from faultbank.storage.atomic import MANIFEST
+
+FORMAT = 1
+_RECORDED_PACKAGES = ("faultbank", "numpy", "scipy", "numba", "pandas", "pyarrow")
+
+Reader = Callable[[str], bytes]
+
+
+def digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def manifest_bytes(kind: str, files: dict[str, str], **details: Any) -> bytes:
+    """A manifest for `files`, which maps each name to its digest."""
+    versions = {name: metadata.version(name) for name in _RECORDED_PACKAGES}
+    manifest = {"faultbank": kind, "format": FORMAT, "versions": versions}
+    manifest |= details | {"files": files}
+    return json.dumps(manifest | {"checksum": _checksum(manifest)}, indent=1).encode()
+
+
+def read_manifest(read: Reader, place: object, kind: str) -> dict[str, Any]:
+    try:
+        manifest: dict[str, Any] = json.loads(read(MANIFEST))
+        found, version = manifest["faultbank"], int(manifest["format"])
+    except (FileNotFoundError, NotADirectoryError) as error:
+        raise InputError(
+            f"{place} is not a faultbank {kind}: there is no {MANIFEST} at that place. "
+            "Give the folder that --out named."
+        ) from error
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise _damaged(place, kind, f"{MANIFEST} cannot be read") from error
+    if found != kind:
+        raise InputError(f"{place} is a faultbank {found}, and a {kind} is needed here.")
+    if version > FORMAT:
+        raise InputError(
+            f"{place} is a {kind} of format {version}, newer than format {FORMAT} that this "
+            "faultbank reads. Upgrade faultbank."
+        )
+    if manifest.pop("checksum", None) != _checksum(manifest):
+        raise _damaged(place, kind, f"{MANIFEST} has been changed")
+    return manifest
+
+
+def read_checked(read: Reader, place: object, manifest: dict[str, Any], name: str) -> bytes:
+    try:
+        content = read(name)
+    except OSError as error:
+        raise _damaged(place, manifest["faultbank"], f"{name} is missing") from error
+    if digest(content) != manifest["files"].get(name):
+        raise _damaged(place, manifest["faultbank"], f"{name} is truncated or has been changed")
+    return content
+
+
+def _checksum(manifest: dict[str, Any]) -> str:
+    return digest(json.dumps(manifest, sort_keys=True).encode())
+
+
+def _damaged(place: object, kind: str, cause: str) -> InputError:
+    return InputError(f"The {kind} {place} is damaged: {cause}. Restore a copy, or make it again.")

@@ -1,0 +1,1 @@
+"""Frozen descriptions of dynamic systems, and conversions between them."""
