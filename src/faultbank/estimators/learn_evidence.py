@@ -89,7 +89,7 @@ def learn_evidence(view: View, moments: Moments) -> Evidence:
     for whitener, signature in zip(whiteners, signatures, strict=True):
         probes, strength = _probes(whitener, signature)
         overlap = probes[:, :, :faults].transpose(0, 2, 1) @ probes[:, :, :faults]
-        trace_spread = np.linalg.norm(np.linalg.solve(whitener.matrix, tracer), axis=1)
+        trace_spread = np.linalg.norm(whitener.inverse @ tracer, axis=1)
         windows.append(Window(whitener, probes, strength, overlap, trace_spread + 1e-12))
 
     own = slice(view.reach * view.channels, (view.reach + 1) * view.channels)

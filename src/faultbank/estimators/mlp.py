@@ -39,15 +39,14 @@ def forward(
     weights: Sequence[Tensor],
     biases: Sequence[Tensor],
     features: Tensor,
-    fault: Tensor,
     estimates: Tensor,
     exp: Callable[[Tensor], Tensor],
 ) -> Heads:
-    """For pairs of cell and fault. The first and last biases have a row for each fault."""
-    hidden = features @ weights[0] + biases[0][fault]
+    """For pairs of cell and fault. The first and last biases are those of each pair's fault."""
+    hidden = features @ weights[0] + biases[0]
     for weight, bias in zip(weights[1:-1], biases[1:-1], strict=True):
         hidden = hidden.clip(min=0) @ weight + bias
-    out = hidden.clip(min=0) @ weights[-1] + biases[-1][fault]
+    out = hidden.clip(min=0) @ weights[-1] + biases[-1]
     count = estimates.shape[1]
     attention = exp(out[:, SCALAR_OUTPUTS:].clip(-30, 30)).reshape(len(out), 2, count)
     blends = (attention * estimates[:, None]).sum(-1) / attention.sum(-1)
@@ -80,8 +79,10 @@ class Mlp:
     def judge(self, clues: Clues) -> Opinion:
         features, estimates, scale = self.prepare(clues)
         shape, pairs = clues.candidates.shape, clues.candidates.size
-        inputs = features.reshape(pairs, -1), clues.candidates.ravel(), estimates.reshape(pairs, -1)
-        heads = Heads(*(h.reshape(shape) for h in forward(self.weights, self.biases, *inputs, np.exp)))
+        fault = clues.candidates.ravel()
+        biases = self.biases[0][fault], *self.biases[1:-1], self.biases[-1][fault]
+        inputs = features.reshape(pairs, -1), estimates.reshape(pairs, -1)
+        heads = Heads(*(h.reshape(shape) for h in forward(self.weights, biases, *inputs, np.exp)))
         top = heads.logit.max(axis=1)
         any_fault = top + np.log(np.exp(heads.logit - top[:, None]).sum(axis=1))
         scale = scale[:, None]

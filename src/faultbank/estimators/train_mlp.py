@@ -151,8 +151,9 @@ def _initial(
 
 def _loss(weights: list[torch.Tensor], biases: list[torch.Tensor], batch: _Batch) -> torch.Tensor:
     """Cross-entropy for the class; for the faults present, relative errors of size and slope."""
-    inputs = batch.features.flatten(0, 1), batch.fault.flatten(), batch.estimates.flatten(0, 1)
-    flat = forward(weights, biases, *inputs, torch.exp)
+    first, last = (biases[at].index_select(0, batch.fault.flatten()) for at in (0, -1))
+    inputs = batch.features.flatten(0, 1), batch.estimates.flatten(0, 1)
+    flat = forward(weights, [first, *biases[1:-1], last], *inputs, torch.exp)
     heads = Heads(*(head.reshape(batch.fault.shape) for head in flat))
     faults = batch.present.sum(dim=1, keepdim=True)
     target = torch.cat([(faults == 0).float(), batch.present / faults.clamp(min=1)], dim=1)

@@ -67,7 +67,9 @@ class View:
         )
 
     def advance(self, state: ViewState, values: Array, residuals: Array) -> Series:
-        residuals = np.clip(residuals, -1e6, 1e6)
+        """`residuals` are a bank's: the last column is the spread to expect of the others."""
+        trust = 1 / residuals[:, :, -1:]
+        residuals = np.clip(residuals[:, :, :-1] * trust, -1e6, 1e6)
         seen = with_neighbours(residuals, self.reach).reshape(*values.shape[:2], self.width)
         ripple = seen - state.slow.advance(seen, self.windows[-1])
         pattern = residuals[:, :, :0]
@@ -75,7 +77,7 @@ class View:
             change = np.diff(values, axis=0, prepend=state.previous) / self.scale
             state.previous = values[-1:].copy()
             pattern = np.concatenate([residuals, np.clip(change, -1e6, 1e6)], axis=2)
-        return Series(seen, ripple, self._carrier(state, values), pattern)
+        return Series(seen, ripple, self._carrier(state, values) * trust, pattern)
 
     def _carrier(self, state: ViewState, values: Array) -> Array:
         carrier = np.ones((*values.shape[:2], len(self.faults)))

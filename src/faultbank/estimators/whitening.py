@@ -82,5 +82,9 @@ class Whitener:
         return basis
 
     @cached_property
+    def inverse(self) -> Array:
+        return np.linalg.inv(self.matrix)
+
+    @cached_property
     def _bases(self) -> dict[tuple[int, bytes], Array]:
         return {}

@@ -39,7 +39,8 @@ class Identified:
         return run_bank(bank, subject.sampling, log).astype(np.float32)
 
     def channel_names(self, subject: Subject) -> list[str]:
-        return [f"{c.kind}.{subject.layout.signals[c.signal]}" for c in self.banks[-1].channels]
+        signals = subject.layout.signals
+        return [*(f"{c.kind}.{signals[c.signal]}" for c in self.banks[-1].channels), "spread"]
 
 
 def identify(study: Study, dataset: Dataset) -> Identified:

@@ -12,7 +12,9 @@ from faultbank.estimators.cues import SHORTLIST, Clues
 from faultbank.estimators.evidence import Evidence
 from faultbank.estimators.learn_evidence import Moments, learn_evidence
 from faultbank.estimators.opinion import Sample
+from faultbank.estimators.smoothing import moving_mean
 from faultbank.estimators.view import View
+from faultbank.estimators.whitening import by_position
 from faultbank.numerics import Array
 from faultbank.pipeline.dataset import Dataset
 from faultbank.pipeline.executors import Executor
@@ -24,6 +26,8 @@ _LONGEST_WINDOW = 400
 _SAMPLED_PAIRS = 560_000
 _SAMPLED_CELLS = 120_000
 _SAMPLED_RUNS = 4000
+import os
+_ROUGHNESS = float(os.environ.get('RO',1.0))  # in healthy standard deviations
 _FAINT = 0.5  # of the smallest fault that is worth an alarm
 
 
@@ -161,7 +165,10 @@ def _sample_shard(
     parts = []
     for run, residuals in material.runs(shard):
         wanted = quota * (4 if run.origin == "logged" else 1)
-        cells = _choose_cells(run, wanted, random_stream(seed, 3, run.number))
+        rng = random_stream(seed, 3, run.number)
+        cells = _choose_cells(run, wanted, rng)
+        if run.origin == "injected" and run.split == TRAIN:
+            residuals = _roughened(residuals, evidences[run.fold], rng)
         kept, start = [], 0
         for clues in clues_of(evidences[run.fold], run, residuals):
             kept.append(clues[cells[(cells >= start) & (cells < start + len(clues))] - start].compact())
@@ -169,7 +176,7 @@ def _sample_shard(
         labels = run.labels.fault, run.labels.size, run.labels.slope
         fault, size, slope = (label.reshape(-1, label.shape[2])[cells] for label in labels)
         # Where the bank is blind, as in a run's first rows, no label can be learned.
-        blind = np.isnan(residuals).all(axis=2).ravel()[cells] & (fault[:, 0] >= 0)
+        blind = np.isnan(residuals[:, :, :-1]).all(axis=2).ravel()[cells] & (fault[:, 0] >= 0)
         sample = Sample(
             _joined_clues(kept),
             fault,
@@ -180,6 +187,20 @@ def _sample_shard(
         )
         parts.append((run.split, sample))
     return parts
+
+
+def _roughened(residuals: Array, evidence: Evidence, rng: np.random.Generator) -> Array:
+    """Add noise like the plant's own, so that the network cannot learn a stretch by heart."""
+    view, rows = evidence.view, len(residuals)
+    own = slice(view.reach * view.channels, (view.reach + 1) * view.channels)
+    rough = residuals.copy()
+    for k in rng.choice(len(view.windows), 2, replace=False):
+        length = view.windows[k]
+        white = rng.standard_normal((rows + 2 * length, view.positions, view.width))
+        slow = moving_mean(white, 2 * length)[2 * length :] * np.sqrt(2 * length)
+        noise = by_position(slow, evidence.windows[k].whitener.inverse)[:, :, own]
+        rough[:, :, :-1] += rng.uniform(0, _ROUGHNESS) * noise * residuals[:, :, -1:]
+    return rough
 
 
 def _choose_cells(run: Run, wanted: int, rng: np.random.Generator) -> Array:

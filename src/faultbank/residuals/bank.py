@@ -24,7 +24,10 @@ class BankState:
 
 
 def run_bank(bank: Bank, sampling: Sampling, log: Log, state: BankState | None = None) -> Array:
-    """Residuals (time, positions, channels). The filters start afresh after each gap in time."""
+    """(time, positions, channels + 1): the residuals, then the spread to expect of them.
+
+    The filters start afresh after each gap in time.
+    """
     state = state or BankState.start(bank)
     breaks = sampling.breaks(log.time, state.last_time[0])
     parts = []

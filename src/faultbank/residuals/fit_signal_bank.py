@@ -16,6 +16,7 @@ from faultbank.numerics import Array
 from faultbank.residuals.kalman import KalmanBank, ObserverBank
 from faultbank.residuals.observer import CANDIDATE_POLES, place_poles, pole_cost
 from faultbank.residuals.signal_bank import OUTPUT_TIME_CONSTANTS, SignalBank
+from faultbank.residuals.spread import SpreadModel, fit_spread
 from faultbank.residuals.tracker import ParameterTracker
 from faultbank.settings import Settings
 from faultbank.systems.arx import Arx
@@ -119,7 +120,7 @@ def fit_signal_banks(
     banks = [replace(bank, simulated=simulated) for bank in banks]
     warm_up = _warm_up(banks[-1], [record for fold in folds for record in fold], length)
     return SignalBanks(
-        [replace(bank, warm_up=warm_up) for bank in banks],
+        _with_spread([replace(bank, warm_up=warm_up) for bank in banks], folds),
         [model.order for model in models[-1]],
         [max(pair) > inputs for pair in zip(nonlinear, widths, strict=True)],
         cost,
@@ -267,17 +268,48 @@ def _simulation_error(banks: list[SignalBank], folds: Folds, skipped: int) -> Ar
     return np.nanmean(np.vstack(errors) ** 2, axis=0)
 
 
+def _by_kind(bank: SignalBank, record: Array) -> Array:
+    residuals = bank.advance(bank.start(), record[:, None])[:, 0, :-1]
+    return residuals.reshape(len(record), len(bank.kinds), -1)
+
+
+def _with_spread(banks: list[SignalBank], folds: Folds) -> list[SignalBank]:
+    bank = banks[-1]
+    if bank.inputs == 0:
+        return banks
+
+    def taps(record: Array) -> Array:
+        lifted = bank.lifting(((record - bank.centre) / bank.scale)[:, : bank.inputs])
+        constants = bank.time_constants[:1]
+        return tap(lifted, constants, fresh_taps(lifted.shape[1], constants))
+
+    tapped = [np.concatenate([taps(record) for record in fold]) for fold in folds]
+    models = [
+        SpreadModel.untrained(np.vstack([t[:, 0] for i, t in enumerate(tapped) if i != left_out]))
+        for left_out in range(len(banks))
+    ]
+    features = [model.features(t, bank.lifting) for model, t in zip(models, tapped, strict=False)]
+    residuals = [
+        np.concatenate([_by_kind(own, record).reshape(len(record), -1) for record in fold])
+        for own, fold in zip(banks, folds, strict=False)
+    ]
+    fitted = fit_spread(models, features, residuals)
+    if fitted is None:
+        return banks
+    return [replace(own, spread=model) for own, model in zip(banks, fitted, strict=True)]
+
+
 def _warm_up(bank: SignalBank, records: list[Array], length: int) -> Array:
     """For each kind, the rows after which a start in mid-record is lost in the healthy spread."""
     horizon, kinds = length // 3, len(bank.kinds)
-    long = [record[:, None] for record in records if len(record) >= length]
+    long = [record for record in records if len(record) >= length]
     differences, spread = [], []
     for record in long[:: max(1, len(long) // 6)]:
-        warm = bank.advance(bank.start(), record).reshape(len(record), kinds, -1)
+        warm = _by_kind(bank, record)
         spread.append(warm[_settled(length) + len(bank.simulation.a) :])
         for start in np.linspace(horizon, len(record) - horizon, 6).astype(int):
-            cold = bank.advance(bank.start(), record[start : start + horizon])
-            differences.append(cold.reshape(horizon, kinds, -1) - warm[start : start + horizon])
+            cold = _by_kind(bank, record[start : start + horizon])
+            differences.append(cold - warm[start : start + horizon])
     rows = []
     for kind in range(kinds):
         healthy = np.nan_to_num(np.vstack(spread)[:, kind])

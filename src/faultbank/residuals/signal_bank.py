@@ -8,6 +8,7 @@ from faultbank.identify.regressors import LAGS, Lifting, fresh_taps, tap
 from faultbank.numerics import Array, kernel
 from faultbank.residuals.channels import Channel
 from faultbank.residuals.kalman import KalmanBank, KalmanState, ObserverBank
+from faultbank.residuals.spread import SpreadModel
 from faultbank.residuals.tracker import ParameterTracker, TrackerState
 from faultbank.residuals.whiteness import fresh_running_tests, running_tests
 
@@ -48,6 +49,7 @@ class SignalBank:
     warm_up: Array  # (kinds,) rows that each needs to forget its start
     observers: ObserverBank | None = None
     tracker: ParameterTracker | None = None
+    spread: SpreadModel | None = None
 
     @property
     def inputs(self) -> int:
@@ -72,7 +74,7 @@ class SignalBank:
         )
 
     def advance(self, state: SignalBankState, values: Array) -> Array:
-        """(time, 1, signals) -> (time, 1, channels)"""
+        """(time, 1, signals) -> (time, 1, channels + 1), the last being their expected spread."""
         standard = np.clip((values[:, 0] - self.centre) / self.scale, -1e6, 1e6)
         u, y = standard[:, : self.inputs], np.ascontiguousarray(standard[:, self.inputs :])
         input_taps = tap(self.lifting(u), self.time_constants, state.input_taps)
@@ -102,7 +104,8 @@ class SignalBank:
         cross = self.kinds.index("cross") if "cross" in self.kinds else -1
         lags = max(len(self.simulation.a), LAGS)
         _blank_untrusted(residuals, standard, self.warm_up, cross, lags, state.counters)
-        return residuals.reshape(len(y), 1, -1)
+        spread = self.spread(input_taps, self.lifting) if self.spread else np.ones(len(y))
+        return np.column_stack([residuals.reshape(len(y), -1), spread])[:, None]
 
 
 @kernel
