@@ -3,6 +3,7 @@
 import difflib
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 
 class InputError(ValueError):
@@ -22,6 +23,12 @@ def listing(names: Iterable[object], most: int = 12) -> str:
     shown = [str(name)[:80] for name in names]
     rest = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest
+
+
+def tally_of(names: Iterable[str], marked: Any) -> str:
+    """How many cells of a mask (time, positions, signals) each signal has."""
+    counts = zip(names, marked.sum(axis=(0, 1)), strict=True)
+    return listing(f"{name} ({count})" for name, count in counts if count)
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

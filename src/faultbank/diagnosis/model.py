@@ -17,7 +17,7 @@ from faultbank.errors import InputError
 from faultbank.logs.log import Layout
 from faultbank.logs.read import PathLike
 from faultbank.numerics import Array
-from faultbank.storage import tree
+from faultbank.storage import mlflow_store, tree
 from faultbank.storage.atomic import MANIFEST, replacing_folder
 from faultbank.storage.manifest import digest, manifest_bytes, read_checked, read_manifest
 
@@ -55,7 +55,7 @@ class Model:
         return Stream(self, estimator, per_fault, state)
 
     def table(self, name: str) -> pd.DataFrame:
-        """What fitting found: "identification", "comparison", "limits" or "signatures"."""
+        """What fitting found: "identification", "comparison", "limits" and so on."""
         if name not in self.findings:
             raise InputError(f"There is no table '{name}'. Choose {', '.join(self.findings)}.")
         return pd.DataFrame(self.findings[name])
@@ -83,7 +83,11 @@ class Model:
         return f"<faultbank model '{self.name}': {len(self.faults)} faults>"
 
 
-def load_folder(path: PathLike) -> Model:
+def load(path: PathLike) -> Model:
+    """Open a model folder, or an MLflow address: runs:/ID/model or models:/NAME@ALIAS."""
+    if mlflow_store.is_address(path):
+        with mlflow_store.downloaded(str(path)) as copy:
+            return load(copy)
     folder = Path(path)
 
     def read(name: str) -> bytes:

@@ -1,14 +1,14 @@
 """Diagnosis of a log that arrives in pieces. A whole log is one piece."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from faultbank.diagnosis.monitor import MonitorState, Verdicts
 from faultbank.diagnosis.table import verdict_columns
-from faultbank.errors import InputError, listing, warn
+from faultbank.errors import InputError, listing, tally_of, warn
 from faultbank.logs.clock import Clock
 from faultbank.logs.log import Extract, Log
 from faultbank.logs.table import Table
@@ -29,6 +29,16 @@ class StreamState:
     rows: Array  # one value
     tally: Array  # of steps in time: all, late, early
     silent: Array  # (signals,) rows since each last had a value
+
+
+class Piece(NamedTuple):
+    verdicts: pd.DataFrame
+    extract: Extract
+
+    @property
+    def seconds(self) -> Array:
+        """The time of each verdict."""
+        return self.extract.log.time[self.extract.cells // self.extract.log.values.shape[1]]
 
 
 class Stream:
@@ -57,9 +67,13 @@ class Stream:
         """Text from which `Model.stream(state=...)` goes on, in this process or another."""
         return to_token(self._state, self._owner)
 
-    def update(self, frame: pd.DataFrame | Table) -> pd.DataFrame:
+    def update(self, frame: pd.DataFrame) -> pd.DataFrame:
         """A verdict for each row. After an InputError the stream is as it was before the call."""
-        table, state, layout = Table.of(frame), self._state, self._model.layout
+        return self.take(Table.of(frame)).verdicts
+
+    def take(self, table: Table) -> Piece:
+        """`update` for faultbank's own commands, which also need what was read."""
+        state, layout = self._state, self._model.layout
         clock = Clock(**vars(state.clock))
         extract = layout.extract(table, clock, int(state.rows[0]))
         previous = state.monitor.bank.last_time[0]
@@ -84,7 +98,7 @@ class Stream:
         onset = clock.write(verdicts.onset, extract.time)
         names = self._model.monitor.faults, layout.signals
         columns = verdict_columns(verdicts, onset, missing, *names, self._per_fault)
-        return pd.DataFrame(place | columns, copy=False)
+        return Piece(pd.DataFrame(place | columns, copy=False), extract)
 
     @property
     def _owner(self) -> str:
@@ -113,8 +127,7 @@ class Stream:
             for name in names[self._dead(absent.any(axis=1))]:
                 self._say(f"{source}: sensor '{name}' is dead for {_DEAD_AFTER} rows or more.")
         if absent.any():
-            counts = zip(names, absent.sum(axis=(0, 1)), strict=True)
-            warn(f"{source}: missing values: {listing(f'{n} ({c})' for n, c in counts if c)}.")
+            warn(f"{source}: missing values: {tally_of(names, absent)}.")
         if self._state.rows[0] == 0 or len(log) > 1000:
             rows = log.values[:: 1 + len(log) // 1000].reshape(-1, len(names))
             for name in names[monitor.envelope.in_other_units(rows)]:

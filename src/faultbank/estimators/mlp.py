@@ -40,6 +40,7 @@ def forward(
     biases: Sequence[Tensor],
     features: Tensor,
     estimates: Tensor,
+    inexact: Tensor,
     exp: Callable[[Tensor], Tensor],
 ) -> Heads:
     """For pairs of cell and fault. The first and last biases are those of each pair's fault."""
@@ -51,7 +52,8 @@ def forward(
     attention = exp(out[:, SCALAR_OUTPUTS:].clip(-30, 30)).reshape(len(out), 2, count)
     blends = (attention * estimates[:, None]).sum(-1) / attention.sum(-1)
     recent, change = blends[:, 0], blends[:, 0] - blends[:, 1]
-    size = recent * (1 + 0.1 * out[:, 2]) + change * out[:, 3] + 0.1 * out[:, 4]
+    # A sensor's estimates are unbiased, and a free correction would only pull them to the prior.
+    size = recent + change * out[:, 3] + 0.1 * inexact * (recent * out[:, 2] + out[:, 4])
     return Heads(out[:, 0], out[:, 1], size, change * out[:, 5], out[:, 6].clip(-8, 3))
 
 
@@ -67,6 +69,7 @@ class Mlp:
     biases: tuple[Array, ...]
     ceiling: Array  # (faults,) the strongest evidence that training saw
     linear: Array  # (faults,) whether the matched filters can size the fault
+    inexact: Array  # (faults,) whether their sizes need correcting
     longest_window: int
     several: bool  # whether it was taught simultaneous faults
 
@@ -81,7 +84,7 @@ class Mlp:
         shape, pairs = clues.candidates.shape, clues.candidates.size
         fault = clues.candidates.ravel()
         biases = self.biases[0][fault], *self.biases[1:-1], self.biases[-1][fault]
-        inputs = features.reshape(pairs, -1), estimates.reshape(pairs, -1)
+        inputs = features.reshape(pairs, -1), estimates.reshape(pairs, -1), self.inexact[fault]
         heads = Heads(*(h.reshape(shape) for h in forward(self.weights, biases, *inputs, np.exp)))
         top = heads.logit.max(axis=1)
         any_fault = top + np.log(np.exp(heads.logit - top[:, None]).sum(axis=1))

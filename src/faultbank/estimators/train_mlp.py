@@ -1,7 +1,6 @@
 """Training the perceptron with torch. Nothing on the way to a verdict imports this module."""
 
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -18,7 +17,7 @@ from faultbank.numerics import Array
 
 _PAIRS_PER_BATCH = 1536
 _CHECKS = 40
-_PATIENCE = 10
+_PATIENCE = 12
 _VALIDATION_CELLS = 8000
 
 
@@ -36,6 +35,7 @@ class TrainedMlp:
 class _Batch(NamedTuple):
     features: torch.Tensor
     estimates: torch.Tensor
+    inexact: torch.Tensor
     fault: torch.Tensor
     present: torch.Tensor  # (cells, shortlist) 1 for each fault that is there
     counts: torch.Tensor  # (cells,) 0 where the class is a matter of taste
@@ -51,7 +51,6 @@ def train_mlp(
     layers: tuple[int, ...],
     settings: MlpSettings,
     seed: int,
-    progress: Callable[[], object] = lambda: None,
 ) -> TrainedMlp:
     """Adam on a one-cycle schedule. It stops early, and keeps the weights that validated best."""
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -60,6 +59,7 @@ def train_mlp(
         (),
         _ceiling(training, len(faults)),
         np.array([fault.kind not in ("stuck", "noise") for fault in faults]),
+        np.array([fault.kind not in ("bias", "gain") for fault in faults]),
         longest_window,
         bool((training.fault[:, 1] >= 0).any()),
     )
@@ -77,6 +77,9 @@ def train_mlp(
     schedule = torch.optim.lr_scheduler.OneCycleLR(
         optimiser, settings.learning_rate, total_steps=settings.steps, pct_start=0.1
     )
+    # A running average of the weights is what gets validated and kept: it jitters far less.
+    averaged = [[tensor.detach().clone() for tensor in group] for group in (weights, biases)]
+    pace = min(1.0, _CHECKS / settings.steps)
     cells = _PAIRS_PER_BATCH // max(data.fault.shape[1], 3)
     curve: list[tuple[int, float, float]] = []
     for check in range(1, _CHECKS + 1):
@@ -90,14 +93,15 @@ def train_mlp(
             optimiser.step()
             schedule.step()
             losses.append(loss.item())
+            for mean, tensor in zip(itertools.chain(*averaged), weights + biases, strict=True):
+                mean.lerp_(tensor.detach(), pace)
         with torch.no_grad():
-            validated = _loss(weights, biases, checked).item()
+            validated = _loss(averaged[0], averaged[1], checked).item()
         curve.append((check * len(losses), float(np.mean(losses)), validated))
-        progress()
         best = int(np.nanargmin([row[2] for row in curve]))
         if best == check - 1:
-            kept = _folded(blank, weights, biases, centre, spread)
-        elif check - best > _PATIENCE and check > _CHECKS * 0.75:  # late steps gain the most
+            kept = _folded(blank, averaged[0], averaged[1], centre, spread)
+        elif check - best > _PATIENCE:
             break
     return TrainedMlp(kept, layers, np.array(curve))
 
@@ -124,9 +128,10 @@ def _tensors(mlp: Mlp, sample: Sample, device: torch.device) -> _Batch:
     counts = (sample.fault[:, 0] < 0) | (present.any(axis=1) & ~sample.faint)
     size = (match * sample.size[:, None]).sum(axis=2) / scale[:, None]
     slope = (match * sample.slope[:, None]).sum(axis=2) / scale[:, None] * mlp.longest_window
-    floats = (features, estimates, present, counts, size, slope)
-    f, e, *labels = (torch.as_tensor(a, dtype=torch.float32, device=device) for a in floats)
-    return _Batch(f, e, torch.as_tensor(np.array(sample.clues.candidates), device=device), *labels)
+    fault = np.array(sample.clues.candidates)
+    arrays = features, estimates, mlp.inexact[fault], fault, present, counts, size, slope
+    kinds = [torch.int64 if array is fault else torch.float32 for array in arrays]
+    return _Batch(*(torch.as_tensor(a, dtype=k, device=device) for a, k in zip(arrays, kinds, strict=True)))
 
 
 def _initial(
@@ -152,7 +157,7 @@ def _initial(
 def _loss(weights: list[torch.Tensor], biases: list[torch.Tensor], batch: _Batch) -> torch.Tensor:
     """Cross-entropy for the class; for the faults present, relative errors of size and slope."""
     first, last = (biases[at].index_select(0, batch.fault.flatten()) for at in (0, -1))
-    inputs = batch.features.flatten(0, 1), batch.estimates.flatten(0, 1)
+    inputs = batch.features.flatten(0, 1), batch.estimates.flatten(0, 1), batch.inexact.flatten()
     flat = forward(weights, [first, *biases[1:-1], last], *inputs, torch.exp)
     heads = Heads(*(head.reshape(batch.fault.shape) for head in flat))
     faults = batch.present.sum(dim=1, keepdim=True)

@@ -26,8 +26,7 @@ _LONGEST_WINDOW = 400
 _SAMPLED_PAIRS = 560_000
 _SAMPLED_CELLS = 120_000
 _SAMPLED_RUNS = 4000
-import os
-_ROUGHNESS = float(os.environ.get('RO',1.0))  # in healthy standard deviations
+_ROUGHNESS = 1.0  # in healthy standard deviations
 _FAINT = 0.5  # of the smallest fault that is worth an alarm
 
 

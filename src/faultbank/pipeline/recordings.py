@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from faultbank.errors import InputError, listing, warn
+from faultbank.errors import InputError, listing, tally_of, warn
 from faultbank.faults.catalogue import HEALTHY, SLOTS, Fault, Labels
 from faultbank.logs import health
 from faultbank.logs.clock import Clock
@@ -89,10 +89,8 @@ def _extract(layout: Layout, table: Table) -> Extract:
         warn(f"{table.source}: rows are out of time order, and are put in order.")
     if extract.repeated:
         warn(f"{table.source}: {extract.repeated} rows repeat a time, and are left out.")
-    counts = np.isnan(extract.log.values).sum(axis=(0, 1))
-    if counts.any():
-        found = (f"{name} ({n})" for name, n in zip(layout.signals, counts, strict=True) if n)
-        warn(f"{table.source}: missing values: {listing(found)}.")
+    if (absent := np.isnan(extract.log.values)).any():
+        warn(f"{table.source}: missing values: {tally_of(layout.signals, absent)}.")
     return extract
 
 
@@ -100,8 +98,7 @@ def _despiked(log: Log, layout: Layout, table: Table) -> Log:
     spikes = health.find_spikes(log.values)
     if not spikes.any():
         return log
-    counts = zip(layout.signals, spikes.sum(axis=(0, 1)), strict=True)
-    warn(f"{table.source}: lone spikes are smoothed over: {listing(f'{s} ({n})' for s, n in counts if n)}.")
+    warn(f"{table.source}: lone spikes are smoothed over: {tally_of(layout.signals, spikes)}.")
     smoothed = health.fill_gaps(np.where(spikes, np.nan, log.values), len(log))
     return Log(log.time, np.where(spikes, smoothed, log.values))
 

@@ -3,7 +3,7 @@
 import dataclasses
 import tomllib
 import typing
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +22,8 @@ def built_in_studies() -> list[str]:
     return sorted(path.stem for path in _BUILT_IN.glob("*.toml"))
 
 
-def read_study(name: str, overrides: Sequence[str] = ()) -> Study:
-    """A TOML file or a built-in name, with KEY=VALUE overrides such as dataset.runs=100."""
+def read_study(name: str, settings: Mapping[str, Any]) -> Study:
+    """A TOML file or a built-in name, with `settings` such as {"dataset.runs": 100} on top."""
     path = Path(name)
     if not path.is_file():
         if name not in built_in_studies():
@@ -40,9 +40,42 @@ def read_study(name: str, overrides: Sequence[str] = ()) -> Study:
         values = {"name": path.stem} | tomllib.loads(text)
     except (OSError, ValueError) as error:
         raise InputError(f"{name} cannot be read as TOML in UTF-8: {error}.") from error
-    for override in overrides:
-        _override(values, override)
+    for key, value in settings.items():
+        _set(values, key, value)
     return build_study(values, name).anchored(path.parent)
+
+
+def fit_study(
+    name: str,
+    logs: dict[str, Any],
+    fault: dict[str, Any],
+    labelled: bool,
+    rate: float,
+    seed: int,
+    settings: Mapping[str, Any],
+) -> Study:
+    """The study that the arguments of `fit` stand for."""
+    if labelled and fault["kind"] is None and (fault["size"] or fault["signals"]):
+        raise InputError("With --labelled, sensor faults are injected only if --fault-kind is given.")
+    faults = [] if labelled and fault["kind"] is None else [fault | {"kind": fault["kind"] or "bias"}]
+    values = {"name": name, "seed": seed, "logs": logs, "faults": faults, "alarms": {"rate": rate}}
+    for key, value in settings.items():
+        _set(values, key, value)
+    return build_study(values, "fit").anchored(Path.cwd())
+
+
+def parse_settings(assignments: Sequence[str]) -> dict[str, Any]:
+    """KEY=VALUE texts, each value in TOML or a bare word."""
+    settings = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set takes KEY=VALUE, such as dataset.runs=100, not '{assignment}'.")
+        try:
+            settings[key.strip()] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            settings[key.strip()] = text
+    return settings
 
 
 def build_study(values: dict[str, Any], source: str) -> Study:
@@ -61,15 +94,8 @@ def study_text(study: Study) -> str:
     return tomli_w.dumps(study.model_dump(mode="json", by_alias=True, exclude_none=True))
 
 
-def _override(values: dict[str, Any], override: str) -> None:
-    key, equals, text = override.partition("=")
-    if not equals or not key.strip():
-        raise InputError(f"--set takes KEY=VALUE, such as dataset.runs=100, not '{override}'.")
-    try:
-        value = tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        value = text  # a bare word
-    *path, last = key.strip().split(".")
+def _set(values: dict[str, Any], key: str, value: Any) -> None:
+    *path, last = key.split(".")
     section: Any = values
     try:
         for part in path:

@@ -1,0 +1,3 @@
+from faultbank.cli.main import main
+
+main()

@@ -1,0 +1,68 @@
+"""The Python call that stands for `faultbank fit`."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import pandas as pd
+
+from faultbank.diagnosis.model import Model
+from faultbank.errors import InputError
+from faultbank.logs.table import Table
+
+Frames = pd.DataFrame | Sequence[pd.DataFrame]
+
+
+def fit(
+    frames: Frames,
+    *,
+    inputs: Sequence[str] = (),
+    outputs: Sequence[str] = (),
+    time: str | None = None,
+    position: str | None = None,
+    wide: bool = False,
+    positions: Sequence[float] = (),
+    labelled: Frames = (),
+    fault_kind: Literal["bias", "gain"] | None = None,
+    fault_size: tuple[float, float] | None = None,
+    fault_unit: Literal["sigma", "signal"] = "sigma",
+    fault_sensors: Sequence[str] = (),
+    false_alarm_rate: float = 0.01,
+    seed: int = 0,
+    settings: dict[str, Any] | None = None,
+    track: bool = False,
+) -> Model:
+    """Fit a model to one or several healthy logs. The arguments are those of `faultbank fit`.
+
+    `settings` sets other keys of the study, such as {"dataset.runs": 300}. With `track` the
+    study is recorded in MLflow.
+    """
+    from faultbank.pipeline.executors import Executor
+    from faultbank.pipeline.log_source import LogSource
+    from faultbank.pipeline.stages import run_study
+    from faultbank.pipeline.study_file import fit_study
+    from faultbank.pipeline.tracking import Tracker
+
+    healthy, recorded = _tables(frames, "healthy"), _tables(labelled, "labelled")
+    logs = {"inputs": _names(inputs), "outputs": _names(outputs), "time": time}
+    logs |= {"position": position, "wide": wide, "positions": list(positions)}  # type: ignore[dict-item]
+    fault = {"kind": fault_kind, "size": fault_size, "unit": fault_unit, "signals": _names(fault_sensors)}
+    study = fit_study("fit", logs, fault, bool(recorded), false_alarm_rate, seed, settings or {})
+    source = LogSource(study, healthy, recorded)
+    tracker = Tracker.connect() if track else None
+    outcome = run_study(source, Executor())
+    if tracker is not None:
+        tracker.record(outcome)
+    return outcome.model
+
+
+def _tables(frames: Frames, role: str) -> list[Table]:
+    if isinstance(frames, str | os.PathLike):
+        raise InputError(f"The {role} logs are DataFrames. Pass faultbank.read_log('{Path(frames)}').")
+    listed = list(frames) if isinstance(frames, list | tuple) else [frames]
+    return [Table.of(frame, f"{role} frame {index + 1}") for index, frame in enumerate(listed)]
+
+
+def _names(names: Sequence[str]) -> list[str]:
+    return names.split(",") if isinstance(names, str) else [str(name) for name in names]

@@ -1,0 +1,61 @@
+"""What the commands print: results to standard output, all else to standard error."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+
+import pandas as pd
+
+from faultbank.diagnosis.model import Model
+from faultbank.evaluation import wording
+
+
+def say(message: object) -> None:
+    print(_printable(str(message)), file=sys.stderr, flush=True)
+
+
+def show_text(text: str) -> None:
+    print(_printable(text))
+
+
+def show_facts(facts: dict[str, str]) -> None:
+    show_text("".join(f"{name:<18}{value}\n" for name, value in facts.items()))
+
+
+def show(title: str, table: pd.DataFrame) -> None:
+    if len(table):
+        show_text(f"{title}\n{table.to_string(index=False)}\n")
+
+
+def show_findings(model: Model) -> None:
+    show("Model errors on held-out data (RMS, and % of the signal's spread)", wording.model_fit(model))
+    show("Comparison on the test split", wording.comparison(model.table("comparison")))
+    show("Smallest detectable faults", wording.smallest(model))
+    show_text(wording.confusions(model))
+
+
+@contextlib.contextmanager
+def progress() -> Iterator[Callable[[str, int, int], None]]:
+    """Bars on a terminal, and a line for each stage elsewhere."""
+    if not sys.stderr.isatty():
+        yield lambda stage, done, _: None if done else say(f"{stage}...")
+        return
+    from rich.console import Console
+    from rich.progress import Progress, TaskID, TimeElapsedColumn
+
+    columns = *Progress.get_default_columns()[:2], TimeElapsedColumn()
+    tasks: dict[str, TaskID] = {}
+    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bars:
+
+        def report(stage: str, done: int, total: int) -> None:
+            if stage not in tasks:
+                tasks[stage] = bars.add_task(stage, total=None)
+            if done or total != 1:  # a single step pulses until it is done
+                bars.update(tasks[stage], completed=done, total=total)
+
+        yield report
+
+
+def _printable(text: str) -> str:
+    """Names come from files, and must not steer the terminal."""
+    return "".join(letter if letter.isprintable() or letter == "\n" else "?" for letter in text)

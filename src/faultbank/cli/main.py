@@ -1,0 +1,69 @@
+"""The command line: exit 0 on success, 2 for bad input and 1 for anything else."""
+
+import os
+import sys
+import warnings
+from importlib import metadata
+from typing import Annotated, Any
+
+import typer
+
+from faultbank.cli import console, diagnosing, inspecting, training
+from faultbank.errors import DataWarning, InputError
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
+)
+for _command in (
+    training.fit,
+    diagnosing.diagnose,
+    training.run,
+    training.generate,
+    training.train,
+    training.compare,
+    inspecting.inspect,
+    diagnosing.serve,
+):
+    app.command()(_command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"faultbank {metadata.version('faultbank')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Learn a plant from its healthy logs, then name and size its faults.
+
+    Start with `faultbank fit healthy.csv --out models/plant`, and then
+    `faultbank diagnose models/plant new.csv`. To see it work without data: `faultbank run turbine`.
+    """
+
+
+def main() -> None:
+    said: set[str] = set()
+
+    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            console.say(f"Warning: {message}")
+
+    with warnings.catch_warnings(action="ignore"):
+        warnings.simplefilter("always", DataWarning)
+        warnings.showwarning = show_warning
+        try:
+            app(prog_name="faultbank")
+        except InputError as error:
+            console.say(f"Error: {error}")
+            sys.exit(2)
+        except BrokenPipeError:  # the reader, such as `head`, has had enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except OSError as error:
+            console.say(f"Error: {error}. Earlier outputs are as they were.")
+            sys.exit(1)

@@ -1,0 +1,242 @@
+"""The commands that make datasets and models. Heavy imports wait until one of them runs."""
+
+import dataclasses
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from typer import Argument, Option
+
+from faultbank.cli import console, options
+from faultbank.diagnosis.model import COMPARISON, REPORT, Model, load
+from faultbank.errors import InputError
+from faultbank.logs.options import ReadOptions
+from faultbank.logs.write import csv_text
+from faultbank.storage.atomic import check_replaceable, write_file
+
+if TYPE_CHECKING:
+    from faultbank.pipeline.executors import Executor
+    from faultbank.pipeline.stages import Outcome
+    from faultbank.pipeline.study import Study
+
+ModelOut = Annotated[Path, Option(metavar="MODEL", help="The model folder to write.")]
+
+
+@options.reads_logs
+def fit(
+    healthy: Annotated[list[str], Argument(metavar="HEALTHY...", help="Logs of the healthy plant.")],
+    out: ModelOut,
+    reading: ReadOptions,
+    inputs: Annotated[str | None, Option(metavar="A,B", help="What drives the plant.")] = None,
+    outputs: Annotated[
+        str | None, Option(metavar="C,D", help="What to watch. Default: all other number columns.")
+    ] = None,
+    time: Annotated[
+        str | None, Option(metavar="COL", help="Default: a column called time, or the row number.")
+    ] = None,
+    position: Annotated[
+        str | None, Option(metavar="COL", help="For a 2-D log with a row per time and position.")
+    ] = None,
+    wide: Annotated[
+        bool, Option("--wide", help="For a 2-D log whose output columns are its positions.")
+    ] = False,
+    positions: Annotated[
+        str | None, Option(metavar="X,Y", help="With --wide. Default: the numbers in the names.")
+    ] = None,
+    labelled: Annotated[
+        list[str] | None,
+        Option(metavar="FILE", help="A log with a column fault, and perhaps size. May be repeated."),
+    ] = None,
+    fault_kind: Annotated[
+        Literal["bias", "gain"] | None, Option(help="The sensor fault to inject. Default: bias.")
+    ] = None,
+    fault_size: Annotated[
+        tuple[float, float] | None,
+        Option(
+            metavar="LOW HIGH",
+            help="LOW is the smallest worth an alarm. A bias is in healthy standard deviations "
+            "(default 0.5 3), and a gain is a fraction (default 0.03 0.25).",
+        ),
+    ] = None,
+    fault_unit: Annotated[
+        Literal["sigma", "signal"], Option(help="With signal, a bias size is in the signal's units.")
+    ] = "sigma",
+    fault_sensors: Annotated[
+        str | None, Option(metavar="A,C", help="The sensors that may fail. Default: the outputs.")
+    ] = None,
+    false_alarm_rate: Annotated[float, Option(help="The share of healthy rows that may alarm.")] = 0.01,
+    seed: options.Seed = None,
+    keep_dataset: Annotated[
+        str | None, Option(metavar="DATASET", help="Keep the generated dataset in this folder.")
+    ] = None,
+    settings: options.Settings = None,
+    track: options.Track = True,
+    register: options.Register = None,
+) -> None:
+    """Learn a plant from its healthy logs, and train a model that names and sizes its faults.
+
+    Faults are injected into copies of the logs. The folder also gets the study that was run
+    (study.toml) and a report (report.html).
+
+    Example: faultbank fit healthy.csv --inputs valve,speed --out models/pump
+    """
+    from faultbank.pipeline.study_file import fit_study, parse_settings
+
+    logs = {
+        "healthy": healthy,
+        "labelled": labelled or [],
+        "inputs": options.split(inputs),
+        "outputs": options.split(outputs),
+        "time": time,
+        "position": position,
+        "wide": wide,
+        "positions": options.split(positions),
+        "format": dataclasses.asdict(reading),
+    }
+    signals = options.split(fault_sensors)
+    fault = {"kind": fault_kind, "size": fault_size, "unit": fault_unit, "signals": signals}
+    name, extra = out.absolute().name[:200] or "model", parse_settings(settings or [])
+    study = fit_study(name, logs, fault, bool(labelled), false_alarm_rate, seed or 0, extra)
+    _make_model(_from_scratch(study, out, keep_dataset), out, None, track, register)
+
+
+def run(
+    study: options.StudyArgument,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Default: results/NAME.")] = None,
+    settings: options.Settings = None,
+    seed: options.Seed = None,
+    scheduler: options.Scheduler = None,
+    track: options.Track = True,
+    register: options.Register = None,
+) -> None:
+    """Generate, train, compare and report.
+
+    Writes DIR/dataset, DIR/model, DIR/report.html and DIR/comparison.csv.
+
+    Example: faultbank run turbine --set dataset.runs=400
+    """
+    chosen = _study(study, settings, seed=seed)
+    out = out or Path("results", re.sub(r"[^\w-]+", "_", chosen.name))
+    ours = any((out / folder / "manifest.json").exists() for folder in ("model", "dataset"))
+    for name in (REPORT, COMPARISON):
+        if (out / name).exists() and not ours:
+            raise InputError(f"{out / name} is not from faultbank, and is left alone. Change --out.")
+    work = _from_scratch(chosen, out / "model", str(out / "dataset"))
+    model = _make_model(work, out / "model", scheduler, track, register)
+    for name in (REPORT, COMPARISON):
+        write_file(out / name, model.documents[name])
+
+
+def generate(
+    study: options.StudyArgument,
+    out: Annotated[str, Option(metavar="DATASET", help="A folder, or a URL that fsspec knows.")],
+    runs: Annotated[int | None, Option(help="How many runs. Default: as the study says.")] = None,
+    seed: options.Seed = None,
+    scheduler: options.Scheduler = None,
+    settings: options.Settings = None,
+) -> None:
+    """Make a study's labelled runs and their residuals, as Parquet.
+
+    If it is interrupted, the same command goes on from the finished shards.
+
+    Example: faultbank generate turbine --out data/turbine --runs 1000
+    """
+    from faultbank.pipeline import executors
+    from faultbank.pipeline.generate import generate, open_source
+
+    source = open_source(_study(study, settings, **{"seed": seed, "dataset.runs": runs}))
+    with console.progress() as report, executors.connect(scheduler, report) as executor:
+        manifest = generate(source, out, executor).manifest
+    print(f"{out}: {manifest['runs']} runs, content hash {manifest['content_hash']}")
+
+
+def train(
+    study: options.StudyArgument,
+    out: ModelOut,
+    dataset: Annotated[
+        str | None, Option("--dataset", metavar="DATASET", help="Default: generate one on the way.")
+    ] = None,
+    seed: options.Seed = None,
+    scheduler: options.Scheduler = None,
+    settings: options.Settings = None,
+    track: options.Track = True,
+    register: options.Register = None,
+) -> None:
+    """Train, calibrate and score the three estimators.
+
+    Example: faultbank train turbine --dataset data/turbine --out models/turbine
+    """
+    from faultbank.pipeline.dataset import Dataset
+    from faultbank.pipeline.stages import train_and_score
+
+    chosen = _study(study, settings, seed=seed)
+    if dataset is None:
+        _make_model(_from_scratch(chosen, out, None), out, scheduler, track, register)
+        return
+    opened = Dataset.open(dataset)
+    check_replaceable(out, "model")
+    _make_model(lambda e: train_and_score(chosen, opened, e), out, scheduler, track, register)
+
+
+def compare(
+    models: Annotated[list[str], Argument(metavar="MODEL...", help="Model folders or addresses.")],
+    dataset: Annotated[str, Option("--dataset", metavar="DATASET", help="Its test split is used.")],
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Score models, PCA and a raw-signal classifier on one dataset, and print a CSV table.
+
+    Example: faultbank compare models/a models/b --dataset data/turbine
+    """
+    from faultbank.pipeline import executors
+    from faultbank.pipeline.compare import compare, comparison_table, fit_baselines
+    from faultbank.pipeline.dataset import Dataset
+
+    loaded, opened = [load(model) for model in models], Dataset.open(dataset)
+    alarms = opened.study.alarms.model_copy(update={"rate": loaded[0].false_alarm_rate})
+    with console.progress() as report, executors.connect(scheduler, report) as executor:
+        cards = compare(loaded, opened, fit_baselines(opened, alarms), executor)
+    print(csv_text(comparison_table(cards, models)), end="")
+
+
+def _study(name: str, settings: list[str] | None, **flags: Any) -> "Study":
+    from faultbank.pipeline.study_file import parse_settings, read_study
+
+    given = {key: value for key, value in flags.items() if value is not None}
+    return read_study(name, parse_settings(settings or []) | given)
+
+
+def _from_scratch(study: "Study", out: Path, dataset: str | None) -> "Callable[[Executor], Outcome]":
+    """Reads the logs now, so that bad input is reported before anything is written."""
+    from faultbank.pipeline.generate import open_source
+    from faultbank.pipeline.stages import run_study
+
+    check_replaceable(out, "model")
+    source = open_source(study)
+    return lambda executor: run_study(source, executor, dataset)
+
+
+def _make_model(
+    work: "Callable[[Executor], Outcome]",
+    out: Path,
+    scheduler: str | None,
+    track: bool,
+    register: str | None,
+) -> Model:
+    from faultbank.pipeline import executors
+    from faultbank.pipeline.tracking import Tracker
+
+    if register and not track:
+        raise InputError("--register needs MLflow. Leave --no-track out.")
+    tracker = Tracker.connect() if track else None
+    with console.progress() as report, executors.connect(scheduler, report) as executor:
+        outcome = work(executor)
+    outcome.model.save(out)
+    console.show_findings(outcome.model)
+    console.say(f"Saved the model in {out}. Its report is {out / REPORT}.")
+    if tracker is not None:
+        parent = tracker.record(outcome)
+        console.say(f"Tracked as runs:/{parent}/model")
+        if register:
+            console.say(f"Registered as models:/{register}/{tracker.register(parent, register)}")
+    return outcome.model

@@ -1,0 +1,120 @@
+"""Scoring verdicts against labels: per run first, so that intervals can resample whole runs."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from faultbank.diagnosis.monitor import NO_FAULT, Verdicts
+from faultbank.faults.catalogue import HEALTHY, UNKNOWN, Labels
+from faultbank.numerics import Array
+
+_RESAMPLES = 400
+_POINTS_PER_RUN = 12
+_MOST_POINTS = 4000
+_RATES = {
+    "false_alarm_rate": ("false_alarms", "healthy_cells"),
+    "detection_rate": ("detected", "faulty_cells"),
+    "right_fault_rate": ("right", "faulty_cells"),
+    "interval_coverage": ("covered", "sized"),
+}
+_MEDIANS = ("delay", "size_error", "slope_error")
+
+
+@dataclass
+class Scorecard:
+    """One estimator's record on the test runs."""
+
+    runs: list[dict[str, float]] = field(default_factory=list)
+    confusion: Counter[tuple[str, str]] = field(default_factory=Counter)  # (truth, verdict)
+    points: list[tuple[str, float, float, bool]] = field(default_factory=list)  # see `add`
+
+    def add(
+        self, time: Array, labels: Labels, taught: Sequence[str], said: Verdicts, known: Sequence[str]
+    ) -> None:
+        """`taught` names the labels' faults, and `known` those of the verdicts."""
+        truth, size, slope = (a.reshape(len(said.fault), -1) for a in vars(labels).values())
+        # The verdicts' faults in the labels' numbering; a name that they lack is never right.
+        as_taught = np.array([*(taught.index(n) if n in taught else -3 for n in known), -2, -1])
+        answer = np.column_stack([as_taught[said.fault], as_taught[said.second]])
+        alarm, faulty = said.fault != NO_FAULT, truth[:, 0] >= 0
+        right = faulty & (np.sort(answer, axis=1) == np.sort(truth, axis=1)).all(axis=1)
+        first = answer[:, :1] == truth
+        size, slope = (first * size).sum(axis=1), (first * slope).sum(axis=1)
+        sized = right & np.isfinite(said.size) & (size != 0)
+        ramp = sized & (slope != 0)
+        when, caught = np.repeat(time, labels.fault.shape[1]), alarm & faulty
+        self.runs.append(
+            {
+                "healthy_cells": len(alarm) * (not faulty.any()),
+                "false_alarms": alarm.sum() * (not faulty.any()),
+                "faulty_cells": faulty.sum(),
+                "detected": caught.sum(),
+                "right": right.sum(),
+                "sized": sized.sum(),
+                "covered": (np.abs(said.size - size) <= said.half_width)[sized].sum(),
+                "delay": when[caught][0] - when[faulty][0] if caught.any() else np.nan,
+                "size_error": _median(np.abs(said.size[sized] / size[sized] - 1)),
+                "slope_error": _median(np.abs(said.slope[ramp] / slope[ramp] - 1)),
+            }
+        )
+        counted = (truth[:, 1] < 0) & (faulty | (not faulty.any()))
+        pairs, counts = np.unique((truth[:, 0] + 2 + 1j * (said.fault + 2))[counted], return_counts=True)
+        truths, answers = [UNKNOWN, HEALTHY, *taught], [UNKNOWN, HEALTHY, *known]
+        for pair, count in zip(pairs, counts, strict=True):
+            self.confusion[truths[int(pair.real)], answers[int(pair.imag)]] += int(count)
+        cells, true_size = np.flatnonzero(faulty & counted), labels.size[:, :, 0].ravel()
+        for n in cells[:: 1 + len(cells) // _POINTS_PER_RUN]:
+            estimate = said.size[n] if right[n] else np.nan
+            self.points.append((taught[truth[n, 0]], true_size[n], estimate, bool(right[n])))
+
+    def merge(self, other: "Scorecard") -> None:
+        self.runs += other.runs
+        self.confusion += other.confusion
+        self.points += other.points[: max(_MOST_POINTS - len(self.points), 0)]
+
+    def summary(self) -> dict[str, float]:
+        """Rates pool the cells; delay and errors are medians over runs of each run's median.
+
+        `_low` and `_high` bound a 90% bootstrap interval over runs.
+        """
+        runs = {name: column.to_numpy(float) for name, column in pd.DataFrame(self.runs).items()}
+        rng, count = np.random.default_rng(0), len(self.runs)
+        resampled = pd.DataFrame(
+            _figures(runs, rng.integers(count, size=count)) for _ in range(_RESAMPLES)
+        )
+        healthy, faulty = runs["healthy_cells"] > 0, runs["faulty_cells"] > 0
+        counts = {
+            "never_detected": int((faulty & (runs["detected"] == 0)).sum()),
+            "faulty_runs": int(faulty.sum()),
+            "healthy_runs_with_alarm": int((runs["false_alarms"] > 0).sum()),
+            "healthy_runs": int(healthy.sum()),
+        }
+        bounds = {
+            f"{name}_{side}": float(resampled[name].quantile(level))
+            for name in resampled
+            for side, level in (("low", 0.05), ("high", 0.95))
+        }
+        return _figures(runs, np.arange(count)) | counts | bounds
+
+    def confusion_matrix(self, names: Sequence[str]) -> pd.DataFrame:
+        """Counts of cells with at most one fault: a row for each truth, a column for each verdict."""
+        rows = [HEALTHY, *names]
+        columns = list(dict.fromkeys([*rows, *(said for _, said in self.confusion), UNKNOWN]))
+        counts = [[self.confusion[truth, said] for said in columns] for truth in rows]
+        return pd.DataFrame(counts, pd.Index(rows, name="truth"), pd.Index(columns))
+
+
+def _figures(runs: dict[str, Array], chosen: Array) -> dict[str, float]:
+    figures = {}
+    for name, (hits, cells) in _RATES.items():
+        total = runs[cells][chosen].sum()
+        figures[name] = float(runs[hits][chosen].sum() / total) if total else np.nan
+    return figures | {name: _median(runs[name][chosen]) for name in _MEDIANS}
+
+
+def _median(values: Array) -> float:
+    known = values[~np.isnan(values)]
+    return float(np.median(known)) if len(known) else np.nan

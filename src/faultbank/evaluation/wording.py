@@ -1,0 +1,104 @@
+"""A model's findings in words and in tables of text, for the terminal and the reports alike."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from faultbank.diagnosis.model import Model
+
+ESTIMATORS = {
+    "mlp": "MLP",
+    "glr": "GLR",
+    "threshold": "Threshold",
+    "pca": "PCA T²/Q",
+    "raw_classifier": "Trees on raw signals",
+}
+
+
+def percent(share: Any) -> str:
+    return "-" if pd.isna(share) else f"{100 * share:.1f}%" if share >= 0.01 or not share else f"{100 * share:.2g}%"
+
+
+def number(value: Any) -> str:
+    return "-" if pd.isna(value) else f"{value:.3g}" if abs(value) < 1000 else f"{value:,.0f}"
+
+
+def fault_size(model: Model, name: str, size: Any) -> str:
+    """A gain as a percentage, and anything else in its own units."""
+    gain = any(fault.name == name and fault.kind == "gain" for fault in model.monitor.faults)
+    return f"{100 * size:.3g}%" if gain and not pd.isna(size) else number(size)
+
+
+def comparison(table: pd.DataFrame, intervals: bool = False) -> pd.DataFrame:
+    def column(key: str, text: Callable[[Any], str] = percent) -> list[str]:
+        triples = zip(table[key], table[f"{key}_low"], table[f"{key}_high"], strict=True)
+        return [
+            text(value) + (f"\n{text(low)} to {text(high)}" if intervals and pd.notna(value) else "")
+            for value, low, high in triples
+        ]
+
+    missed = zip(table["never_detected"], table["faulty_runs"], strict=True)
+    return pd.DataFrame(
+        {
+            "estimator": table["estimator"].map(ESTIMATORS),
+            "false alarms": column("false_alarm_rate"),
+            "detected": column("detection_rate"),
+            "right fault": column("right_fault_rate"),
+            "delay": column("delay", number),
+            "runs missed": [f"{never} of {runs}" for never, runs in missed],
+            "size error": column("size_error"),
+            "slope error": column("slope_error"),
+            "interval covers": column("interval_coverage"),
+        }
+    )
+
+
+def model_fit(model: Model) -> pd.DataFrame:
+    table = model.table("identification")
+    shown = table[[name for name in ("output", "order") if name in table]].copy()
+    if "nonlinear" in table:
+        shown["terms"] = table["nonlinear"].map({True: "nonlinear", False: "linear"})
+    for key, title in (("one_step", "one-step"), ("free_run", "free-run"), ("cross", "from others")):
+        if key in table:
+            pairs = zip(table[key], table[f"{key}_percent"], strict=True)
+            shown[title] = [f"{number(error)} ({number(share)}%)" for error, share in pairs]
+    return shown if len(shown.columns) > 1 else shown[:0]
+
+
+def smallest(model: Model, estimators: tuple[str, ...] = ("mlp", "glr", "threshold")) -> pd.DataFrame:
+    """A row for each fault; "-" where not even the largest size tried is caught."""
+    rows: dict[str, dict[str, str]] = {}
+    for found in model.findings["limits"]:
+        if found["estimator"] in estimators:
+            title = f"{ESTIMATORS[found['estimator']]} in {number(found['delay'])}"
+            size = fault_size(model, found["fault"], found["smallest"])
+            rows.setdefault(found["fault"], {"fault": found["fault"]})[title] = size
+    return pd.DataFrame(rows.values())
+
+
+def confusions(model: Model) -> str:
+    found = [
+        f"{row['fault']} is taken for {row['taken_for']} in {percent(row['share'])} of its alarms."
+        for row in model.findings["confusions"]
+    ]
+    return "\n".join(["The MLP confuses:", *found]) if found else "The MLP confuses no faults."
+
+
+def recommendation(model: Model) -> tuple[str, list[str]]:
+    """The estimator to use, and the points on which a rival beats the MLP."""
+    table = model.table("comparison").set_index("estimator").drop(columns="model").astype(float)
+    own = table.loc[list(model.monitor.estimators)]
+    calm = own[~(own["false_alarm_rate_low"] > max(model.false_alarm_rate, own["false_alarm_rate"].min()))]
+    losses = []
+    for key, words, sign in (
+        ("right_fault_rate", "names the right fault more often", 1),
+        ("false_alarm_rate", "raises fewer false alarms", -1),
+        ("size_error", "sizes faults more exactly", -1),
+    ):
+        rivals = (sign * (table if sign > 0 else own)[key]).dropna()
+        if len(rivals) and rivals.max() > sign * table.loc["mlp", key]:
+            best = rivals.idxmax()
+            figures = f"{percent(table.loc[best, key])} against {percent(table.loc['mlp', key])}"
+            losses.append(f"{ESTIMATORS[best]} {words} than the MLP: {figures}.")
+    return str(calm["right_fault_rate"].fillna(0).idxmax()), losses
