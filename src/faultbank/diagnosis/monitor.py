@@ -9,11 +9,12 @@ import numpy as np
 from faultbank.diagnosis.envelope import Envelope
 from faultbank.diagnosis.onset import OnsetState
 from faultbank.estimators.alarm import Novelty, fresh_steadier, steady
-from faultbank.estimators.calibration import Calibrated, Fit
+from faultbank.estimators.calibration import Calibrated
 from faultbank.estimators.cues import Clues
 from faultbank.estimators.evidence import Evidence, EvidenceState
+from faultbank.estimators.fit import DOUBTS, Fit
 from faultbank.estimators.opinion import Opinion, pick
-from faultbank.estimators.smoothing import FadingMean
+from faultbank.estimators.smoothing import FadingMean, mean_during
 from faultbank.faults.catalogue import Fault
 from faultbank.logs.log import Log
 from faultbank.logs.sampling import Sampling
@@ -63,7 +64,8 @@ class Verdicts:
 class DecisionState:
     steadier: Array
     belief: FadingMean
-    doubt: FadingMean
+    away: FadingMean
+    doubts: Array
     onset: OnsetState
 
 
@@ -95,7 +97,8 @@ class Monitor:
             name: DecisionState(
                 fresh_steadier(2 * view.positions),
                 FadingMean.start(view.positions * len(self.faults)),
-                FadingMean.start(view.positions * 2),
+                FadingMean.start(view.positions),
+                np.zeros((view.positions, DOUBTS + 1)),
                 OnsetState.start(view.windows[-1], view.positions, len(self.faults)),
             )
             for name in estimators
@@ -134,11 +137,12 @@ class Monitor:
         second = _companion(opinion, first)
 
         outside = self.envelope.outside(log.values).ravel()
-        doubts = np.column_stack([np.minimum(self.fit.misfit(clues, first), 2.0), outside])
-        doubts = state.doubt.advance(doubts.reshape(len(log), -1), 4 * _BELIEF_MEMORY)
-        misfit, away = doubts.reshape(-1, 2).T
+        away = state.away.advance(outside.reshape(grid), 4 * _BELIEF_MEMORY).ravel()
         excused = (away > _ROWS_OUTSIDE) & self._is_output_sensor[first]
-        named = (taught >= 1) & ((misfit <= 1) | (second >= 0)) & ~excused
+        doubts = self.fit.doubts(clues, first).reshape(*grid, DOUBTS)
+        memory = 4.0 * self.evidence.view.windows[-1]
+        doubts = mean_during(doubts, (taught >= 1).reshape(grid), memory, state.doubts)
+        named = (taught >= 1) & (self.fit.holds(doubts).ravel() | (second >= 0)) & ~excused
         if grid[1] > 1:  # a named fault also disturbs the residuals of the cells around it
             explained = np.repeat(named.reshape(grid).any(axis=1), grid[1])
             novel = np.where(explained, np.minimum(novel, taught), novel)

@@ -1,50 +1,19 @@
-"""What turns any estimator's opinion into probabilities, intervals and a check of its answer."""
+"""What turns any estimator's opinion into probabilities and size intervals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from faultbank.estimators.cues import UNEXPLAINED, Clues
+from faultbank.estimators.cues import APART, SIZES, STEADY, UNEXPLAINED, Clues
 from faultbank.estimators.glr import Glr
 from faultbank.estimators.mlp import Mlp
 from faultbank.estimators.opinion import Opinion, Sample, pick
 from faultbank.estimators.threshold import Threshold
+from faultbank.faults.catalogue import Fault
 from faultbank.numerics import Array
 
 COVERAGE = 0.9
 _ENOUGH_CELLS = 300
-_LEAST_SLACK = 0.3
-
-
-@dataclass(frozen=True)
-class Fit:
-    """Whether a named fault accounts for the residuals.
-
-    What it leaves unexplained may be as much as health shows, plus a share of what it explains:
-    no signature is exact, least of all one that was injected and not recorded.
-    """
-
-    healthy: Array  # (windows,)
-    slack: Array  # (faults, windows)
-    limit: float = 1.0
-
-    @classmethod
-    def learn(cls, sample: Sample, healthy: Array) -> "Fit":
-        faulty = sample[sample.single]
-        truth = faulty.fault[:, 0]
-        left, explained = _split_energy(faulty.clues, truth)
-        share = np.sqrt(np.maximum(left**2 - healthy**2, 0)) / (explained + 1e-9)
-        slack = np.full((sample.clues.trace.shape[1], len(healthy)), _LEAST_SLACK)
-        for fault in np.unique(truth):
-            slack[fault] = np.maximum(np.quantile(share[truth == fault], 0.9, axis=0), _LEAST_SLACK)
-        misfit = cls(healthy, slack).misfit(faulty.clues, truth)
-        return cls(healthy, slack, max(1.0, float(np.quantile(misfit, 0.995))) if len(truth) else 1.0)
-
-    def misfit(self, clues: Clues, fault: Array) -> Array:
-        """Above 1 where `fault` does not fit."""
-        left, explained = _split_energy(clues, fault)
-        ratio = left / np.hypot(self.healthy, self.slack[fault] * explained)
-        return ratio[:, len(self.healthy) // 2 :].mean(axis=1) / self.limit
 
 
 @dataclass(frozen=True)
@@ -107,11 +76,3 @@ def _conformal(errors: Array) -> float:
     if not len(errors):
         return 1.0
     return float(np.quantile(errors, min(COVERAGE * (1 + 1 / len(errors)), 1.0)))
-
-
-def _split_energy(clues: Clues, fault: Array) -> tuple[Array, Array]:
-    """Per window, the root mean square that `fault` leaves and the one that it explains."""
-    listed = clues.candidates == fault[:, None]
-    left = pick(clues.cues[..., UNEXPLAINED], listed.argmax(axis=1))
-    left = np.where(listed.any(axis=1)[:, None], left, clues.energy)
-    return left, np.sqrt(np.maximum(clues.energy**2 - left**2, 0))

@@ -109,7 +109,7 @@ def fill_cues(
     All inputs are window means. `matched` holds the projections on the steady, fresh and, on a
     grid, apart probes, and `strength` their values for a fault of typical size. `presence` is
     the carrier a times the share i of the fault's signature that could be seen. `shared` holds
-    a·trace, a²·i and the likelihoods. `relative` is the typical size of a gain fault, else 0.
+    a·trace, a²·i and the likelihoods. `relative` is each fault's typical size x bend.
     """
     faults, positions = presence.shape[1], len(strength)
     for n in range(len(white)):
@@ -137,7 +137,7 @@ def fill_cues(
             cue[SIZES + FRESH] = z[faults + f] / strength[p, faults + f] * per_carrier
             cue[SIZES + CARRIED] = carried / max(power_of_carrier, 1e-3)
             cue[SIZES + APART] = apart / apart_strength * per_carrier
-            if relative[f]:  # the carrier is the faulty reading, not the truth
+            if relative[f]:
                 for i in range(SIZES, SIZES + MATCHES):
                     cue[i] /= max(1 - cue[i] * relative[f], 0.05)
             cue[LEAD] = abs(z[f]) - abs(other)

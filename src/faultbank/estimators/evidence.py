@@ -143,4 +143,4 @@ class Evidence:
 
     @cached_property
     def _relative(self) -> Array:
-        return np.array([fault.typical * (fault.kind == "gain") for fault in self.view.faults])
+        return np.array([fault.typical * fault.bend for fault in self.view.faults])

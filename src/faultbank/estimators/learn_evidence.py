@@ -123,7 +123,7 @@ def _effects(view: View, labels: Labels, carrier: Array) -> tuple[Array, Array]:
     effects = np.zeros((*carrier.shape[:2], len(present)))
     for column, index in enumerate(present):
         fault, size = view.faults[index], (labels.size * (labels.fault == index)).sum(axis=2)
-        share = size / (1 + size) if fault.kind == "gain" else size
+        share = size / (1 + fault.bend * size)
         effects[:, :, column] = share / fault.typical * carrier[:, :, index]
     effects = with_neighbours(effects, _offsets(view) // 2)
     effects = effects.reshape(*carrier.shape[:2], _offsets(view) * len(present))

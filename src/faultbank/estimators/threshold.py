@@ -16,12 +16,12 @@ _ALIKE = 0.98  # cosine between two signatures above which they cannot be told a
 class Threshold:
     limits: Array  # (channels,)
     signatures: Array  # (faults, channels): the response to a typical fault, in limits
-    relative: Array  # (faults,) the typical size of a gain fault, else 0
+    relative: Array  # (faults,) typical size x bend
 
     @classmethod
     def fit(cls, sample: Sample, sensitivity: Array, faults: tuple[Fault, ...]) -> "Threshold":
         limits = healthy_level(np.abs(sample.clues.levels[sample.untouched]))
-        relative = np.array([fault.typical * (fault.kind == "gain") for fault in faults])
+        relative = np.array([fault.typical * fault.bend for fault in faults])
         return cls(limits, sensitivity / limits, relative)
 
     def judge(self, clues: Clues) -> Opinion:

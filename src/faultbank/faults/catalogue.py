@@ -37,6 +37,15 @@ class Fault:
         return self.kind in ("bias", "gain", "plant")
 
     @property
+    def bend(self) -> float:
+        """The effect is size / (1 + bend x size) times the carrier.
+
+        A gain's carrier is the faulty reading, which gives 1. Where the bank takes logarithms the
+        carrier is constant, and a half approximates log(1 + size).
+        """
+        return 0.0 if self.kind != "gain" else 1.0 if self.carrier == "level" else 0.5
+
+    @property
     def typical(self) -> float:
         return float(np.sqrt(self.low * self.high))
 

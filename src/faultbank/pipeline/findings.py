@@ -18,6 +18,8 @@ def identification_table(identified: Identified, subject: Subject, held_out: lis
     """Root mean square errors on healthy test runs, in the signal's units and in % of its spread."""
     bank, signals = identified.banks[-1], subject.layout.signals
     residuals = np.concatenate([run_bank(bank, subject.sampling, log)[:, :, :-1] for log in held_out])
+    units = np.concatenate([bank.scaling.unit(log.values) for log in held_out])
+    residuals = residuals * units[:, :, [channel.signal for channel in bank.channels]]
     error = pd.DataFrame(residuals.reshape(-1, residuals.shape[2]) ** 2).mean() ** 0.5
     rows = {signal: {"output": signals[signal]} for signal in sorted({c.signal for c in bank.channels})}
     table = pd.DataFrame.from_dict(rows, orient="index")
@@ -26,9 +28,8 @@ def identification_table(identified: Identified, subject: Subject, held_out: lis
     for channel, value in zip(bank.channels, error, strict=True):
         if channel.kind in ("innovation", "free_run", "cross"):
             kind = "one_step" if channel.kind == "innovation" else channel.kind
-            absolute = value * bank.scale[channel.signal]
-            table.loc[channel.signal, kind] = absolute
-            table.loc[channel.signal, f"{kind}_percent"] = 100 * absolute / subject.scale[channel.signal]
+            table.loc[channel.signal, kind] = value
+            table.loc[channel.signal, f"{kind}_percent"] = 100 * value / subject.scale[channel.signal]
     return table
 
 

@@ -56,6 +56,7 @@ def identify(study: Study, dataset: Dataset) -> Identified:
         len(subject.layout.inputs),
         study.bank,
         [record[:, 0] for record in faulty],
+        {fault.kind for fault in subject.faults} - {"plant", "recorded", "stuck"} == {"gain"},
     )
     banks = tuple(fitted.banks[slot] for slot in slots)
     return Identified(banks, tuple(fitted.orders), tuple(fitted.nonlinear), fitted.pole_cost)

@@ -1,7 +1,7 @@
 """The passes over a dataset's training and calibration runs. Each holds one shard at a time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import scipy.ndimage
@@ -61,16 +61,22 @@ def choose_view(material: Material, longest_window: int | None) -> View:
     subject = material.dataset.subject
     longest = longest_window or max(min(subject.rows // 3, _LONGEST_WINDOW), WINDOWS)
     windows = np.maximum(np.geomspace(1, longest, WINDOWS).round(), np.arange(1, WINDOWS + 1))
+    bank = material.identified.banks[-1]
+    # In logarithms, what scales with a signal's level is constant.
+    faults = tuple(
+        replace(f, carrier="constant") if f.carrier == "level" and bank.scaling.floor[f.signal] else f
+        for f in subject.faults
+    )
     level = np.hypot(subject.centre, subject.scale)
     by_carrier = {"level": level, "rate": subject.scale}
     carrier_scale = [
         by_carrier[fault.carrier][fault.signal] if fault.carrier in by_carrier else 1.0
-        for fault in subject.faults
+        for fault in faults
     ]
     return View(
-        subject.faults,
+        faults,
         subject.layout.width,
-        len(material.identified.banks[-1].channels),
+        len(bank.channels),
         tuple(int(length) for length in windows),
         subject.centre,
         subject.scale,

@@ -14,7 +14,8 @@ from faultbank.estimators.alarm import (
     independent_samples,
     steady,
 )
-from faultbank.estimators.calibration import Fit, calibrate
+from faultbank.estimators.calibration import calibrate
+from faultbank.estimators.fit import Fit
 from faultbank.estimators.evidence import Evidence
 from faultbank.estimators.glr import Glr
 from faultbank.estimators.mlp import Mlp
@@ -80,7 +81,7 @@ def train(study: Study, dataset: Dataset, executor: Executor) -> Training:
         name: calibrate(estimator, limit, held_out, novel)
         for (name, estimator), limit in zip(estimators.items(), limits, strict=True)
     }
-    fit = Fit.learn(sample, novelty.energy)
+    fit = Fit.learn(sample, novelty.energy, view.faults)
     parts = dataset.subject.sampling, identified.banks[-1], evidence, envelope, novelty
     return Training(Monitor(*parts, novelty_limit, fit, calibrated), identified, networks, chosen)
 

@@ -15,6 +15,7 @@ from faultbank.identify.regressors import LAGS, Lifting, fresh_taps, tap
 from faultbank.numerics import Array
 from faultbank.residuals.kalman import KalmanBank, ObserverBank
 from faultbank.residuals.observer import CANDIDATE_POLES, place_poles, pole_cost
+from faultbank.residuals.scaling import Scaling
 from faultbank.residuals.signal_bank import OUTPUT_TIME_CONSTANTS, SignalBank
 from faultbank.residuals.spread import SpreadModel, fit_spread
 from faultbank.residuals.tracker import ParameterTracker
@@ -59,6 +60,7 @@ class SignalBanks:
     banks: list[SignalBank]  # each fold left out in turn, then none
     orders: list[int]
     nonlinear: list[bool]
+    unstable: list[str]
     pole_cost: Array | None  # V(p) (candidates, outputs), where it chose the observers' poles
 
 
@@ -68,13 +70,43 @@ def fit_signal_banks(
     inputs: int,
     settings: BankSettings,
     faulty: Sequence[Array] = (),
+    proportional: bool = False,
 ) -> SignalBanks:
-    """`faulty` records are needed only to choose observer poles."""
+    """`faulty` records are needed only to choose observer poles.
+
+    Where sensor faults are `proportional` and outputs span a wide range, a model of the signals'
+    logarithms is tried too, and the one with the lower relative error out of fold is kept.
+    """
     everything = np.vstack([record for fold in folds for record in fold])
-    centre, scale = np.nanmean(everything, axis=0), np.nanstd(everything, axis=0)
-    scale = np.where(scale > 0, scale, np.maximum(np.abs(centre), 1.0))
-    standard = [[(record - centre) / scale for record in fold] for fold in folds]
-    lifting = _lifting(((everything - centre) / scale)[:, :inputs], names, settings)
+    scalings = [Scaling.linear(everything)]
+    if proportional and settings.nonlinear and Scaling.spans_widely(everything[:, inputs:]):
+        scalings.append(Scaling.logarithmic(everything))
+    tried = [_fit(folds, scaling, names, inputs, settings, faulty) for scaling in scalings]
+    best = min(tried, key=lambda fitted: _relative_error(fitted, folds)) if tried[1:] else tried[0]
+    if best.unstable:
+        warn(f"The model of {listing(best.unstable)} is unstable; its free run uses a stabilised copy.")
+    return best
+
+
+def _relative_error(fitted: SignalBanks, folds: Folds) -> float:
+    errors = [
+        _by_kind(bank, record) * (bank.scaling.unit(record) / (np.abs(record) + 1e-300))[:, None, bank.inputs :]
+        for bank, fold in zip(fitted.banks, folds, strict=False)
+        for record in fold
+    ]
+    return float(np.log(np.nanquantile(np.abs(np.concatenate(errors)), 0.9, axis=0)).sum())
+
+
+def _fit(
+    folds: Folds,
+    scaling: Scaling,
+    names: Sequence[str],
+    inputs: int,
+    settings: BankSettings,
+    faulty: Sequence[Array],
+) -> SignalBanks:
+    standard = [[scaling(record) for record in fold] for fold in folds]
+    lifting = _lifting(np.vstack([r[:, :inputs] for fold in standard for r in fold]), names, settings)
     length = _typical_length(folds)
     time_constants = _TIME_CONSTANTS[length / 8 >= _TIME_CONSTANTS]
 
@@ -84,8 +116,6 @@ def fit_signal_banks(
     width = max(*widths, *(int(used) for used in nonlinear), inputs)
     weights = _narrowed(weights, len(time_constants) + LAGS, lifting.widths[-1], width)
     lifting = lifting.narrowed(width)
-    if unstable := [n for n, m in zip(names[inputs:], models[-1], strict=True) if not m.is_stable]:
-        warn(f"The model of {listing(unstable)} is unstable; its free run uses a stabilised copy.")
 
     kinds = [k for k in dict.fromkeys(settings.residuals) if k != "cross" or len(names) > inputs + 1]
     banks, cost = [], None
@@ -93,8 +123,7 @@ def fit_signal_banks(
         kept = [r for index, fold in enumerate(standard) if index != left_out for r in fold]
         driven = [_with_constant(model, width) for model in fitted]
         bank = SignalBank(
-            centre,
-            scale,
+            scaling,
             lifting,
             _frisch_bank(kept, inputs, fitted, width)
             if settings.method == "frisch"
@@ -107,7 +136,7 @@ def fit_signal_banks(
             np.zeros(len(kinds) or 1, dtype=np.int64),
         )
         if "observer" in kinds:
-            abnormal = [(record - centre) / scale for record in faulty]
+            abnormal = [scaling(record) for record in faulty]
             observers, cost = _observers(driven, lifting, kept, abnormal, settings)
             bank = replace(bank, observers=observers)
         if "parameters" in kinds:
@@ -119,10 +148,17 @@ def fit_signal_banks(
     simulated = _simulation_error(banks, standard, _settled(length)) < free_run
     banks = [replace(bank, simulated=simulated) for bank in banks]
     warm_up = _warm_up(banks[-1], [record for fold in folds for record in fold], length)
+    banks = _with_spread([replace(bank, warm_up=warm_up) for bank in banks], folds)
+    if banks[-1].spread is not None:  # fit again, with the quiet rows counting for more
+        spreads = [[banks[-1].advance(banks[-1].start(), r[:, None])[:, 0, -1] for r in f] for f in folds]
+        _, weights, _ = _fit_regressions(standard, lifting, time_constants, length, spreads)
+        refitted = [replace(b, weights=w, spread=None) for b, w in zip(banks, weights, strict=True)]
+        banks = _with_spread(refitted, folds)
     return SignalBanks(
-        _with_spread([replace(bank, warm_up=warm_up) for bank in banks], folds),
+        banks,
         [model.order for model in models[-1]],
         [max(pair) > inputs for pair in zip(nonlinear, widths, strict=True)],
+        [n for n, model in zip(names[inputs:], models[-1], strict=True) if not model.is_stable],
         cost,
     )
 
@@ -178,10 +214,16 @@ def _fit_arx(
 
 
 def _fit_regressions(
-    folds: Folds, lifting: Lifting, time_constants: Array, length: int
+    folds: Folds, lifting: Lifting, time_constants: Array, length: int, spreads: Folds | None = None
 ) -> tuple[Array, Array, list[int]]:
     """The free-run error, the weights of both kinds of residual, and the lifted inputs in use."""
-    grams = np.array([sum(_gram(r, lifting, time_constants, length) for r in f) for f in folds])
+    spreads = spreads or [[np.ones(len(record)) for record in fold] for fold in folds]
+    grams = np.array(
+        [
+            sum(_gram(*pair, lifting, time_constants, length) for pair in zip(*fold, strict=True))
+            for fold in zip(folds, spreads, strict=True)
+        ]
+    )
     taps, width = LAGS + len(time_constants), lifting.widths[-1]
     input_columns = np.arange(taps * width).reshape(taps, width)
     own = np.arange(input_columns.size, grams.shape[1] - 1)
@@ -201,7 +243,7 @@ def _fit_regressions(
     return free_run.error, weights, widths
 
 
-def _gram(record: Array, lifting: Lifting, time_constants: Array, length: int) -> Array:
+def _gram(record: Array, spread: Array, lifting: Lifting, time_constants: Array, length: int) -> Array:
     u, y = lifting(record[:, : len(lifting.low)]), record[:, len(lifting.low) :].copy()
     blocks = [
         tap(series, constants, fresh_taps(series.shape[1], constants))
@@ -209,7 +251,7 @@ def _gram(record: Array, lifting: Lifting, time_constants: Array, length: int) -
     ]
     design = np.hstack([*(b.reshape(len(y), b[0].size) for b in blocks), np.ones((len(y), 1))])
     after_gap = np.convolve(np.isnan(record).any(axis=1), np.ones(2 * LAGS))[: len(record)] > 0
-    design = design[~after_gap & (np.arange(len(record)) >= _settled(length))]
+    design = (design / spread[:, None])[~after_gap & (np.arange(len(record)) >= _settled(length))]
     return design.T @ design
 
 
@@ -279,13 +321,13 @@ def _with_spread(banks: list[SignalBank], folds: Folds) -> list[SignalBank]:
         return banks
 
     def taps(record: Array) -> Array:
-        lifted = bank.lifting(((record - bank.centre) / bank.scale)[:, : bank.inputs])
-        constants = bank.time_constants[:1]
+        lifted = bank.lifting(bank.scaling(record)[:, : bank.inputs])
+        constants = bank.time_constants[:3]
         return tap(lifted, constants, fresh_taps(lifted.shape[1], constants))
 
     tapped = [np.concatenate([taps(record) for record in fold]) for fold in folds]
     models = [
-        SpreadModel.untrained(np.vstack([t[:, 0] for i, t in enumerate(tapped) if i != left_out]))
+        SpreadModel.untrained(np.vstack([t for i, t in enumerate(tapped) if i != left_out]))
         for left_out in range(len(banks))
     ]
     features = [model.features(t, bank.lifting) for model, t in zip(models, tapped, strict=False)]

@@ -8,6 +8,7 @@ from faultbank.identify.regressors import LAGS, Lifting, fresh_taps, tap
 from faultbank.numerics import Array, kernel
 from faultbank.residuals.channels import Channel
 from faultbank.residuals.kalman import KalmanBank, KalmanState, ObserverBank
+from faultbank.residuals.scaling import Scaling
 from faultbank.residuals.spread import SpreadModel
 from faultbank.residuals.tracker import ParameterTracker, TrackerState
 from faultbank.residuals.whiteness import fresh_running_tests, running_tests
@@ -37,8 +38,7 @@ class SignalBank:
     cross       y less its prediction from the inputs and the other outputs
     """
 
-    centre: Array
-    scale: Array
+    scaling: Scaling
     lifting: Lifting
     kalman: KalmanBank  # its inputs are the lifted ones and a constant 1
     simulation: ObserverBank
@@ -57,7 +57,7 @@ class SignalBank:
 
     @property
     def channels(self) -> list[Channel]:
-        outputs = range(self.inputs, len(self.centre))
+        outputs = range(self.inputs, len(self.scaling.centre))
         return [Channel(kind, signal) for kind in self.kinds for signal in outputs]
 
     def start(self) -> SignalBankState:
@@ -75,7 +75,7 @@ class SignalBank:
 
     def advance(self, state: SignalBankState, values: Array) -> Array:
         """(time, 1, signals) -> (time, 1, channels + 1), the last being their expected spread."""
-        standard = np.clip((values[:, 0] - self.centre) / self.scale, -1e6, 1e6)
+        standard = self.scaling(values[:, 0])
         u, y = standard[:, : self.inputs], np.ascontiguousarray(standard[:, self.inputs :])
         input_taps = tap(self.lifting(u), self.time_constants, state.input_taps)
         output_taps = tap(y, OUTPUT_TIME_CONSTANTS, state.output_taps)

@@ -22,13 +22,14 @@ _SMOOTHED_ROWS = 9
 class SpreadModel:
     """log spread = weights · [inputs, log of their movement, log leverage, 1], within limits."""
 
-    novelty: Array  # (lifted inputs + 1,) squared: leverage is |[lifted, 1] @ novelty|²
+    novelty: Array  # leverage is |[lifted inputs, their slow means, 1] @ novelty|²
     weights: Array
     limits: Array
+    final_novelty: Array | None = None  # in a fold's bank, that of the bank for use
 
     @classmethod
-    def untrained(cls, lifted: Array) -> "SpreadModel":
-        rows = np.column_stack([lifted, np.ones(len(lifted))])
+    def untrained(cls, taps: Array) -> "SpreadModel":
+        rows = _operating_point(taps)
         values, vectors = np.linalg.eigh(rows.T @ rows / len(rows))
         return cls(vectors / np.sqrt((np.abs(values) + 1e-4) * len(values)), np.zeros(0), np.zeros(2))
 
@@ -36,13 +37,26 @@ class SpreadModel:
         """From input taps (time, taps, lifted inputs)."""
         u = taps[:, :, : len(lifting.low)]
         movement = ((u[:, 1 : LAGS + 1] - u[:, :1]) ** 2).mean(axis=1)
-        white = taps[:, 0] @ self.novelty[:-1] + self.novelty[-1]
-        leverage = np.einsum("ij,ij->i", white, white)
-        logs = np.log(np.column_stack([movement + 0.01, leverage + 0.5]))
+        logs = np.log(np.column_stack([movement + 0.01, _leverage(taps, self.novelty)]))
         return np.column_stack([np.clip(u[:, 0], lifting.low, lifting.high), logs, np.ones(len(u))])
 
     def __call__(self, taps: Array, lifting: Lifting) -> Array:
-        return np.exp(np.clip(self.features(taps, lifting) @ self.weights, *self.limits))
+        spread = np.exp(np.clip(self.features(taps, lifting) @ self.weights, *self.limits))
+        if self.final_novelty is None:
+            return spread
+        # Where only the fold left out has been, the errors overstate those of the final bank.
+        stranger = _leverage(taps, self.novelty) / _leverage(taps, self.final_novelty)
+        return spread * np.sqrt(np.maximum(stranger / 2, 1))
+
+
+def _leverage(taps: Array, novelty: Array) -> Array:
+    white = _operating_point(taps) @ novelty
+    return np.einsum("ij,ij->i", white, white) + 0.5
+
+
+def _operating_point(taps: Array) -> Array:
+    """With the slow means, so that staying long where the plant only ever passed counts as new."""
+    return np.column_stack([taps[:, 0], taps[:, min(LAGS + 2, taps.shape[1] - 1)], np.ones(len(taps))])
 
 
 def fit_spread(
@@ -66,4 +80,5 @@ def fit_spread(
     low, middle, high = np.quantile(every[:, 1:] @ weights, [0.05, 0.5, 0.999])
     weights[-1] -= middle
     limits = np.array([low, high]) - middle
-    return [replace(model, weights=weights, limits=limits) for model in models]
+    *folds, final = (replace(model, weights=weights, limits=limits) for model in models)
+    return [*(replace(model, final_novelty=final.novelty) for model in folds), final]

@@ -1,0 +1,82 @@
+"""Whether a named fault accounts for the residuals. If it does not, the verdict is `unknown`."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from faultbank.estimators.cues import APART, SIZES, STEADY, UNEXPLAINED, Clues
+from faultbank.estimators.opinion import Sample, pick
+from faultbank.faults.catalogue import Fault
+from faultbank.numerics import Array
+
+DOUBTS = 3
+_LEAST_SLACK = 0.3  # no signature is exact, least of all one that was injected and not recorded
+_RIVAL_SLACK = 0.2
+_LEAST_RIVAL = 3.0
+_SWING_SLACK = 0.05
+_SWING_LIMIT = 0.75  # white noise alone gives at most 0.56
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Three things speak against a fault.
+
+    It leaves more unexplained than health does, beyond a share of what it explains. The rest
+    looks like a second fault that is worth an alarm by itself. Or its size keeps rising and
+    falling, which neither a step nor a ramp does.
+    """
+
+    healthy: Array  # (windows,) high level of the energy
+    slack: Array  # (faults, windows)
+    smallest: Array  # (faults,) the size worth an alarm; infinite unless a sensor's bias or gain
+    limit: float = 1.0
+    rival_limit: float = _LEAST_RIVAL
+
+    @classmethod
+    def learn(cls, sample: Sample, healthy: Array, faults: tuple[Fault, ...]) -> "Fit":
+        faulty = sample[np.flatnonzero(sample.single)[:: 1 + sample.single.sum() // 20_000]]
+        truth = faulty.fault[:, 0]
+        left, explained = _split_energy(faulty.clues, truth)
+        share = np.sqrt(np.maximum(left**2 - healthy**2, 0)) / (explained + 1e-9)
+        slack = np.full((len(faults), len(healthy)), _LEAST_SLACK)
+        for fault in np.unique(truth):
+            slack[fault] = np.maximum(np.quantile(share[truth == fault], 0.9, axis=0), _LEAST_SLACK)
+        smallest = [f.low / f.typical if f.kind in ("bias", "gain") else np.inf for f in faults]
+        fit = cls(healthy, slack, np.array(smallest))
+        leftover, rival, _ = fit._measures(faulty.clues, truth)
+        return replace(
+            fit,
+            limit=max(1.0, float(np.quantile(leftover, 0.995))),
+            rival_limit=max(_LEAST_RIVAL, float(np.quantile(rival, 0.98))),
+        )
+
+    def doubts(self, clues: Clues, fault: Array) -> Array:
+        """(cells, DOUBTS): the misfit, and the rise and the fall of the size."""
+        leftover, rival, swing = self._measures(clues, fault)
+        misfit = np.minimum(np.maximum(leftover / self.limit, rival / self.rival_limit), 2.0)
+        return np.column_stack([misfit, np.maximum(swing, 0), np.maximum(-swing, 0)])
+
+    def holds(self, doubts: Array) -> Array:
+        """From the doubts' means over the alarm so far."""
+        return (doubts[..., 0] <= 1) & (np.minimum(doubts[..., 1], doubts[..., 2]) <= _SWING_LIMIT)
+
+    def _measures(self, clues: Clues, fault: Array) -> tuple[Array, Array, Array]:
+        left, explained = _split_energy(clues, fault)
+        ratio = left / np.sqrt(self.healthy**2 + (self.slack[fault] * explained) ** 2)
+        own, exact = clues.candidates == fault[:, None], np.isfinite(self.smallest[fault])
+        longest, slot = clues.cues[:, :, -1], own.argmax(axis=1)
+        z, size = (np.abs(pick(longest[..., cue], slot)) for cue in (STEADY, SIZES + STEADY))
+        counts = ~own & (np.abs(longest[..., SIZES + APART]) > self.smallest[clues.candidates])
+        rival = (np.abs(longest[..., APART]) * counts).max(axis=1) - _RIVAL_SLACK * z
+        sizes = pick(clues.cues[:, :, -2:, SIZES + STEADY], slot)
+        allowed = size * np.sqrt(_SWING_SLACK**2 + 1 / (z**2 + 1e-12)) + 1e-9
+        swing = np.clip((sizes[:, 0] - sizes[:, 1]) / allowed, -4, 4)
+        return ratio[:, len(self.healthy) // 2 :].mean(axis=1), rival * exact, swing * exact
+
+
+def _split_energy(clues: Clues, fault: Array) -> tuple[Array, Array]:
+    """Per window, the root mean square that `fault` leaves and the one that it explains."""
+    listed = clues.candidates == fault[:, None]
+    left = pick(clues.cues[..., UNEXPLAINED], listed.argmax(axis=1))
+    left = np.where(listed.any(axis=1)[:, None], left, clues.energy)
+    return left, np.sqrt(np.maximum(clues.energy**2 - left**2, 0))
