@@ -25,6 +25,16 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(**options)(function))
 
 
+@kernel
+def row_maximum(values: Array) -> Array:
+    """`values.max(axis=1)`, which NumPy does slowly when the rows are short."""
+    largest = values[:, 0].copy()
+    for n in range(len(values)):
+        for j in range(1, values.shape[1]):
+            largest[n] = max(largest[n], values[n, j])
+    return largest
+
+
 def core_count() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))

@@ -47,7 +47,7 @@ class Envelope:
         with warnings.catch_warnings(action="ignore"):  # a signal may be missing throughout
             middle, largest = np.nanmedian(values, axis=0), np.nanmax(np.abs(values), axis=0)
         span, size = self.high - self.low, np.maximum(np.abs(self.low), np.abs(self.high))
-        far = np.maximum(self.low - middle, middle - self.high) > np.maximum(2 * span, size / 3)
+        far = np.maximum(self.low - middle, middle - self.high) > np.maximum(3 * span, size / 2)
         nearest = np.maximum(np.maximum(self.low, -self.high), 0)
         tiny = (largest < nearest / 5) | ((largest < size / 500) & (len(values) >= 100))
         return np.asarray(far | (tiny & (largest > 0)))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from faultbank.numerics import Array, kernel
+from faultbank.numerics import Array, kernel, row_maximum
 
 _HYSTERESIS = 1.3
 _HOLD = 4
@@ -82,4 +82,6 @@ class Novelty:
     def __call__(self, energy: Array, ripple: Array) -> Array:
         """About 1 at the healthy high level, and about a half in the healthy middle."""
         unrest = 0.5 + 0.5 * (ripple - self.ripple_middle) / (self.ripple_high - self.ripple_middle)
-        return np.maximum(energy / self.energy, unrest).max(axis=1)
+        # Long means are left out: they would keep an alarm up long after its cause.
+        means = (energy / self.energy)[:, : len(self.energy) // 2 + 1]
+        return np.maximum(row_maximum(means), row_maximum(unrest))

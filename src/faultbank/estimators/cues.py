@@ -29,7 +29,7 @@ class Clues:
     candidates: Array  # (cells, shortlist) the faults that come into question
     cues: Array  # (cells, shortlist, windows, cues)
     energy: Array  # (cells, windows) root mean square of the white window means
-    ripple: Array  # (cells, windows) how much the residuals move about their slow mean
+    ripple: Array  # (cells, windows) excess variance of the most restless residual
     levels: Array  # (cells, channels) means over the middle window, in their own spread
     carrier: Array  # (cells, faults) mean over the middle window
     rough_size: Array  # (cells, faults) for the faults that are not shortlisted

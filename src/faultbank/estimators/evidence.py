@@ -10,7 +10,7 @@ from faultbank.estimators.likelihood import Likelihoods
 from faultbank.estimators.smoothing import FadingMean, MovingMean
 from faultbank.estimators.view import Series, View, ViewState, with_neighbours
 from faultbank.estimators.whitening import Gap, Whitener, by_position, find_gaps
-from faultbank.numerics import Array
+from faultbank.numerics import Array, row_maximum
 
 TRACE_WINDOW = 1  # row-by-row evidence is weighed as in this short window
 
@@ -42,6 +42,7 @@ class EvidenceState:
     white: list[MovingMean]
     presence: list[MovingMean]
     shared: list[MovingMean]
+    ripple: list[MovingMean]
     levels: MovingMean
     activity: FadingMean
 
@@ -50,7 +51,8 @@ class EvidenceState:
 class Evidence:
     view: View
     windows: tuple[Window, ...]
-    ripple: Whitener
+    ripple_power: Array  # (positions, channels) healthy mean square of the ripple
+    ripple_spread: Array  # and the deviation of that square, relative to its mean
     spread: Array  # (positions, channels) healthy deviation of the cell's own residuals
     level_spread: Array  # the same for their means over the middle window
     sensitivity: Array  # (faults, channels) those means for a typical fault, in level_spread
@@ -77,7 +79,8 @@ class Evidence:
             view.start(),
             means(view.width),
             means(faults),
-            means(3 * faults + 1),
+            means(3 * faults),
+            means(view.channels),
             MovingMean.start(view.windows[self.middle], cells * view.channels),
             FadingMean.start(cells * view.channels),
         )
@@ -90,6 +93,9 @@ class Evidence:
         filled = np.nan_to_num(series.seen) if gaps else series.seen
         whites = [window.whitener(filled, gaps) for window in self.windows]
         trace, shared = self._row_by_row(series, whites[TRACE_WINDOW], gaps)
+        # Capped, so that the jump at a fault's onset is soon forgotten.
+        unrest = np.minimum(series.ripple**2 / self.ripple_power, 16.0) - 1
+        unrest = np.where(np.isnan(unrest), 0.0, unrest) / self.ripple_spread
 
         cells, faults = len(values) * view.positions, len(view.faults)
         cues = np.empty((cells, faults, len(self.windows), CUES + 2 * view.reach))
@@ -102,7 +108,7 @@ class Evidence:
             matched = by_position(white, window.probes).reshape(cells, -1)
             learned = window.strength, window.overlap, window.trace_spread, self._relative
             fill_cues(cues, k, white.reshape(cells, -1), matched, presence, means, *learned, energy)
-            ripple[:, k] = means[:, -1]
+            ripple[:, k] = row_maximum(state.ripple[k].advance(unrest).reshape(cells, -1))
             if k == self.middle:
                 carrier = presence
         if view.reach:
@@ -129,7 +135,7 @@ class Evidence:
         """Each fault's trace, and the columns that every window averages alike."""
         window, faults = self.windows[TRACE_WINDOW], len(self.view.faults)
         effect = by_position(white, window.probes[:, :, :faults]) / window.strength[:, :faults]
-        shared = np.zeros((*white.shape[:2], 3 * faults + 1))
+        shared = np.zeros((*white.shape[:2], 3 * faults))
         shared[:, :, :faults] = trace = series.carrier * effect
         visibility = window.visibility(series.carrier.shape, gaps)
         shared[:, :, faults : 2 * faults] = series.carrier**2 * visibility
@@ -137,8 +143,6 @@ class Evidence:
             standing, spread_faults = self.likelihoods(series.pattern), self.view.spread_faults
             shared[:, :, 2 * faults + np.array(spread_faults)] = standing
             trace[:, :, spread_faults] = np.maximum(standing, 0)
-        ripple = self.ripple(np.nan_to_num(series.ripple) if gaps else series.ripple, gaps)
-        shared[:, :, -1] = np.log1p(np.einsum("tpr,tpr->tp", ripple, ripple) / self.view.width)
         return trace, shared
 
     @cached_property

@@ -21,7 +21,7 @@ class Moments:
     """The last two axes of each array are sums of products; a final 1 in a vector counts rows."""
 
     healthy: Array  # (windows, positions) of [window mean, 1]
-    ripple: Array  # (positions,) of [ripple, 1]
+    ripple: Array  # (positions, channels) of [ripple², 1]
     effects: Array  # (windows, positions) of the fault effects e
     responses: Array  # (windows, positions) e times the window mean
     patterns: Array  # (1 + spread faults,) of [pattern, 1]
@@ -32,7 +32,7 @@ class Moments:
         lead, terms = (len(view.windows), view.positions), 2 * len(view.faults) * _offsets(view)
         return cls(
             np.zeros((*lead, view.width + 1, view.width + 1)),
-            np.zeros((view.positions, view.width + 1, view.width + 1)),
+            np.zeros((view.positions, view.channels, 2, 2)),
             np.zeros((*lead, terms, terms)),
             np.zeros((*lead, terms, view.width)),
             np.zeros((1 + len(view.spread_faults), view.pattern_width + 1, view.pattern_width + 1)),
@@ -51,7 +51,8 @@ class Moments:
         filled = np.where(complete, series.seen, 0.0)
         clean = labels.untouched[:, None, None]
         self.distinct_rows += distinct * clean.sum()
-        self.ripple += _products(series.ripple, clean & complete)
+        power = series.ripple.reshape(len(values), -1, 1) ** 2
+        self.ripple += _products(power, clean & ~np.isnan(power)).reshape(self.ripple.shape)
         terms, effects = _effects(view, labels, series.carrier)
         effects = effects * complete
         for k, length in enumerate(view.windows):
@@ -98,10 +99,13 @@ def learn_evidence(view: View, moments: Moments) -> Evidence:
         np.sqrt(np.diagonal(covariances[k], axis1=1, axis2=2)[:, own] + 1e-8) for k in (0, middle)
     )
     sensitivity = signatures[middle][:, 0, _offsets(view) // 2, :, own] / level_spread[:, None]
+    seen = np.maximum(moments.ripple[..., 1, 1], 1)
+    power = moments.ripple[..., 0, 1] / seen + 1e-8
     return Evidence(
         view,
         tuple(windows),
-        Whitener.of(_covariance(moments.ripple, None)),
+        power,
+        np.sqrt(np.clip(moments.ripple[..., 0, 0] / seen / power**2 - 1, 2, 8)),
         spread,
         level_spread,
         np.median(sensitivity, axis=0),

@@ -74,10 +74,9 @@ class Mlp:
     several: bool  # whether it was taught simultaneous faults
 
     def prepare(self, clues: Clues) -> Prepared:
-        arrays = clues.cues, clues.ripple, self.ceiling
-        cues, ripple, ceiling = (np.ascontiguousarray(array, dtype=float) for array in arrays)
+        cues = np.ascontiguousarray(clues.cues, dtype=float)
         candidates = np.ascontiguousarray(clues.candidates)
-        return Prepared(*_prepare(cues, ripple, candidates, ceiling, self.linear))
+        return Prepared(*_prepare(cues, candidates, self.ceiling, self.linear))
 
     def judge(self, clues: Clues) -> Opinion:
         features, estimates, scale = self.prepare(clues)
@@ -101,11 +100,11 @@ class Mlp:
 
 @kernel
 def _prepare(
-    cues: Array, ripple: Array, candidates: Array, ceiling: Array, linear: Array
+    cues: Array, candidates: Array, ceiling: Array, linear: Array
 ) -> tuple[Array, Array, Array]:
     """A fault larger than any in training is turned down until it looks like the largest."""
     cells, count, windows, width = cues.shape
-    features = np.empty((cells, count, windows * (width + 1)))
+    features = np.empty((cells, count, windows * width))
     estimates, scale = np.empty((cells, count, windows * MATCHES)), np.ones(cells)
     for n in range(cells):
         strongest = 0.0
@@ -124,7 +123,6 @@ def _prepare(
                 row[at + UNEXPLAINED] = max(cue[UNEXPLAINED] * down, min(cue[UNEXPLAINED], 1.0))
                 row[at + LIKELIHOOD] = cue[LIKELIHOOD]
                 row[at + LIKELIHOOD_LEAD] = cue[LIKELIHOOD_LEAD]
-                row[windows * width + k] = ripple[n, k]
                 for m in range(MATCHES):
                     estimates[n, c, k * MATCHES + m] = cue[SIZES + m] * sized
     flat = features.reshape(-1)

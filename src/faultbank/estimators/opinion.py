@@ -30,7 +30,7 @@ class Sample:
     fault: Array  # (cells, SLOTS), -1 where there is none
     size: Array
     slope: Array
-    untouched: Array  # (cells,) no fault has yet occurred in the run
+    untouched: Array  # (cells,) as the healthy plant gave it: no fault yet, and no noise added
     faint: Array  # (cells,) a fault is there, but too small to be worth an alarm
 
     def __len__(self) -> int:

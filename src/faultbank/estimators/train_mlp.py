@@ -118,7 +118,7 @@ def _ceiling(sample: Sample, faults: int) -> Array:
 
 def _tensors(mlp: Mlp, sample: Sample, device: torch.device) -> _Batch:
     cells, count, windows, cues = sample.clues.cues.shape
-    features = np.empty((cells, count, windows * (cues + 1)), dtype=np.float32)
+    features = np.empty((cells, count, windows * cues), dtype=np.float32)
     estimates, scale = np.empty((cells, count, windows * MATCHES), np.float32), np.empty(cells)
     for start in range(0, cells, 2048):  # in parts, as they are prepared in double precision
         part = slice(start, start + 2048)

@@ -18,17 +18,17 @@ class Series(NamedTuple):
     """Each is (time, positions, ·)."""
 
     seen: Array  # the residuals of the cell and of its neighbours
-    ripple: Array  # the same, less their slow mean
+    ripple: Array  # the change of the cell's own residuals since the row before
     carrier: Array  # per fault, what its effect scales with; about 1 in size
     pattern: Array  # the signals and their changes, for faults that are known by their spread
 
 
 @dataclass
 class ViewState:
-    slow: FadingMean
     fast_signals: FadingMean
     slow_signals: FadingMean
-    previous: Array
+    last_values: Array
+    last_residuals: Array
 
 
 @dataclass(frozen=True)
@@ -60,10 +60,10 @@ class View:
     def start(self) -> ViewState:
         cells = self.positions * len(self.centre)
         return ViewState(
-            FadingMean.start(self.positions * self.width),
             FadingMean.start(cells),
             FadingMean.start(cells),
             np.full((1, self.positions, len(self.centre)), np.nan),
+            np.full((1, self.positions, self.channels), np.nan),
         )
 
     def advance(self, state: ViewState, values: Array, residuals: Array) -> Series:
@@ -71,11 +71,12 @@ class View:
         trust = 1 / residuals[:, :, -1:]
         residuals = np.clip(residuals[:, :, :-1] * trust, -1e6, 1e6)
         seen = with_neighbours(residuals, self.reach).reshape(*values.shape[:2], self.width)
-        ripple = seen - state.slow.advance(seen, self.windows[-1])
+        ripple = np.diff(residuals, axis=0, prepend=state.last_residuals)
+        state.last_residuals = residuals[-1:].copy()
         pattern = residuals[:, :, :0]
         if self.spread_faults:
-            change = np.diff(values, axis=0, prepend=state.previous) / self.scale
-            state.previous = values[-1:].copy()
+            change = np.diff(values, axis=0, prepend=state.last_values) / self.scale
+            state.last_values = values[-1:].copy()
             pattern = np.concatenate([residuals, np.clip(change, -1e6, 1e6)], axis=2)
         return Series(seen, ripple, self._carrier(state, values) * trust, pattern)
 

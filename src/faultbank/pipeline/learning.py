@@ -172,7 +172,7 @@ def _sample_shard(
         wanted = quota * (4 if run.origin == "logged" else 1)
         rng = random_stream(seed, 3, run.number)
         cells = _choose_cells(run, wanted, rng)
-        if run.origin == "injected" and run.split == TRAIN:
+        if rough := run.origin == "injected" and run.split == TRAIN:
             residuals = _roughened(residuals, evidences[run.fold], rng)
         kept, start = [], 0
         for clues in clues_of(evidences[run.fold], run, residuals):
@@ -187,7 +187,7 @@ def _sample_shard(
             fault,
             size / typical[fault],
             slope / typical[fault] * subject.sampling.step,
-            run.labels.untouched[cells // subject.layout.width],
+            run.labels.untouched[cells // subject.layout.width] & (not rough),
             (np.abs(size) < least[fault]).any(axis=1) | blind,
         )
         parts.append((run.split, sample))

@@ -1,0 +1,175 @@
+"""Accuracy on public plants, as the tables in docs/results.md.
+
+    python -m benchmarks.accuracy [CASE ...]
+
+Every case uses the default settings and a requested false-alarm rate of 1%.
+"""
+
+import sys
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import public_data as data
+from benchmarks.contest import TITLES, Contest, markdown
+from faultbank.evaluation.baselines import Pca
+from faultbank.evaluation.wording import percent
+
+Row = tuple[str, str, list[str]]  # the figure, its target, and its value for each estimator
+SETTLING = 30  # rows after onset that are not scored
+FAULT_NUMBERS = range(1, 22)
+
+
+def injected(contest: Contest, name: str, rest: pd.DataFrame, sizes: dict, gain: bool) -> dict:
+    """A step of either sign on each output in turn, from a quarter of the way in."""
+    onset, scored = len(rest) // 4, []
+    for output, magnitude in sizes.items():
+        for size in (magnitude, -magnitude):
+            step = np.where(np.arange(len(rest)) >= onset, size, 0.0)
+            reading = rest[output] * (1 + step) if gain else rest[output] + step
+            verdicts = contest.diagnose(rest.assign(**{output: reading}), name)
+            scored.append(verdicts[onset + SETTLING :].assign(truth=output, true_size=size))
+    every = pd.concat(scored)
+    right = every[every["fault"] == every["truth"]].dropna(subset="size")
+    healthy = contest.diagnose(rest, name)
+    return {
+        "alarms with no fault": healthy["alarm"].mean(),
+        "healthy rows blamed on a sensor": (~healthy["fault"].isin(["healthy", "unknown"])).mean(),
+        "right sensor": (every["fault"] == every["truth"]).mean(),
+        "median size error": (right["size"] / right["true_size"] - 1).abs().median(),
+        "interval covers": right["true_size"].between(right["size_low"], right["size_high"]).mean(),
+    }
+
+
+def rows_of(figures: list[dict], targets: dict[str, str]) -> Iterator[Row]:
+    for figure, target in targets.items():
+        yield figure, target, [percent(found[figure]) for found in figures]
+
+
+def daisy(name: str) -> Iterator[Row]:
+    frame, roles = data.daisy(name)
+    first, rest = frame[: int(0.6 * len(frame))], frame[int(0.6 * len(frame)) :]
+    contest = Contest.fit([first], roles, {"kind": "bias", "size": (0.5, 3)})
+    sizes = {output: 1.5 * first[output].std() for output in roles["outputs"]}
+    targets = {
+        "alarms with no fault": "≤ 2%",
+        "right sensor": "≥ 95%" if name == "winding" else "≥ 90%",
+        "median size error": "≤ 10%",
+        "interval covers": "85% to 97%",
+    }
+    if name == "dryer2":
+        targets = {"healthy rows blamed on a sensor": "≤ 10%", "alarms with no fault": "", "right sensor": ""}
+    yield from rows_of([injected(contest, n, rest, sizes, False) for n in TITLES], targets)
+
+
+def gas_turbine() -> Iterator[Row]:
+    fault = {"kind": "gain", "size": (0.03, 0.1)}
+    contest = Contest.fit([data.gas_turbine(2011)], data.GAS_TURBINE, fault)
+    sizes, later = dict.fromkeys(data.GAS_TURBINE["outputs"], 0.06), data.gas_turbine(2012)
+    targets = {"alarms with no fault": "≤ 2%", "right sensor": "≥ 90%", "median size error": "≤ 15%"}
+    yield from rows_of([injected(contest, name, later, sizes, True) for name in TITLES], targets)
+
+
+def engine() -> Iterator[Row]:
+    contest = Contest.fit([data.engine("NF")], data.ENGINE, {"kind": "gain", "size": (0.03, 0.25)})
+
+    def late(run: str) -> list[pd.DataFrame]:
+        return [contest.diagnose(data.engine(run), name).query("time > 150") for name in TITLES]
+
+    for run, sensor in (("f_pic_110", "Intercooler_pressure"), ("f_waf_110", "air_mass_flow")):
+        found = late(run)
+        yield f"{run}: right sensor", "≥ 90%", [percent((v["fault"] == sensor).mean()) for v in found]
+        sizes = [v.loc[v["fault"] == sensor, "size"].median() for v in found]
+        yield f"{run}: median size", "7.5% to 12.5%", [*map(percent, sizes)]
+    found = late("f_iml_6mm")
+    yield "leak: alarms", "≥ 90%", [percent(v["alarm"].mean()) for v in found]
+    unknown = [(v.query("alarm > 0")["fault"] == "unknown").mean() for v in found]
+    yield "leak: `unknown` among them", "≥ 70%", [*map(percent, unknown)]
+
+
+def tennessee_detection() -> Iterator[Row]:
+    contest = Contest.fit([data.tennessee("d00"), data.tennessee("d00_te")], {}, {})
+    tests = [data.tennessee(f"d{number:02}_te") for number in FAULT_NUMBERS]
+    alarms = [np.array([contest.diagnose(test, name)["alarm"] for test in tests]) for name in TITLES]
+    yield "mean detection", "≥ 84%", [percent(found[:, 160:].mean()) for found in alarms]
+    yield "alarms before onset", "≤ 1%", [percent(found[:, :160].mean()) for found in alarms]
+
+
+def tennessee_naming() -> Iterator[Row]:
+    labelled = [data.tennessee(f"d{n:02}").assign(fault=f"fault{n}") for n in FAULT_NUMBERS]
+    contest = Contest.fit([data.tennessee("d00"), data.tennessee("d00_te")], {}, None, labelled)
+    tests = {f"fault{number}": data.tennessee(f"d{number:02}_te") for number in FAULT_NUMBERS}
+    right = [
+        np.mean([contest.diagnose(test, name)["likeliest"][160:] == fault for fault, test in tests.items()])
+        for name in TITLES
+    ]
+    yield "likeliest fault is right", "≥ 89%", [*map(percent, right)]
+
+
+def cranfield() -> Iterator[Row]:
+    """Each method's limit is set where 5% of the test runs' leading healthy rows alarm."""
+    runs = [data.cranfield(fault, 1) for fault in range(1, 5)]
+    starts = [int(np.argmax(run["fault"] != "healthy")) for run in runs]
+    healthy = [run[:start] for run, start in zip(runs, starts, strict=True)]
+    labelled = [run[start:] for run, start in zip(runs, starts, strict=True)]
+    contest = Contest.fit(healthy, {"inputs": ["8", "9"]}, None, labelled)
+    figures = []
+    for name in TITLES:
+        parts = []
+        for fault in range(1, 5):
+            test = data.cranfield(fault, 2)
+            severity = test["size"] / test["size"].max()
+            labels = {"truth": test["fault"], "true_size": test["size"], "severity": severity}
+            parts.append(contest.diagnose(test, name).assign(**labels, before=severity.cummax() == 0))
+        every = pd.concat(parts)
+        faulty = every[every["severity"] > 0]
+        caught = faulty["score"] > every.loc[every["before"], "score"].quantile(0.95)
+        found = {
+            "alarms with no fault, at its own limit": every.loc[every["before"], "alarm"].mean(),
+            "detection at 5% false alarms": caught.mean(),
+            "likeliest fault is right": (faulty["likeliest"] == faulty["truth"]).mean(),
+        }
+        estimates = [faulty.get(f"size.fault{n}", np.nan) * (faulty["truth"] == f"fault{n}") for n in range(1, 5)]
+        error = (sum(estimates) / faulty["true_size"] - 1).abs()
+        for level, low, high in (("mild", 0, 0.5), ("medium", 0.5, 0.8), ("severe", 0.8, 1)):
+            within = faulty["severity"].between(low, high, inclusive="right")
+            found[f"detection, {level}"] = caught[within].mean()
+            found[f"median size error, {level}"] = error[within].median()
+        figures.append(found)
+    targets = dict.fromkeys(figures[0], "") | {"detection at 5% false alarms": "above the trees"}
+    yield from rows_of(figures, targets)
+
+
+def russell_detection() -> tuple[float, float]:
+    """Mean detection of PCA T² and Q under the protocol of Russell, Chiang and Braatz (2000)."""
+    pca = Pca.fit(data.tennessee("d00").to_numpy(), components=11)
+    limits = np.sort(pca.statistics(data.tennessee("d00_te").to_numpy()), axis=1)[:, -10, None]
+    faulty = [data.tennessee(f"d{number:02}_te").to_numpy()[160:] for number in FAULT_NUMBERS]
+    t2, q = np.mean([np.array(pca.statistics(rows)) > limits for rows in faulty], axis=(0, 2))
+    return t2, q
+
+
+CASES = {
+    "engine": engine,
+    **{name: lambda name=name: daisy(name) for name in ("winding", "steamgen", "glassfurnace", "dryer2")},
+    "gas-turbine": gas_turbine,
+    "tennessee-detection": tennessee_detection,
+    "tennessee-naming": tennessee_naming,
+    "cranfield": cranfield,
+}
+
+
+def main(names: list[str]) -> None:
+    print(markdown([], ["case", "figure", "target", *TITLES.values()]))
+    for name in names or CASES:
+        for index, (figure, target, values) in enumerate(CASES[name]()):
+            print("| " + " | ".join(["" if index else name, figure, target, *values]) + " |", flush=True)
+    if not names:
+        print("\nPCA under Russell's protocol: T² {:.3f}, Q {:.3f}.".format(*russell_detection()))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    main(sys.argv[1:])

@@ -1,0 +1,63 @@
+"""Fitting every estimator and baseline to the same logs, with default settings."""
+
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from faultbank.diagnosis.model import Model
+from faultbank.evaluation.wording import ESTIMATORS
+from faultbank.logs.clock import Clock
+from faultbank.logs.table import Table
+from faultbank.pipeline.compare import Baseline, fit_baselines
+from faultbank.pipeline.executors import Executor
+from faultbank.pipeline.generate import generate
+from faultbank.pipeline.log_source import LogSource
+from faultbank.pipeline.study_file import build_study
+from faultbank.pipeline.train import train
+
+TITLES = ESTIMATORS
+
+
+@dataclass(frozen=True)
+class Contest:
+    model: Model
+    baselines: dict[str, Baseline]
+
+    @classmethod
+    def fit(
+        cls,
+        healthy: Sequence[pd.DataFrame],
+        roles: dict,
+        fault: dict | None,
+        labelled: Sequence[pd.DataFrame] = (),
+    ) -> "Contest":
+        """What `faultbank.fit` does, less the report, and keeping the baselines."""
+        study = build_study({"logs": roles, "faults": [] if fault is None else [fault]}, "benchmark")
+        source = LogSource(study, [*map(Table.of, healthy)], [*map(Table.of, labelled)])
+        with tempfile.TemporaryDirectory() as scratch:
+            dataset = generate(source, f"{scratch}/dataset", Executor())
+            monitor = train(study, dataset, Executor()).monitor
+            model = Model("benchmark", source.subject.layout, monitor, study.alarms.rate, "")
+            return cls(model, fit_baselines(dataset, study.alarms))
+
+    def diagnose(self, frame: pd.DataFrame, name: str) -> pd.DataFrame:
+        """Verdicts, with one more column for the likeliest fault, alarm or not."""
+        names = np.array([*self.model.faults, "unknown", "healthy"])
+        if name not in self.baselines:
+            verdicts = self.model.diagnose(frame, name, per_fault=True)
+            chances = verdicts[[f"p.{fault}" for fault in self.model.faults]].to_numpy()
+            return verdicts.assign(likeliest=names[chances.argmax(axis=1)])
+        extract = self.model.layout.extract(Table.of(frame), Clock())
+        said = self.baselines[name].verdicts(extract.log.values)
+        likeliest = self.baselines[name].method.judge(extract.log.values)[1].ravel()
+        columns = {"time": extract.time, "alarm": said.fault != -1, "score": said.score}
+        columns |= {"fault": names[said.fault], "likeliest": names[likeliest]}
+        return pd.DataFrame(columns | dict.fromkeys(("size", "size_low", "size_high"), np.nan))
+
+
+def markdown(rows: Sequence[Sequence[object]], header: Sequence[str]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
