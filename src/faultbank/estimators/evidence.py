@@ -8,7 +8,8 @@ import numpy as np
 from faultbank.estimators.cues import CUES, SIZES, STEADY, Clues, fill_cues, shortlist
 from faultbank.estimators.likelihood import Likelihoods
 from faultbank.estimators.smoothing import FadingMean, MovingMean
-from faultbank.estimators.view import Series, View, ViewState, with_neighbours
+from faultbank.estimators.view import Series, View, ViewState
+from faultbank.identify.regressors import with_neighbours
 from faultbank.estimators.whitening import Gap, Whitener, by_position, find_gaps
 from faultbank.numerics import Array, row_maximum
 

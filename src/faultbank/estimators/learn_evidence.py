@@ -10,7 +10,8 @@ import numpy as np
 from faultbank.estimators.evidence import TRACE_WINDOW, Evidence, Window
 from faultbank.estimators.likelihood import Likelihoods
 from faultbank.estimators.smoothing import moving_mean
-from faultbank.estimators.view import View, with_neighbours
+from faultbank.estimators.view import View
+from faultbank.identify.regressors import with_neighbours
 from faultbank.estimators.whitening import Whitener
 from faultbank.faults.catalogue import Labels
 from faultbank.numerics import Array

@@ -8,6 +8,7 @@ import numpy as np
 
 from faultbank.estimators.smoothing import FadingMean
 from faultbank.faults.catalogue import Fault
+from faultbank.identify.regressors import with_neighbours
 from faultbank.numerics import Array
 
 REACH = 2  # on a grid, a cell sees this many neighbours on each side
@@ -100,12 +101,3 @@ class View:
             if fault.carrier != "constant":
                 pairs.setdefault(fault.carrier, []).append((index, fault.signal))
         return {kind: (np.array(p)[:, 0], np.array(p)[:, 1]) for kind, p in pairs.items()}
-
-
-def with_neighbours(values: Array, reach: int) -> Array:
-    """(time, positions, …) -> (time, positions, 2 reach + 1, …), zero beyond the edges."""
-    if reach == 0:
-        return values[:, :, None]
-    padding = [(0, 0), (reach, reach), *[(0, 0)] * (values.ndim - 2)]
-    padded, positions = np.pad(values, padding), values.shape[1]
-    return np.stack([padded[:, at : at + positions] for at in range(2 * reach + 1)], axis=2)

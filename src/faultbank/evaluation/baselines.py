@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from faultbank.estimators.smoothing import fading_mean
-from faultbank.estimators.view import with_neighbours
+from faultbank.identify.regressors import with_neighbours
 from faultbank.numerics import Array
 
 _EXPLAINED = 0.9

@@ -26,6 +26,7 @@ class Fault:
     shapes: tuple[str, ...] = ("step", "ramp")
     extent: tuple[int, ...] = (1, 1)  # fewest and most positions on a grid
     sized: bool = True
+    first_position: int = 0  # on a grid it cannot act before this one
 
     @property
     def is_sensor(self) -> bool:
@@ -119,7 +120,7 @@ def draw_episode(
     end = rows
     if not ramp and rng.random() < 0.25:
         end = onset + max(1, int(rng.uniform(0.1, 0.8) * (rows - onset)))
-    fewest, most = (min(count, positions) for count in spec.extent)
+    fewest, most = (min(count, positions - spec.first_position) for count in spec.extent)
     extent = fewest if rng.random() < 0.3 else int(rng.integers(fewest, most + 1))
-    first = int(rng.integers(positions - extent + 1))
+    first = int(rng.integers(spec.first_position, positions - extent + 1))
     return Episode(fault, float(size), onset, end, bool(ramp), first, first + extent - 1)

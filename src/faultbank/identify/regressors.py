@@ -119,3 +119,12 @@ def tap(values: Array, time_constants: Array, latest: Array) -> Array:
             for j in range(series):
                 taps[t, k, j] = 0.0 if np.isnan(latest[k, j]) else latest[k, j]
     return taps
+
+
+def with_neighbours(values: Array, reach: int) -> Array:
+    """(time, positions, …) -> (time, positions, 2 reach + 1, …), zero beyond the edges."""
+    if reach == 0:
+        return values[:, :, None]
+    padding = [(0, 0), (reach, reach), *[(0, 0)] * (values.ndim - 2)]
+    padded, positions = np.pad(values, padding), values.shape[1]
+    return np.stack([padded[:, at : at + positions] for at in range(2 * reach + 1)], axis=2)

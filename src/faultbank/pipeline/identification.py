@@ -1,6 +1,7 @@
 """The residual banks of a dataset, and its runs' residuals out of fold."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from faultbank.pipeline.dataset import Dataset
 from faultbank.pipeline.run import FOLDS, TEST, Run, Subject, random_stream
 from faultbank.pipeline.study import Study
 from faultbank.residuals.bank import Bank, run_bank
+from faultbank.residuals.fit_grid_bank import fit_grid_banks
 from faultbank.residuals.fit_signal_bank import fit_signal_banks
 
 _CELL_BUDGET = 80_000  # more healthy rows no longer improve the models
@@ -50,6 +52,14 @@ def identify(study: Study, dataset: Dataset) -> Identified:
     if len(used) < 2:
         raise InputError("There are too few healthy runs to identify a model. Raise dataset.runs.")
     slots = [*(used.index(fold) if fold in used else -1 for fold in range(FOLDS)), -1]
+    if subject.layout.positions:
+        plant: Any = dataset.study.plant
+        known = None
+        if hasattr(plant, "boundary_covariance"):
+            known = plant.system, plant.nominal, plant.boundary_covariance
+        layout, records = subject.layout, [folds[fold] for fold in used]
+        grids = fit_grid_banks(records, len(layout.inputs), layout.positions, study.bank, known)
+        return Identified(tuple(grids[slot] for slot in slots))
     fitted = fit_signal_banks(
         [[record[:, 0] for record in folds[fold]] for fold in used],
         subject.layout.signals,

@@ -52,8 +52,9 @@ class Trials:
         host = None if isinstance(self.hosts, PlantSource) else self.hosts[repeat % len(self.hosts)]
         rows = self.subject.rows if host is None else len(host)
         onset = int(rng.integers(rows // 5, max(min(rows // 2, rows - longest), rows // 5) + 1))
-        first = int(rng.integers(max(self.subject.layout.width - spec.extent[0], 0) + 1))
-        last = min(first + spec.extent[0], self.subject.layout.width) - 1
+        width = self.subject.layout.width
+        first = int(rng.integers(spec.first_position, max(width - spec.extent[0], spec.first_position) + 1))
+        last = min(first + spec.extent[0], width) - 1
         signed, ramp = size * spec.signs[repeat % len(spec.signs)], self.settings.shape == "ramp"
         episode = Episode(fault, signed, onset, onset + longest, ramp, first, last)
         made: tuple[Log, Labels]

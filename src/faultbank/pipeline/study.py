@@ -9,12 +9,14 @@ from faultbank.estimators.mlp_settings import MlpSettings
 from faultbank.logs.options import ReadOptions
 from faultbank.plants.custom import CustomPlant
 from faultbank.plants.linear import LinearPlant
+from faultbank.plants.grid import GridPlant, Reactor, Sheet, ThreeSensor
+from faultbank.plants.turbine import Turbine
 from faultbank.residuals.fit_signal_bank import BankSettings
 from faultbank.settings import Settings
 
 MOST_RUNS = 10_000_000
 Count = Annotated[int, Field(ge=1)]
-AnyPlant = LinearPlant | CustomPlant
+AnyPlant = LinearPlant | Turbine | GridPlant | Reactor | Sheet | ThreeSensor | CustomPlant
 
 
 class LogSettings(Settings):
@@ -38,6 +40,7 @@ class FaultSettings(Settings):
     sign: Literal["both", "positive", "negative"] | None = None
     shapes: tuple[Literal["step", "ramp"], ...] = Field(("step", "ramp"), min_length=1)
     extent: tuple[Count, Count] = (1, 3)
+    first_position: int = Field(0, ge=0)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

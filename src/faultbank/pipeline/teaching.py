@@ -28,6 +28,7 @@ def catalogue(
         signs = _SIGNS[setting.sign or ("both" if setting.kind in ("bias", "gain") else "positive")]
         shapes = ("step",) if setting.kind == "stuck" else setting.shapes
         extent = setting.extent if layout.positions else (1, 1)
+        first = min(setting.first_position, layout.width - 1)
         low, high = setting.size or _DEFAULT_SIZES[setting.kind]
         if setting.kind == "plant":
             name = str(setting.name)
@@ -38,7 +39,7 @@ def catalogue(
                 )
             carrier, signal = (carriers or {}).get(name, ("constant", ""))
             index = layout.signals.index(signal) if signal else None
-            faults.append(Fault(name, "plant", low, high, index, carrier, signs, shapes, extent))
+            faults.append(Fault(name, "plant", low, high, index, carrier, signs, shapes, extent, True, first))
             continue
         for signal in setting.signals or layout.outputs:
             index = _signal_index(signal, layout)
@@ -49,7 +50,7 @@ def catalogue(
             unit = float(scale[index]) if relative else 1.0
             sizes = (1.0, 1.0) if setting.kind == "stuck" else (low * unit, high * unit)
             carrier = "level" if setting.kind == "gain" else "constant"
-            how = signs, shapes, extent, setting.kind != "stuck"
+            how = signs, shapes, extent, setting.kind != "stuck", first
             faults.append(Fault(setting.name or name, setting.kind, *sizes, index, carrier, *how))
     return faults
 

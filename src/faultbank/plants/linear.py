@@ -8,13 +8,11 @@ from pydantic import Field, NonNegativeFloat, model_validator
 
 from faultbank.errors import InputError
 from faultbank.numerics import Array
-from faultbank.plants.plant import Scenario, random_levels
+from faultbank.plants.plant import MOST_ROWS, Matrix, Scenario, random_levels
 from faultbank.settings import Settings
 from faultbank.systems.state_space import StateSpace, as_matrix
 
-Matrix = tuple[tuple[float, ...], ...]
 Deviations = NonNegativeFloat | tuple[NonNegativeFloat, ...]
-MOST_ROWS = 1_000_000
 _LEAD_IN = 200
 
 

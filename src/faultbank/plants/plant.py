@@ -9,6 +9,9 @@ import numpy as np
 from faultbank.faults.catalogue import Episode, Fault
 from faultbank.numerics import Array
 
+Matrix = tuple[tuple[float, ...], ...]
+MOST_ROWS = 1_000_000
+
 
 @dataclass(frozen=True)
 class Scenario:

@@ -107,7 +107,7 @@ def _fit(
 ) -> SignalBanks:
     standard = [[scaling(record) for record in fold] for fold in folds]
     lifting = _lifting(np.vstack([r[:, :inputs] for fold in standard for r in fold]), names, settings)
-    length = _typical_length(folds)
+    length = typical_length(folds)
     time_constants = _TIME_CONSTANTS[length / 8 >= _TIME_CONSTANTS]
 
     models, nonlinear = _fit_arx(standard, lifting, settings, length)
@@ -163,7 +163,7 @@ def _fit(
     )
 
 
-def _typical_length(folds: Folds) -> int:
+def typical_length(folds: Folds) -> int:
     """The length of the record that the median row lies in."""
     lengths = np.array([len(record) for fold in folds for record in fold])
     return max(int(np.median(np.repeat(lengths, lengths))), 4)
@@ -294,7 +294,7 @@ def _observers(
         return place_poles(models, [settings.observer_poles] * len(models)), None
 
     def stacked(records: list[Array]) -> tuple[Array, Array]:
-        length = _typical_length([records])
+        length = typical_length([records])
         return _drive(lifting, np.array([r[:length] for r in records if len(r) >= length]))
 
     cost = pole_cost(models, stacked(healthy), stacked(faulty))
