@@ -60,7 +60,11 @@ def daisy(name: str) -> Iterator[Row]:
         "interval covers": "85% to 97%",
     }
     if name == "dryer2":
-        targets = {"healthy rows blamed on a sensor": "≤ 10%", "alarms with no fault": "", "right sensor": ""}
+        targets = {
+            "healthy rows blamed on a sensor": "≤ 10%",
+            "alarms with no fault": "",
+            "right sensor": "",
+        }
     yield from rows_of([injected(contest, n, rest, sizes, False) for n in TITLES], targets)
 
 
@@ -68,7 +72,11 @@ def gas_turbine() -> Iterator[Row]:
     fault = {"kind": "gain", "size": (0.03, 0.1)}
     contest = Contest.fit([data.gas_turbine(2011)], data.GAS_TURBINE, fault)
     sizes, later = dict.fromkeys(data.GAS_TURBINE["outputs"], 0.06), data.gas_turbine(2012)
-    targets = {"alarms with no fault": "≤ 2%", "right sensor": "≥ 90%", "median size error": "≤ 15%"}
+    targets = {
+        "alarms with no fault": "≤ 2%",
+        "right sensor": "≥ 90%",
+        "median size error": "≤ 15%",
+    }
     yield from rows_of([injected(contest, name, later, sizes, True) for name in TITLES], targets)
 
 
@@ -80,7 +88,11 @@ def engine() -> Iterator[Row]:
 
     for run, sensor in (("f_pic_110", "Intercooler_pressure"), ("f_waf_110", "air_mass_flow")):
         found = late(run)
-        yield f"{run}: right sensor", "≥ 90%", [percent((v["fault"] == sensor).mean()) for v in found]
+        yield (
+            f"{run}: right sensor",
+            "≥ 90%",
+            [percent((v["fault"] == sensor).mean()) for v in found],
+        )
         sizes = [v.loc[v["fault"] == sensor, "size"].median() for v in found]
         yield f"{run}: median size", "7.5% to 12.5%", [*map(percent, sizes)]
     found = late("f_iml_6mm")
@@ -92,7 +104,9 @@ def engine() -> Iterator[Row]:
 def tennessee_detection() -> Iterator[Row]:
     contest = Contest.fit([data.tennessee("d00"), data.tennessee("d00_te")], {}, {})
     tests = [data.tennessee(f"d{number:02}_te") for number in FAULT_NUMBERS]
-    alarms = [np.array([contest.diagnose(test, name)["alarm"] for test in tests]) for name in TITLES]
+    alarms = [
+        np.array([contest.diagnose(test, name)["alarm"] for test in tests]) for name in TITLES
+    ]
     yield "mean detection", "≥ 84%", [percent(found[:, 160:].mean()) for found in alarms]
     yield "alarms before onset", "≤ 1%", [percent(found[:, :160].mean()) for found in alarms]
 
@@ -102,7 +116,12 @@ def tennessee_naming() -> Iterator[Row]:
     contest = Contest.fit([data.tennessee("d00"), data.tennessee("d00_te")], {}, None, labelled)
     tests = {f"fault{number}": data.tennessee(f"d{number:02}_te") for number in FAULT_NUMBERS}
     right = [
-        np.mean([contest.diagnose(test, name)["likeliest"][160:] == fault for fault, test in tests.items()])
+        np.mean(
+            [
+                contest.diagnose(test, name)["likeliest"][160:] == fault
+                for fault, test in tests.items()
+            ]
+        )
         for name in TITLES
     ]
     yield "likeliest fault is right", "≥ 89%", [*map(percent, right)]
@@ -122,7 +141,9 @@ def cranfield() -> Iterator[Row]:
             test = data.cranfield(fault, 2)
             severity = test["size"] / test["size"].max()
             labels = {"truth": test["fault"], "true_size": test["size"], "severity": severity}
-            parts.append(contest.diagnose(test, name).assign(**labels, before=severity.cummax() == 0))
+            parts.append(
+                contest.diagnose(test, name).assign(**labels, before=severity.cummax() == 0)
+            )
         every = pd.concat(parts)
         faulty = every[every["severity"] > 0]
         caught = faulty["score"] > every.loc[every["before"], "score"].quantile(0.95)
@@ -131,7 +152,10 @@ def cranfield() -> Iterator[Row]:
             "detection at 5% false alarms": caught.mean(),
             "likeliest fault is right": (faulty["likeliest"] == faulty["truth"]).mean(),
         }
-        estimates = [faulty.get(f"size.fault{n}", np.nan) * (faulty["truth"] == f"fault{n}") for n in range(1, 5)]
+        estimates = [
+            faulty.get(f"size.fault{n}", np.nan) * (faulty["truth"] == f"fault{n}")
+            for n in range(1, 5)
+        ]
         error = (sum(estimates) / faulty["true_size"] - 1).abs()
         for level, low, high in (("mild", 0, 0.5), ("medium", 0.5, 0.8), ("severe", 0.8, 1)):
             within = faulty["severity"].between(low, high, inclusive="right")
@@ -153,7 +177,10 @@ def russell_detection() -> tuple[float, float]:
 
 CASES = {
     "engine": engine,
-    **{name: lambda name=name: daisy(name) for name in ("winding", "steamgen", "glassfurnace", "dryer2")},
+    **{
+        name: lambda name=name: daisy(name)
+        for name in ("winding", "steamgen", "glassfurnace", "dryer2")
+    },
     "gas-turbine": gas_turbine,
     "tennessee-detection": tennessee_detection,
     "tennessee-naming": tennessee_naming,
@@ -165,7 +192,10 @@ def main(names: list[str]) -> None:
     print(markdown([], ["case", "figure", "target", *TITLES.values()]))
     for name in names or CASES:
         for index, (figure, target, values) in enumerate(CASES[name]()):
-            print("| " + " | ".join(["" if index else name, figure, target, *values]) + " |", flush=True)
+            print(
+                "| " + " | ".join(["" if index else name, figure, target, *values]) + " |",
+                flush=True,
+            )
     if not names:
         print("\nPCA under Russell's protocol: T² {:.3f}, Q {:.3f}.".format(*russell_detection()))
 

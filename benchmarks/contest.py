@@ -35,7 +35,9 @@ class Contest:
         labelled: Sequence[pd.DataFrame] = (),
     ) -> "Contest":
         """What `faultbank.fit` does, less the report, and keeping the baselines."""
-        study = build_study({"logs": roles, "faults": [] if fault is None else [fault]}, "benchmark")
+        study = build_study(
+            {"logs": roles, "faults": [] if fault is None else [fault]}, "benchmark"
+        )
         source = LogSource(study, [*map(Table.of, healthy)], [*map(Table.of, labelled)])
         with tempfile.TemporaryDirectory() as scratch:
             dataset = generate(source, f"{scratch}/dataset", Executor())

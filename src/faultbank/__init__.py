@@ -1,4 +1,4 @@
-"""Model-based fault diagnosis: from a plant's healthy logs to a model that names and sizes faults."""
+"""Fault diagnosis: from a plant's healthy logs to a model that names and sizes its faults."""
 
 from faultbank.api import fit
 from faultbank.diagnosis.events import events

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 
@@ -11,7 +11,7 @@ from faultbank.diagnosis.model import Model
 from faultbank.errors import InputError
 from faultbank.logs.table import Table
 
-Frames = pd.DataFrame | Sequence[pd.DataFrame]
+Frames: TypeAlias = pd.DataFrame | Sequence[pd.DataFrame]
 
 
 def fit(
@@ -45,9 +45,14 @@ def fit(
     from faultbank.pipeline.tracking import Tracker
 
     healthy, recorded = _tables(frames, "healthy"), _tables(labelled, "labelled")
-    logs = {"inputs": _names(inputs), "outputs": _names(outputs), "time": time}
-    logs |= {"position": position, "wide": wide, "positions": list(positions)}  # type: ignore[dict-item]
-    fault = {"kind": fault_kind, "size": fault_size, "unit": fault_unit, "signals": _names(fault_sensors)}
+    logs: dict[str, Any] = {"inputs": _names(inputs), "outputs": _names(outputs), "time": time}
+    logs |= {"position": position, "wide": wide, "positions": list(positions)}
+    fault = {
+        "kind": fault_kind,
+        "size": fault_size,
+        "unit": fault_unit,
+        "signals": _names(fault_sensors),
+    }
     study = fit_study("fit", logs, fault, bool(recorded), false_alarm_rate, seed, settings or {})
     source = LogSource(study, healthy, recorded)
     tracker = Tracker.connect() if track else None
@@ -59,7 +64,9 @@ def fit(
 
 def _tables(frames: Frames, role: str) -> list[Table]:
     if isinstance(frames, str | os.PathLike):
-        raise InputError(f"The {role} logs are DataFrames. Pass faultbank.read_log('{Path(frames)}').")
+        raise InputError(
+            f"The {role} logs are DataFrames. Pass faultbank.read_log('{Path(frames)}')."
+        )
     listed = list(frames) if isinstance(frames, list | tuple) else [frames]
     return [Table.of(frame, f"{role} frame {index + 1}") for index, frame in enumerate(listed)]
 

@@ -1,8 +1,10 @@
 """How faultbank tells a user that something is wrong with what they gave it."""
 
+import contextlib
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 
@@ -14,8 +16,25 @@ class DataWarning(UserWarning):
     """The work goes on, but the user should know something about their data."""
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)
+    if (messages := _collected.get()) is None:
+        warnings.warn(message, DataWarning, stacklevel=3)
+    elif message not in messages:
+        messages.append(message)
+
+
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather this thread's warnings instead of raising them; `warnings` cannot do so per thread."""
+    messages: list[str] = []
+    previous = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(previous)
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

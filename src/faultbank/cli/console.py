@@ -9,6 +9,14 @@ import pandas as pd
 from faultbank.diagnosis.model import Model
 from faultbank.evaluation import wording
 
+warned: dict[str, None] = {}  # the warnings shown so far, in order
+
+
+def show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    if str(message) not in warned:
+        warned[str(message)] = None
+        say(f"Warning: {message}")
+
 
 def say(message: object) -> None:
     print(_printable(str(message)), file=sys.stderr, flush=True)
@@ -28,7 +36,10 @@ def show(title: str, table: pd.DataFrame) -> None:
 
 
 def show_findings(model: Model) -> None:
-    show("Model errors on held-out data (RMS, and % of the signal's spread)", wording.model_fit(model))
+    show(
+        "Model errors on held-out data (RMS, and % of the signal's spread)",
+        wording.model_fit(model),
+    )
     show("Comparison on the test split", wording.comparison(model.table("comparison")))
     show("Smallest detectable faults", wording.smallest(model))
     show_text(wording.confusions(model))

@@ -10,7 +10,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from faultbank.cli import options
+from faultbank.cli import console, options
 from faultbank.diagnosis.events import EventList
 from faultbank.diagnosis.model import load
 from faultbank.errors import InputError
@@ -46,7 +46,9 @@ def diagnose(
     """
     for target in filter(None, (out, report)):
         if Path(log).exists() and target.exists() and target.samefile(log):
-            raise InputError(f"{target} is the log itself, and is left alone. Write to another file.")
+            raise InputError(
+                f"{target} is the log itself, and is left alone. Write to another file."
+            )
     loaded = load(model)
     stream, found, sketch = loaded.stream(estimator, per_fault), EventList(), None
     if report is not None:
@@ -66,7 +68,7 @@ def diagnose(
         if events:
             file.write(csv_bytes(found.table()))
     if report is not None and sketch is not None:
-        write_file(report, sketch.html())
+        write_file(report, sketch.html(list(console.warned)))
 
 
 def serve(

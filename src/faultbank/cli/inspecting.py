@@ -112,11 +112,15 @@ def _show_log(table: Table, time: str | None) -> None:
         problems += [f"Column '{name}' has {missing} missing values."] * bool(missing)
     if numeric and len(table) > 2:
         names, values = list(numeric), np.column_stack(list(numeric.values()))
-        problems += [f"Column '{names[i]}' {why}." for i, why in health.redundant_columns(values).items()]
+        problems += [
+            f"Column '{names[i]}' {why}." for i, why in health.redundant_columns(values).items()
+        ]
         spikes = zip(names, health.find_spikes(values).sum(axis=0), strict=True)
         problems += [f"Column '{name}' has {count} lone spikes." for name, count in spikes if count]
     console.show_facts(facts)
-    console.show("Columns", pd.DataFrame(columns, columns=["column", "kind", "missing", "min", "max"]))
+    console.show(
+        "Columns", pd.DataFrame(columns, columns=["column", "kind", "missing", "min", "max"])
+    )
     console.show_text("\n- ".join(["Problems", *problems]) if problems else "No problems found.")
 
 

@@ -4,7 +4,7 @@ import os
 import sys
 import warnings
 from importlib import metadata
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -12,7 +12,10 @@ from faultbank.cli import console, diagnosing, inspecting, training
 from faultbank.errors import DataWarning, InputError
 
 app = typer.Typer(
-    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
 )
 for _command in (
     training.fit,
@@ -36,7 +39,8 @@ def _show_version(asked: bool) -> None:
 @app.callback()
 def _root(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
     """Learn a plant from its healthy logs, then name and size its faults.
@@ -47,16 +51,10 @@ def _root(
 
 
 def main() -> None:
-    said: set[str] = set()
-
-    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in said:
-            said.add(str(message))
-            console.say(f"Warning: {message}")
-
+    console.warned.clear()
     with warnings.catch_warnings(action="ignore"):
         warnings.simplefilter("always", DataWarning)
-        warnings.showwarning = show_warning
+        warnings.showwarning = console.show_warning
         try:
             app(prog_name="faultbank")
         except InputError as error:

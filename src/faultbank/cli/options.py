@@ -15,7 +15,10 @@ ModelArgument = Annotated[
     str, Argument(metavar="MODEL", help="A model folder, runs:/ID/model or models:/NAME@ALIAS.")
 ]
 StudyArgument = Annotated[
-    str, Argument(metavar="STUDY", help="A TOML file, or turbine, linear, reactor, sheet, three-sensor.")
+    str,
+    Argument(
+        metavar="STUDY", help="A TOML file, or turbine, linear, reactor, sheet, three-sensor."
+    ),
 ]
 Seed = Annotated[int | None, Option(help="The same seed gives the same data and model.")]
 Settings = Annotated[
@@ -25,7 +28,9 @@ Settings = Annotated[
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Do the work on the Dask cluster at this address.")
 ]
-Track = Annotated[bool, Option(help="Record the study in MLflow (mlruns/, or MLFLOW_TRACKING_URI).")]
+Track = Annotated[
+    bool, Option(help="Record the study in MLflow (mlruns/, or MLFLOW_TRACKING_URI).")
+]
 Register = Annotated[
     str | None, Option(metavar="NAME", help="Add the model to MLflow's registry under this name.")
 ]
@@ -62,7 +67,8 @@ def reads_logs(command: Callable[..., None]) -> Callable[..., None]:
     def gathered(**arguments: Any) -> None:
         given = {field.name: arguments.pop(field.name) for field in dataclasses.fields(ReadOptions)}
         given |= {"names": tuple(split(given["names"])), "missing": tuple(given["missing"] or ())}
-        command(**arguments, reading=ReadOptions(**given | {"transposed": bool(given["transposed"])}))
+        given["transposed"] = bool(given["transposed"])
+        command(**arguments, reading=ReadOptions(**given))
 
     gathered.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     gathered.__annotations__ = {p.name: p.annotation for p in parameters}

@@ -25,7 +25,9 @@ ModelOut = Annotated[Path, Option(metavar="MODEL", help="The model folder to wri
 
 @options.reads_logs
 def fit(
-    healthy: Annotated[list[str], Argument(metavar="HEALTHY...", help="Logs of the healthy plant.")],
+    healthy: Annotated[
+        list[str], Argument(metavar="HEALTHY...", help="Logs of the healthy plant.")
+    ],
     out: ModelOut,
     reading: ReadOptions,
     inputs: Annotated[str | None, Option(metavar="A,B", help="What drives the plant.")] = None,
@@ -46,7 +48,9 @@ def fit(
     ] = None,
     labelled: Annotated[
         list[str] | None,
-        Option(metavar="FILE", help="A log with a column fault, and perhaps size. May be repeated."),
+        Option(
+            metavar="FILE", help="A log with a column fault, and perhaps size. May be repeated."
+        ),
     ] = None,
     fault_kind: Annotated[
         Literal["bias", "gain"] | None, Option(help="The sensor fault to inject. Default: bias.")
@@ -60,12 +64,15 @@ def fit(
         ),
     ] = None,
     fault_unit: Annotated[
-        Literal["sigma", "signal"], Option(help="With signal, a bias size is in the signal's units.")
+        Literal["sigma", "signal"],
+        Option(help="With signal, a bias size is in the signal's units."),
     ] = "sigma",
     fault_sensors: Annotated[
         str | None, Option(metavar="A,C", help="The sensors that may fail. Default: the outputs.")
     ] = None,
-    false_alarm_rate: Annotated[float, Option(help="The share of healthy rows that may alarm.")] = 0.01,
+    false_alarm_rate: Annotated[
+        float, Option(help="The share of healthy rows that may alarm.")
+    ] = 0.01,
     seed: options.Seed = None,
     keep_dataset: Annotated[
         str | None, Option(metavar="DATASET", help="Keep the generated dataset in this folder.")
@@ -121,7 +128,9 @@ def run(
     ours = any((out / folder / "manifest.json").exists() for folder in ("model", "dataset"))
     for name in (REPORT, COMPARISON):
         if (out / name).exists() and not ours:
-            raise InputError(f"{out / name} is not from faultbank, and is left alone. Change --out.")
+            raise InputError(
+                f"{out / name} is not from faultbank, and is left alone. Change --out."
+            )
     work = _from_scratch(chosen, out / "model", str(out / "dataset"))
     model = _make_model(work, out / "model", scheduler, track, register)
     for name in (REPORT, COMPARISON):
@@ -206,7 +215,9 @@ def _study(name: str, settings: list[str] | None, **flags: Any) -> "Study":
     return read_study(name, parse_settings(settings or []) | given)
 
 
-def _from_scratch(study: "Study", out: Path, dataset: str | None) -> "Callable[[Executor], Outcome]":
+def _from_scratch(
+    study: "Study", out: Path, dataset: str | None
+) -> "Callable[[Executor], Outcome]":
     """Reads the logs now, so that bad input is reported before anything is written."""
     from faultbank.pipeline.generate import open_source
     from faultbank.pipeline.stages import run_study

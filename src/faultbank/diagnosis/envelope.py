@@ -1,6 +1,5 @@
 """The region that the signals covered in training."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,7 +24,10 @@ class Envelope:
         """From each signal's healthy extremes, and rows (rows, inputs)."""
         inputs = inputs[~np.isnan(inputs).any(axis=1)]
         count = inputs.shape[1]
-        least, most = np.minimum(inputs.min(0), low[:count]), np.maximum(inputs.max(0), high[:count])
+        least, most = (
+            np.minimum(inputs.min(0), low[:count]),
+            np.maximum(inputs.max(0), high[:count]),
+        )
         span = np.where(most > least, most - least, np.abs(most) + 1.0)
         centre = inputs.mean(axis=0)
         scaled = (inputs - centre) / span
@@ -44,8 +46,9 @@ class Envelope:
 
     def in_other_units(self, values: Array) -> Array:
         """Marks the signals of (rows, signals) that no fault would put where they are."""
-        with warnings.catch_warnings(action="ignore"):  # a signal may be missing throughout
-            middle, largest = np.nanmedian(values, axis=0), np.nanmax(np.abs(values), axis=0)
+        present = (~np.isnan(values)).sum(axis=0)
+        middle = np.sort(values, axis=0)[present // 2, np.arange(len(present))]  # NaN sorts last
+        largest = np.fmax.reduce(np.abs(values))
         span, size = self.high - self.low, np.maximum(np.abs(self.low), np.abs(self.high))
         far = np.maximum(self.low - middle, middle - self.high) > np.maximum(3 * span, size / 2)
         nearest = np.maximum(np.maximum(self.low, -self.high), 0)

@@ -1,6 +1,6 @@
 """Verdicts as a list of events: a row for each unbroken alarm."""
 
-from collections import Counter
+import statistics
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,85 +9,112 @@ import pandas as pd
 
 from faultbank.logs.clock import Clock
 from faultbank.logs.table import Table
+from faultbank.numerics import Array
 
 _RECENT_ROWS = 20
-_COLUMNS = ["start", "end", "rows", "fault", "signals", "onset"]
 _MEASURES = ["size", "size_low", "size_high", "slope"]
 
 
 @dataclass
+class _Reading:
+    """The rows of an event that give one verdict."""
+
+    rows: int = 0
+    onset: Any = None
+    first_sizes: Array = field(default_factory=lambda: np.zeros(0))
+    last_measures: Array = field(default_factory=lambda: np.zeros((0, len(_MEASURES))))
+    last_signals: list[str] = field(default_factory=list)
+
+    def extend(self, measures: Array, signals: Array, onsets: Array) -> None:
+        if self.rows < _RECENT_ROWS:  # the onset is revised at first
+            self.onset = onsets[: _RECENT_ROWS - self.rows][-1]
+            self.first_sizes = np.r_[self.first_sizes, measures[: _RECENT_ROWS - self.rows, 0]]
+        kept = slice(-3 * _RECENT_ROWS, None)
+        self.last_measures = np.vstack([self.last_measures, measures[kept]])[kept]
+        self.last_signals = [*self.last_signals, *signals[kept]][kept]
+        self.rows += len(measures)
+
+
+@dataclass
 class _Event:
+    order: int
     position: float
     start: Any
-    order: int
     end: Any = None
-    rows: int = 0
-    ongoing: bool = True
-    votes: Counter[str] = field(default_factory=Counter)
-    first: dict[str, pd.DataFrame] = field(default_factory=dict)
-    latest: dict[str, pd.DataFrame] = field(default_factory=dict)
+    readings: dict[str, _Reading] = field(default_factory=dict)
 
-    def extend(self, verdicts: pd.DataFrame) -> None:
-        self.end, self.rows = verdicts["time"].iloc[-1], self.rows + len(verdicts)
-        for name, rows in verdicts.groupby("fault", sort=False):
-            self.votes[name] += len(rows)
-            self.first[name] = pd.concat([self.first.get(name), rows]).head(_RECENT_ROWS)
-            self.latest[name] = pd.concat([self.latest.get(name), rows]).tail(3 * _RECENT_ROWS)
-
-    def record(self) -> dict[str, Any]:
+    def record(self, ongoing: bool) -> dict[str, Any]:
         """The commonest verdict. Medians of its last rows pass over an alarm's fading end."""
-        name = self.votes.most_common(1)[0][0]
-        early, late = self.first[name], self.latest[name]
-        now = (late.tail(_RECENT_ROWS) if self.ongoing else late)[_MEASURES].median()
-        before = early["size"].median()
-        trend = "" if pd.isna(now["size"]) else "steady"
-        if abs(now["size"] - before) > now["size_high"] - now["size_low"]:
-            trend = "growing" if abs(now["size"]) > abs(before) else "shrinking"
-        about = self.start, self.end, self.rows, name, late["signals"].mode()[0], early["onset"].iloc[-1]
-        facts = dict(zip(_COLUMNS, about, strict=True)) | dict(now)
-        return facts | {"trend": trend, "ongoing": int(self.ongoing), "position": self.position}
+        name, reading = max(self.readings.items(), key=lambda item: item[1].rows)
+        now = np.median(reading.last_measures[-_RECENT_ROWS * ongoing :], axis=0)
+        size, before = now[0], np.median(reading.first_sizes)
+        trend = "" if np.isnan(size) else "steady"
+        if abs(size - before) > now[2] - now[1]:
+            trend = "growing" if abs(size) > abs(before) else "shrinking"
+        return {
+            "start": self.start,
+            "end": self.end,
+            "position": self.position,
+            "rows": sum(each.rows for each in self.readings.values()),
+            "fault": name,
+            "signals": statistics.mode(reading.last_signals),
+            "onset": reading.onset,
+            **dict(zip(_MEASURES, now, strict=True)),
+            "trend": trend,
+            "ongoing": int(ongoing),
+        }
 
 
 class EventList:
     """Takes verdicts a piece at a time. On a grid each position has events of its own."""
 
     def __init__(self) -> None:
-        self._events: list[_Event] = []
+        self._closed: dict[int, dict[str, Any]] = {}
         self._open: dict[float, _Event] = {}
-        self._clock, self._seen, self._grid = Clock(), 0, False
+        self._seen, self._grid = 0, False
 
-    def add(self, verdicts: pd.DataFrame, seconds: Any = None) -> None:
-        if seconds is None:
-            seconds, _ = self._clock.read(Table.of(verdicts), "time")
-        ordered = verdicts.iloc[np.argsort(seconds, kind="stable")].reset_index(drop=True)
-        self._grid = "position" in ordered
-        for position, rows in ordered.groupby("position") if self._grid else [(0.0, ordered)]:
-            alarm = rows["alarm"].to_numpy()
-            edges = np.flatnonzero(np.diff(alarm, prepend=0, append=0)).reshape(-1, 2)
-            if len(alarm) and not alarm[0]:
+    def add(self, verdicts: pd.DataFrame, seconds: Array) -> None:
+        self._grid = "position" in verdicts
+        ordered = np.argsort(seconds, kind="stable")
+        positions = np.broadcast_to(verdicts.get("position", 0.0), len(verdicts))[ordered]
+        alarm = verdicts["alarm"].to_numpy()[ordered] > 0
+        raised, index = verdicts.iloc[ordered[alarm]], np.cumsum(alarm) - 1
+        time, onset, fault = (raised[name].to_numpy() for name in ("time", "onset", "fault"))
+        signals, measures = (
+            raised["signals"].fillna("").to_numpy(),
+            raised[_MEASURES].to_numpy(float),
+        )
+        for position in np.unique(positions):
+            own = np.flatnonzero(positions == position)
+            if not alarm[own[0]]:
                 self._close(position)
-            for start, stop in edges:
-                if position not in self._open:
-                    order = self._seen + rows.index[start]
-                    self._open[position] = _Event(position, rows["time"].iloc[start], order)
-                    self._events.append(self._open[position])
-                self._open[position].extend(rows.iloc[start:stop][["time", *_COLUMNS[3:], *_MEASURES]])
-                if stop < len(alarm):
+            edges = np.flatnonzero(np.diff(alarm[own], prepend=False, append=False))
+            for start, stop in edges.reshape(-1, 2):
+                rows = index[own[start:stop]]
+                new = _Event(self._seen + own[start], position, time[rows[0]])
+                event = self._open.setdefault(position, new)
+                event.end = time[rows[-1]]
+                for name in dict.fromkeys(fault[rows]):
+                    said = rows[fault[rows] == name]
+                    reading = event.readings.setdefault(name, _Reading())
+                    reading.extend(measures[said], signals[said], onset[said])
+                if stop < len(own):
                     self._close(position)
         self._seen += len(verdicts)
 
     def table(self) -> pd.DataFrame:
-        columns = [*_COLUMNS[:2], *["position"] * self._grid, *_COLUMNS[2:], *_MEASURES]
-        events = sorted(self._events, key=lambda event: event.order)
-        return pd.DataFrame([e.record() for e in events], columns=[*columns, "trend", "ongoing"])
+        columns = ["start", "end", *["position"] * self._grid, "rows", "fault", "signals", "onset"]
+        records = self._closed | {event.order: event.record(True) for event in self._open.values()}
+        rows = [records[order] for order in sorted(records)]
+        return pd.DataFrame(rows, columns=[*columns, *_MEASURES, "trend", "ongoing"])
 
     def _close(self, position: float) -> None:
-        if position in self._open:
-            self._open.pop(position).ongoing = False
+        if event := self._open.pop(position, None):
+            self._closed[event.order] = event.record(False)
 
 
 def events(verdicts: pd.DataFrame) -> pd.DataFrame:
     """A row for each unbroken alarm in a verdict table: start, end, fault, size and trend."""
     found = EventList()
-    found.add(verdicts)
+    found.add(verdicts, Clock().read(Table.of(verdicts), "time")[0])
     return found.table()

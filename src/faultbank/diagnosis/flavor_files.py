@@ -4,11 +4,20 @@ import json
 import platform
 from importlib import metadata
 
-from faultbank.logs.log import Layout
+_OUTPUTS = {"alarm": "long", "score": "double", "fault": "string", "probability": "double"}
+_PARAMETERS = [
+    {"name": "estimator", "type": "string", "default": "mlp", "shape": None},
+    {"name": "per_fault", "type": "boolean", "default": False, "shape": None},
+]
 
 
-def flavor_files(layout: Layout, fingerprint: str) -> dict[str, str]:
-    """JSON throughout, which YAML readers accept and which quotes any signal name safely."""
+def flavor_files(fingerprint: str) -> dict[str, str]:
+    """JSON throughout, which YAML readers accept.
+
+    The signature leaves the inputs to faultbank's reader. Under a typed one MLflow would refuse
+    frames of whole numbers, historians' markers and names in another letter case.
+    """
+    outputs = [{"name": name, "type": kind, "required": True} for name, kind in _OUTPUTS.items()]
     python = platform.python_version()
     description = {
         "flavors": {
@@ -19,6 +28,11 @@ def flavor_files(layout: Layout, fingerprint: str) -> dict[str, str]:
             }
         },
         "model_uuid": fingerprint,
+        "signature": {
+            "inputs": None,
+            "outputs": json.dumps(outputs),
+            "params": json.dumps(_PARAMETERS),
+        },
     }
     environment = {
         "python": python,

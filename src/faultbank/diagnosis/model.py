@@ -63,7 +63,7 @@ class Model:
     def save(self, path: PathLike) -> None:
         """Write the folder, or leave what was there if anything goes wrong."""
         structure, arrays = tree.pack(replace(self, documents={}))
-        texts = self.documents | flavor_files(self.layout, self.fingerprint)
+        texts = self.documents | flavor_files(self.fingerprint)
         files = {_STRUCTURE: structure, _ARRAYS: arrays} | {n: t.encode() for n, t in texts.items()}
         digests = {name: digest(content) for name, content in files.items()}
         with replacing_folder(Path(path), "model") as folder:
@@ -74,7 +74,9 @@ class Model:
     def fingerprint(self) -> str:
         """The same for two models only if they give the same verdicts."""
         arrays: dict[str, Array] = {}
-        checksum = hashlib.sha256(json.dumps(tree.to_tree([self.layout, self.monitor], arrays)).encode())
+        checksum = hashlib.sha256(
+            json.dumps(tree.to_tree([self.layout, self.monitor], arrays)).encode()
+        )
         for array in arrays.values():
             checksum.update(array.tobytes())
         return checksum.hexdigest()[:32]

@@ -24,7 +24,9 @@ from faultbank.residuals.bank import Bank, BankState, run_bank
 NO_FAULT, UNKNOWN_FAULT = -1, -2
 SUSPECTS = 3
 _BELIEF_MEMORY = 3.0
-_ROWS_OUTSIDE = 0.3  # of the recent ones, above which the residuals are not trusted to name a sensor
+_ROWS_OUTSIDE = (
+    0.3  # of the recent ones, above which the residuals are not trusted to name a sensor
+)
 
 
 @dataclass(frozen=True)
@@ -151,7 +153,9 @@ class Monitor:
 
         abnormal = np.interp(score, calibrated.scores, calibrated.faulty_share)
         each = belief * abnormal[:, None]
-        probability = np.where(named, pick(each, first), np.where(score < 1, 1 - abnormal, abnormal))
+        probability = np.where(
+            named, pick(each, first), np.where(score < 1, 1 - abnormal, abnormal)
+        )
         second = np.where(named, second, NO_FAULT)
         if opinion.present is not None:
             present = 1 / (1 + np.exp(-np.clip(opinion.present, -50, 50)))

@@ -30,7 +30,13 @@ class OnsetState:
 
 @kernel
 def _onsets(
-    time: Array, trace: Array, fault: Array, traces: Array, times: Array, cursor: Array, latched: Array
+    time: Array,
+    trace: Array,
+    fault: Array,
+    traces: Array,
+    times: Array,
+    cursor: Array,
+    latched: Array,
 ) -> Array:
     onsets = np.empty(fault.shape)
     at = cursor[0] % len(times)

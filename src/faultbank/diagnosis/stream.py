@@ -124,7 +124,7 @@ class Stream:
             return
         absent = np.isnan(log.values)
         if absent.any() or self._state.silent.any():
-            for name in names[self._dead(absent.any(axis=1))]:
+            for name in names[self._dead(absent.max(axis=1))]:
                 self._say(f"{source}: sensor '{name}' is dead for {_DEAD_AFTER} rows or more.")
         if absent.any():
             warn(f"{source}: missing values: {tally_of(names, absent)}.")

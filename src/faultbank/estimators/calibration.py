@@ -1,15 +1,13 @@
 """What turns any estimator's opinion into probabilities and size intervals."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from faultbank.estimators.cues import APART, SIZES, STEADY, UNEXPLAINED, Clues
 from faultbank.estimators.glr import Glr
 from faultbank.estimators.mlp import Mlp
 from faultbank.estimators.opinion import Opinion, Sample, pick
 from faultbank.estimators.threshold import Threshold
-from faultbank.faults.catalogue import Fault
 from faultbank.numerics import Array
 
 COVERAGE = 0.9

@@ -118,7 +118,9 @@ def fill_cues(
         for value in white[n]:
             power += value * value
         energy[n, window] = np.sqrt(power / white.shape[1])
-        best, second, likeliest, runner_up = _leaders(z, overlap[p], shared[n, 2 * faults :], faults)
+        best, second, likeliest, runner_up = _leaders(
+            z, overlap[p], shared[n, 2 * faults :], faults
+        )
         for f in range(faults):
             cue = cues[n, f, window]
             rival = second if f == best else best
@@ -145,11 +147,15 @@ def fill_cues(
             cue[UNEXPLAINED] = np.sqrt(max(power - explained, 0.0) / white.shape[1])
             likelihood = shared[n, 2 * faults + f]
             cue[LIKELIHOOD] = likelihood
-            cue[LIKELIHOOD_LEAD] = likelihood - (runner_up if likelihood >= likeliest else likeliest)
+            cue[LIKELIHOOD_LEAD] = likelihood - (
+                runner_up if likelihood >= likeliest else likeliest
+            )
 
 
 @kernel
-def _leaders(z: Array, overlap: Array, standing: Array, faults: int) -> tuple[int, int, float, float]:
+def _leaders(
+    z: Array, overlap: Array, standing: Array, faults: int
+) -> tuple[int, int, float, float]:
     """The fault that explains most, the one that adds most to it, and the top two likelihoods."""
     best, likeliest, runner_up = 0, 0.0, 0.0
     for f in range(faults):

@@ -9,8 +9,8 @@ from faultbank.estimators.cues import CUES, SIZES, STEADY, Clues, fill_cues, sho
 from faultbank.estimators.likelihood import Likelihoods
 from faultbank.estimators.smoothing import FadingMean, MovingMean
 from faultbank.estimators.view import Series, View, ViewState
-from faultbank.identify.regressors import with_neighbours
 from faultbank.estimators.whitening import Gap, Whitener, by_position, find_gaps
+from faultbank.identify.regressors import with_neighbours
 from faultbank.numerics import Array, row_maximum
 
 TRACE_WINDOW = 1  # row-by-row evidence is weighed as in this short window

@@ -61,7 +61,9 @@ class Glr:
             size = pick(candidate.judge(faulty.clues).size, faulty.fault[:, 0])
             return float(np.minimum(np.abs(size / faulty.size[:, 0] - 1), 1).sum())
 
-        tuned = (replace(glr, ramp_test=min(z, 1e30), shorter=s) for z in _RAMP_TESTS for s in (0, 1))
+        tuned = (
+            replace(glr, ramp_test=min(z, 1e30), shorter=s) for z in _RAMP_TESTS for s in (0, 1)
+        )
         return min(tuned, key=error)
 
     def judge(self, clues: Clues) -> Opinion:
@@ -89,7 +91,11 @@ def _maximise(
 ) -> tuple[Array, Array, Array, Array]:
     cells, count = candidates.shape
     strength = np.zeros(cells)
-    logits, size, slope = np.zeros((cells, count)), np.ones((cells, count)), np.zeros((cells, count))
+    logits, size, slope = (
+        np.zeros((cells, count)),
+        np.ones((cells, count)),
+        np.zeros((cells, count)),
+    )
     for n in range(cells):
         for c in range(count):
             cue, fault = cues[n, c], candidates[n, c]
@@ -98,7 +104,9 @@ def _maximise(
                 for m in range(MATCHES):
                     if abs(cue[k, m]) / limits[k, m] > best:
                         best, window, match = abs(cue[k, m]) / limits[k, m], k, m
-                standing = max(standing, np.sqrt(max(cue[k, LIKELIHOOD], 0) * windows[k]) / limits[k, -1])
+                standing = max(
+                    standing, np.sqrt(max(cue[k, LIKELIHOOD], 0) * windows[k]) / limits[k, -1]
+                )
             z = abs(cue[window, match])
             merit = standing if by_spread[fault] else best
             strength[n] = max(strength[n], merit)
@@ -110,7 +118,9 @@ def _maximise(
             long, short = cue[window, SIZES + match], cue[inner, SIZES + match]
             size[n, c] = short if shorter else long
             change = abs(short - long) * z / (abs(long) + 1e-12)
-            if inner < window and change > ramp_test * np.sqrt(windows[window] / windows[inner] - 1):
+            if inner < window and change > ramp_test * np.sqrt(
+                windows[window] / windows[inner] - 1
+            ):
                 slope[n, c] = 2 * (short - long) / (windows[window] - windows[inner])
                 size[n, c] = short + slope[n, c] * (windows[inner] - 1) / 2
     return strength, logits, size, slope

@@ -11,9 +11,9 @@ from faultbank.estimators.evidence import TRACE_WINDOW, Evidence, Window
 from faultbank.estimators.likelihood import Likelihoods
 from faultbank.estimators.smoothing import moving_mean
 from faultbank.estimators.view import View
-from faultbank.identify.regressors import with_neighbours
 from faultbank.estimators.whitening import Whitener
 from faultbank.faults.catalogue import Labels
+from faultbank.identify.regressors import with_neighbours
 from faultbank.numerics import Array
 
 
@@ -48,7 +48,7 @@ class Moments:
         self, view: View, values: Array, residuals: Array, labels: Labels, distinct: bool
     ) -> None:
         series = view.advance(view.start(), values, residuals)
-        complete = ~np.isnan(series.seen).any(axis=2, keepdims=True)
+        complete = np.asarray(~np.isnan(series.seen).any(axis=2, keepdims=True))
         filled = np.where(complete, series.seen, 0.0)
         clean = labels.untouched[:, None, None]
         self.distinct_rows += distinct * clean.sum()

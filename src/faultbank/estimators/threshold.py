@@ -25,7 +25,7 @@ class Threshold:
         return cls(limits, sensitivity / limits, relative)
 
     def judge(self, clues: Clues) -> Opinion:
-        """The fault whose signature points most nearly along the residuals; size by least squares."""
+        """The fault whose signature points most nearly along the residuals, and its size."""
         levels = clues.levels / self.limits
         norms = np.linalg.norm(self.signatures, axis=1) + 1e-12
         along = levels @ self.signatures.T / norms

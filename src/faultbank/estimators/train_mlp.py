@@ -131,14 +131,17 @@ def _tensors(mlp: Mlp, sample: Sample, device: torch.device) -> _Batch:
     fault = np.array(sample.clues.candidates)
     arrays = features, estimates, mlp.inexact[fault], fault, present, counts, size, slope
     kinds = [torch.int64 if array is fault else torch.float32 for array in arrays]
-    return _Batch(*(torch.as_tensor(a, dtype=k, device=device) for a, k in zip(arrays, kinds, strict=True)))
+    return _Batch(
+        *(torch.as_tensor(a, dtype=k, device=device) for a, k in zip(arrays, kinds, strict=True))
+    )
 
 
 def _initial(
     widths: tuple[int, ...], faults: int, generator: torch.Generator, device: torch.device
 ) -> tuple[list[torch.Tensor], list[torch.Tensor]]:
     weights = [
-        torch.randn(pair, generator=generator) / pair[0] ** 0.5 for pair in itertools.pairwise(widths)
+        torch.randn(pair, generator=generator) / pair[0] ** 0.5
+        for pair in itertools.pairwise(widths)
     ]
     weights[-1] *= 0.1
     biases = [torch.zeros(width) for width in widths[1:]]
@@ -169,7 +172,9 @@ def _loss(weights: list[torch.Tensor], biases: list[torch.Tensor], batch: _Batch
     ).sum(dim=1)
 
     error = (heads.size - batch.size).abs()
-    slope_error = (heads.slope - batch.slope).abs() / (batch.slope.abs() + 0.3 * batch.size.abs() + 0.1)
+    slope_error = (heads.slope - batch.slope).abs() / (
+        batch.slope.abs() + 0.3 * batch.size.abs() + 0.1
+    )
     expected = heads.log_spread + (heads.size.detach().abs() + 0.3).log()
     surprise = error.detach() / expected.exp() + heads.log_spread  # Laplace, for the interval
     sizing = (error / (batch.size.abs() + 0.3) + 0.02).sqrt() * 2 + slope_error / 2 + surprise / 20

@@ -28,7 +28,7 @@ def find_gaps(residuals: Array) -> list[Gap]:
         rows = np.flatnonzero(missing[:, position].any(axis=1))
         patterns, which = group_rows(missing[rows, position])
         for index, pattern in enumerate(patterns):
-            gaps.append(Gap(position, rows[which == index], np.flatnonzero(pattern)))
+            gaps.append(Gap(int(position), rows[which == index], np.flatnonzero(pattern)))
     return gaps
 
 

@@ -58,7 +58,9 @@ class PcaBaseline:
 
     @classmethod
     def fit(cls, healthy: list[Array], memory: float, sensors: Array) -> "PcaBaseline":
-        rows = np.vstack([fading_mean(values, memory).reshape(len(values), -1) for values in healthy])
+        rows = np.vstack(
+            [fading_mean(values, memory).reshape(len(values), -1) for values in healthy]
+        )
         pca = Pca.fit(rows)
         t2, q = (float(np.quantile(s, 0.99)) + 1e-12 for s in pca.statistics(rows))
         return cls(pca, (t2, q), memory, sensors)

@@ -30,7 +30,9 @@ def plot_pole_cost(cost: Array, outputs: Sequence[str], poles: Array = CANDIDATE
     made, [[axis]] = figure(1, 1, 3.4)
     for output in np.argsort(cost.min(axis=0))[:_MOST_CURVES]:
         best = [int(cost[:, output].argmin())]
-        axis.semilogy(poles, cost[:, output], marker="o", markevery=best, label=plain(outputs[output]))
+        axis.semilogy(
+            poles, cost[:, output], marker="o", markevery=best, label=plain(outputs[output])
+        )
     axis.set(xlabel="observer pole p", ylabel="V(p): healthy / faulty power")
     made.legend(loc="outside right upper", fontsize=9, frameon=False)
     return made

@@ -32,7 +32,12 @@ class Scorecard:
     points: list[tuple[str, float, float, bool]] = field(default_factory=list)  # see `add`
 
     def add(
-        self, time: Array, labels: Labels, taught: Sequence[str], said: Verdicts, known: Sequence[str]
+        self,
+        time: Array,
+        labels: Labels,
+        taught: Sequence[str],
+        said: Verdicts,
+        known: Sequence[str],
     ) -> None:
         """`taught` names the labels' faults, and `known` those of the verdicts."""
         truth, size, slope = (a.reshape(len(said.fault), -1) for a in vars(labels).values())
@@ -61,7 +66,9 @@ class Scorecard:
             }
         )
         counted = (truth[:, 1] < 0) & (faulty | (not faulty.any()))
-        pairs, counts = np.unique((truth[:, 0] + 2 + 1j * (said.fault + 2))[counted], return_counts=True)
+        pairs, counts = np.unique(
+            (truth[:, 0] + 2 + 1j * (said.fault + 2))[counted], return_counts=True
+        )
         truths, answers = [UNKNOWN, HEALTHY, *taught], [UNKNOWN, HEALTHY, *known]
         for pair, count in zip(pairs, counts, strict=True):
             self.confusion[truths[int(pair.real)], answers[int(pair.imag)]] += int(count)
@@ -100,7 +107,7 @@ class Scorecard:
         return _figures(runs, np.arange(count)) | counts | bounds
 
     def confusion_matrix(self, names: Sequence[str]) -> pd.DataFrame:
-        """Counts of cells with at most one fault: a row for each truth, a column for each verdict."""
+        """Cells with at most one fault: a row for each truth, a column for each verdict."""
         rows = [HEALTHY, *names]
         columns = list(dict.fromkeys([*rows, *(said for _, said in self.confusion), UNKNOWN]))
         counts = [[self.confusion[truth, said] for said in columns] for truth in rows]

@@ -9,11 +9,26 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
-BLUE, ORANGE, GREEN, GREY, RED, PURPLE = "#1f6feb", "#e8710a", "#1a7f37", "#6e7781", "#cf222e", "#8250df"
-ESTIMATOR_COLOURS = {"mlp": BLUE, "glr": ORANGE, "threshold": GREEN, "pca": GREY, "raw_classifier": PURPLE}
+BLUE, ORANGE, GREEN, GREY, RED, PURPLE = (
+    "#1f6feb",
+    "#e8710a",
+    "#1a7f37",
+    "#6e7781",
+    "#cf222e",
+    "#8250df",
+)
+ESTIMATOR_COLOURS = {
+    "mlp": BLUE,
+    "glr": ORANGE,
+    "threshold": GREEN,
+    "pca": GREY,
+    "raw_classifier": PURPLE,
+}
 
 
-def figure(rows: int, columns: int, height: float, width: float = 8.0, **sharing: Any) -> tuple[Figure, Any]:
+def figure(
+    rows: int, columns: int, height: float, width: float = 8.0, **sharing: Any
+) -> tuple[Figure, Any]:
     """A figure and its axes (rows, columns), without pyplot and its global state."""
     made = Figure(figsize=(width, height), layout="constrained")
     axes = made.subplots(rows, columns, squeeze=False, **sharing)

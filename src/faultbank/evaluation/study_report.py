@@ -78,10 +78,15 @@ def study_report(model: Model, plots: dict[str, bytes], per: str, shape: str) ->
 def _matrix(table: pd.DataFrame, height: float) -> tuple[Figure, Any]:
     made, [[axis]] = figure(1, 1, height)
     axis.imshow(table, cmap="Blues", vmin=0, vmax=1, aspect="auto", interpolation="nearest")
-    for names, ticks, turn in ((table.columns, axis.set_xticks, 60), (table.index, axis.set_yticks, 0)):
+    for names, ticks, turn in (
+        (table.columns, axis.set_xticks, 60),
+        (table.index, axis.set_yticks, 0),
+    ):
         shown = range(0, len(names), 1 + len(names) // _MOST_LABELS)
         style = {"rotation": turn, "ha": "right", "rotation_mode": "anchor"}
-        ticks(shown, [plain(names[n]) for n in shown], fontsize=9 if len(names) < 25 else 7, **style)
+        ticks(
+            shown, [plain(names[n]) for n in shown], fontsize=9 if len(names) < 25 else 7, **style
+        )
     return made, axis
 
 
@@ -92,7 +97,9 @@ def _confusion(counts: pd.DataFrame) -> Figure:
     for (row, column), share in np.ndenumerate(shares.to_numpy() if len(shares) < 40 else []):
         if share >= 0.01:
             colour, size = "white" if share > 0.5 else "black", 9 if len(shares) < 15 else 6
-            axis.text(column, row, f"{100 * share:.0f}", c=colour, size=size, ha="center", va="center")
+            axis.text(
+                column, row, f"{100 * share:.0f}", c=colour, size=size, ha="center", va="center"
+            )
     return made
 
 
@@ -113,7 +120,9 @@ def _sizes(model: Model, cards: dict[str, Scorecard]) -> Figure:
     for axis, name in zip(axes, ("mlp", "glr"), strict=True):
         points = _points(model, cards[name])
         axis.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
-        axis.plot(points["true"], points["estimate"], ".", ms=3, alpha=0.5, c=ESTIMATOR_COLOURS[name])
+        axis.plot(
+            points["true"], points["estimate"], ".", ms=3, alpha=0.5, c=ESTIMATOR_COLOURS[name]
+        )
         axis.set(title=wording.ESTIMATORS[name], xlabel="true size / smallest size taught")
     axes[0].set_ylabel("estimate")
     return made
@@ -132,9 +141,17 @@ def _detection(model: Model, cards: dict[str, Scorecard]) -> Figure:
         by_size.set_xscale("log", base=2)
     by_size.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
     by_size.yaxis.set_major_formatter(PercentFormatter(1))
-    by_size.set(title="Rows with the right fault", xlabel="size / smallest size taught", ylim=(0, 1.02))
+    by_size.set(
+        title="Rows with the right fault", xlabel="size / smallest size taught", ylim=(0, 1.02)
+    )
     by_delay.set(title="Runs with an alarm", xlabel="time since onset")
-    made.legend(*by_delay.get_legend_handles_labels(), loc="outside lower center", ncols=5, fontsize=9, frameon=False)
+    made.legend(
+        *by_delay.get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=5,
+        fontsize=9,
+        frameon=False,
+    )
     return made
 
 
@@ -143,7 +160,9 @@ def _example(model: Model, example: Example) -> Figure:
     made, [[size], [score]] = figure(2, 1, 3.4, sharex=True)
     fault = labels.fault[:, 0, 0].max()
     estimate = np.where(said.fault == fault, said.size, np.nan)
-    size.plot(log.time, (labels.size * (labels.fault == fault)).sum(axis=2), c="black", label="true")
+    size.plot(
+        log.time, (labels.size * (labels.fault == fault)).sum(axis=2), c="black", label="true"
+    )
     size.plot(log.time, estimate, c=BLUE, label="estimate, with its 90% interval")
     size.fill_between(log.time, estimate - said.half_width, estimate + said.half_width, alpha=0.2)
     size.set(title=plain(model.faults[fault], 70), ylabel="size")

@@ -17,7 +17,13 @@ ESTIMATORS = {
 
 
 def percent(share: Any) -> str:
-    return "-" if pd.isna(share) else f"{100 * share:.1f}%" if share >= 0.01 or not share else f"{100 * share:.2g}%"
+    return (
+        "-"
+        if pd.isna(share)
+        else f"{100 * share:.1f}%"
+        if share >= 0.01 or not share
+        else f"{100 * share:.2g}%"
+    )
 
 
 def number(value: Any) -> str:
@@ -34,7 +40,8 @@ def comparison(table: pd.DataFrame, intervals: bool = False) -> pd.DataFrame:
     def column(key: str, text: Callable[[Any], str] = percent) -> list[str]:
         triples = zip(table[key], table[f"{key}_low"], table[f"{key}_high"], strict=True)
         return [
-            text(value) + (f"\n{text(low)} to {text(high)}" if intervals and pd.notna(value) else "")
+            text(value)
+            + (f"\n{text(low)} to {text(high)}" if intervals and pd.notna(value) else "")
             for value, low, high in triples
         ]
 
@@ -59,14 +66,20 @@ def model_fit(model: Model) -> pd.DataFrame:
     shown = table[[name for name in ("output", "order") if name in table]].copy()
     if "nonlinear" in table:
         shown["terms"] = table["nonlinear"].map({True: "nonlinear", False: "linear"})
-    for key, title in (("one_step", "one-step"), ("free_run", "free-run"), ("cross", "from others")):
+    for key, title in (
+        ("one_step", "one-step"),
+        ("free_run", "free-run"),
+        ("cross", "from others"),
+    ):
         if key in table:
             pairs = zip(table[key], table[f"{key}_percent"], strict=True)
             shown[title] = [f"{number(error)} ({number(share)}%)" for error, share in pairs]
     return shown if len(shown.columns) > 1 else shown[:0]
 
 
-def smallest(model: Model, estimators: tuple[str, ...] = ("mlp", "glr", "threshold")) -> pd.DataFrame:
+def smallest(
+    model: Model, estimators: tuple[str, ...] = ("mlp", "glr", "threshold")
+) -> pd.DataFrame:
     """A row for each fault; "-" where not even the largest size tried is caught."""
     rows: dict[str, dict[str, str]] = {}
     for found in model.findings["limits"]:
@@ -75,6 +88,30 @@ def smallest(model: Model, estimators: tuple[str, ...] = ("mlp", "glr", "thresho
             size = fault_size(model, found["fault"], found["smallest"])
             rows.setdefault(found["fault"], {"fault": found["fault"]})[title] = size
     return pd.DataFrame(rows.values())
+
+
+def event_table(model: Model, events: pd.DataFrame) -> pd.DataFrame:
+    def moment(time: Any) -> str:
+        return f"{time:.10g}" if isinstance(time, float) else str(time)
+
+    def size(event: Any) -> str:
+        first = event.fault if event.fault in model.faults else event.fault.partition("+")[0]
+        texts = [fault_size(model, first, s) for s in (event.size, event.size_low, event.size_high)]
+        return "-" if pd.isna(event.size) else "{}\n{} to {}".format(*texts)
+
+    return pd.DataFrame(
+        {
+            "fault": event.fault,
+            **({"position": f"{event.position:g}"} if "position" in events else {}),
+            "start": moment(event.start),
+            "end": "ongoing" if event.ongoing else moment(event.end),
+            "size": size(event),
+            "trend": event.trend,
+            "rows": f"{event.rows:,}",
+            "signals": event.signals.replace("+", ", "),
+        }
+        for event in events.itertuples()
+    )
 
 
 def confusions(model: Model) -> str:
@@ -89,7 +126,9 @@ def recommendation(model: Model) -> tuple[str, list[str]]:
     """The estimator to use, and the points on which a rival beats the MLP."""
     table = model.table("comparison").set_index("estimator").drop(columns="model").astype(float)
     own = table.loc[list(model.monitor.estimators)]
-    calm = own[~(own["false_alarm_rate_low"] > max(model.false_alarm_rate, own["false_alarm_rate"].min()))]
+    calm = own[
+        ~(own["false_alarm_rate_low"] > max(model.false_alarm_rate, own["false_alarm_rate"].min()))
+    ]
     losses = []
     for key, words, sign in (
         ("right_fault_rate", "names the right fault more often", 1),

@@ -82,7 +82,7 @@ class Episode:
 
 @dataclass(frozen=True)
 class Labels:
-    """Each is (time, positions, SLOTS). An empty slot has fault -1, and slots fill from the first."""
+    """Each is (time, positions, SLOTS). Slots fill from the first; an empty one has fault -1."""
 
     fault: Array
     size: Array

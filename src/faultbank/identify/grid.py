@@ -35,11 +35,17 @@ class GridModel:
 
 
 def fit_grid(
-    folds: Sequence[Sequence[Array]], inputs: int, positions: Array, time_constants: Array, skipped: int
+    folds: Sequence[Sequence[Array]],
+    inputs: int,
+    positions: Array,
+    time_constants: Array,
+    skipped: int,
 ) -> list[GridModel]:
     """From standardised records (time, positions, signals): each fold left out, then none."""
     signals = folds[0][0].shape[2]
-    grams = np.array([sum(_gram(record, time_constants, skipped) for record in fold) for fold in folds])
+    grams = np.array(
+        [sum(_gram(record, time_constants, skipped) for record in fold) for fold in folds]
+    )
     taps = LAGS + len(time_constants)
     unit = np.eye(grams.shape[-1])[:-1].reshape(2 * REACH + 1, taps, signals, -1)
     weights = np.array(
@@ -64,13 +70,15 @@ def _design(values: Array, time_constants: Array, latest: Array) -> Array:
     taps = tap(np.ascontiguousarray(values).reshape(rows, -1), time_constants, latest)
     by_cell = taps.reshape(rows, -1, positions, signals).transpose(0, 2, 1, 3)
     design = np.ones((positions, rows, (2 * REACH + 1) * by_cell[0, 0].size + 1))
-    design[..., :-1] = with_neighbours(by_cell, REACH).reshape(rows, positions, -1).transpose(1, 0, 2)
+    design[..., :-1] = (
+        with_neighbours(by_cell, REACH).reshape(rows, positions, -1).transpose(1, 0, 2)
+    )
     return design
 
 
 def _gram(record: Array, time_constants: Array, skipped: int) -> Array:
     design = _design(record, time_constants, fresh_taps(record[0].size, time_constants))
-    near_gap = with_neighbours(np.isnan(record).any(axis=2), REACH).any(axis=2)
+    near_gap = np.asarray(with_neighbours(np.isnan(record), REACH).any(axis=(2, 3)))
     for _ in range(LAGS - 1):
         near_gap[1:] |= near_gap[:-1].copy()
     near_gap[:skipped] = True

@@ -51,7 +51,9 @@ def read_matlab(file: IO[bytes], source: str, options: ReadOptions) -> Iterator[
     try:
         stored = scipy.io.loadmat(io.BytesIO(file.read()), simplify_cells=True)
     except NotImplementedError as error:
-        raise InputError(f"{source} is a MATLAB 7.3 file. Save it with save(..., '-v7').") from error
+        raise InputError(
+            f"{source} is a MATLAB 7.3 file. Save it with save(..., '-v7')."
+        ) from error
     variables = {name: value for name, value in stored.items() if not name.startswith("__")}
     chosen = {name: value for name, value in variables.items() if options.sheet in (None, name)}
     if len(chosen) == 1 and isinstance(fields := next(iter(chosen.values())), dict):

@@ -44,7 +44,9 @@ class Clock:
             seconds = column.dt.total_seconds().to_numpy()
         elif column.dtype.kind == "M":
             seconds = self._from_dates(column, table)
-        elif column.dtype.kind in "fiu" or not len(column) or table.rows(slice(50)).is_numeric(name):
+        elif (
+            column.dtype.kind in "fiu" or not len(column) or table.rows(slice(50)).is_numeric(name)
+        ):
             seconds = table.numbers(name)
             column = column if column.dtype.kind in "fiu" else pd.Series(seconds)
         else:
@@ -127,7 +129,9 @@ class Clock:
             raise InputError(f"--timezone '{zone}' is not known. Try Europe/Berlin.") from error
         self.zone = zone
         one, other = (
-            _seconds(dates.dt.tz_localize(zone, ambiguous=np.full(len(dates), summer), nonexistent="NaT"))
+            _seconds(
+                dates.dt.tz_localize(zone, ambiguous=np.full(len(dates), summer), nonexistent="NaT")
+            )
             for summer in (True, False)
         )
         early, late = np.minimum(one, other), np.maximum(one, other)
@@ -141,7 +145,7 @@ class Clock:
         back = np.flatnonzero(steps < 0)
         if len(back) > max(1, len(seconds) / 100):  # unsorted rows, not a change of the clocks
             return
-        for row in back:
+        for row in back.tolist():
             moment = pd.Timestamp(seconds[row], unit="s")
             if -3600 <= steps[row] <= -1800 and moment.hour < 4 and moment.month in (3, 4, 10, 11):
                 raise InputError(

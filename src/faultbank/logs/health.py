@@ -36,7 +36,7 @@ def redundant_columns(values: Array) -> dict[int, str]:
 
 
 def find_spikes(values: Array) -> Array:
-    """Marks lone samples of (time, …) that leave their neighbours by far more than any others do."""
+    """Marks lone samples of (time, …) that leave their neighbours by far more than others do."""
     filled = fill_gaps(values, len(values))
     with warnings.catch_warnings(action="ignore"):  # a column may be empty
         low, high = np.nanquantile(values, [0.02, 0.98], axis=0)

@@ -55,6 +55,12 @@ class Layout:
     def width(self) -> int:
         return len(self.positions) or 1
 
+    @property
+    def columns(self) -> list[str]:
+        """Those that a log must have."""
+        spread = [*self.inputs, *self.wide] if self.wide else [self.position, *self.signals]
+        return [name for name in (self.time, *spread) if name is not None]
+
     def is_wide(self, table: Table) -> bool:
         return bool(self.wide) and table.find(self.position or "position") is None
 

@@ -9,13 +9,14 @@ import pyarrow.compute as pc
 
 from faultbank.numerics import Array
 
-MARKERS = frozenset(
+_MARKERS = (
     "|-|--|---|?|na|n/a|n.a.|nan|-nan|none|null|nil|missing|#n/a|#nv|#value!|#div/0!|#num!|#ref!"
     "|#null!|<na>|bad|bad input|bad value|bad quality|bad data|i/o timeout|timeout|no data"
     "|no sample|no result|comm fail|calc failed|scan off|shutdown|intf shut|pt created|configure"
     "|out of serv|over range|under range|not connect|unit down|error|invalid|inf|-inf|+inf"
-    "|infinity|-infinity".split("|")
+    "|infinity|-infinity"
 )
+MARKERS = frozenset(_MARKERS.split("|"))
 _PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _SPACES = "[ \u00a0\u202f\u2009'\u2019]"
 _ANY_NUMBER = re.compile(
@@ -78,5 +79,7 @@ def _with_point(text: pa.Array) -> pa.Array:
 def _without_grouping(text: pa.Array) -> pa.Array:
     text = pc.replace_substring(text, "\u2212", "-")
     text = pc.replace_substring_regex(text, r"^([+-]?[\d.]+)[dD]([+-]?\d+)$", r"\1e\2")
-    grouped = pc.match_substring_regex(text, rf"^[+-]?[1-9]\d{{0,2}}((,|{_SPACES})\d{{3}})+(\.\d*)?$")
+    grouped = pc.match_substring_regex(
+        text, rf"^[+-]?[1-9]\d{{0,2}}((,|{_SPACES})\d{{3}})+(\.\d*)?$"
+    )
     return pc.if_else(grouped, pc.replace_substring_regex(text, f",|{_SPACES}", ""), text)

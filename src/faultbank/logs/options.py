@@ -22,4 +22,4 @@ class ReadOptions:
     timezone: str | None = None
     missing: tuple[str, ...] = ()  # more markers of a missing value
 
-    __pydantic_config__ = {"extra": "forbid"}  # noqa: RUF012
+    __pydantic_config__ = {"extra": "forbid"}

@@ -1,11 +1,11 @@
 """Cutting a long log so that its pieces can be diagnosed one after another."""
 
 import itertools
-import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from faultbank.errors import collected_warnings
 from faultbank.logs.clock import Clock
 from faultbank.logs.log import Layout
 from faultbank.logs.table import Table
@@ -38,7 +38,7 @@ def _is_ordered(pieces: Iterator[Table], layout: Layout) -> bool:
     if layout.time is None:
         return not layout.positions
     clock, latest = Clock(), -np.inf
-    with warnings.catch_warnings(action="ignore"):  # the real pass repeats them
+    with collected_warnings():  # the real pass repeats them
         for piece in filter(len, pieces):
             seconds, _ = clock.read(piece, layout.time)
             if (np.diff(seconds, prepend=latest) < 0).any():

@@ -9,6 +9,7 @@ import sys
 import zipfile
 import zlib
 from collections.abc import Iterator
+from pathlib import Path
 from typing import IO, Any, cast
 
 import pandas as pd
@@ -52,7 +53,7 @@ def read_pieces(path: PathLike, options: ReadOptions) -> Iterator[Table]:
     """The file in consecutive parts of bounded size. A pipe yields rows as they arrive."""
     source = "standard input" if path == "-" else os.fspath(path)
     try:
-        opened = contextlib.nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb")  # noqa: SIM115
+        opened = contextlib.nullcontext(sys.stdin.buffer) if path == "-" else Path(path).open("rb")  # noqa: SIM115
     except OSError as error:
         raise InputError(f"{source} cannot be opened: {error.strerror}. Check the path.") from error
     with opened as file:
@@ -75,7 +76,7 @@ def read_bytes(content: bytes, source: str, options: ReadOptions, most: int) -> 
 def _read_stream(file: io.BufferedReader, source: str, options: ReadOptions) -> Iterator[Table]:
     with _damage_named(source):
         if packed := file.peek(2).startswith(_GZIP):
-            file = io.BufferedReader(gzip.GzipFile(fileobj=file))  # type: ignore[type-var]
+            file = io.BufferedReader(gzip.GzipFile(fileobj=file))
         # A pipe gives what it has, so that a verdict follows its row at once.
         read = file.read if packed or file.seekable() else file.read1
         start = read(_PIECE)
@@ -96,11 +97,11 @@ def _read_stream(file: io.BufferedReader, source: str, options: ReadOptions) -> 
 
 @contextlib.contextmanager
 def _damage_named(source: str, *more: type[Exception]) -> Iterator[None]:
+    damage: tuple[type[Exception], ...]
+    damage = (OSError, EOFError, UnicodeError, zlib.error, zipfile.BadZipFile, *more)
     try:
         yield
     except (InputError, MemoryError):
         raise
-    except (OSError, EOFError, UnicodeError, zlib.error, zipfile.BadZipFile, *more) as error:
-        raise InputError(
-            f"{source} is damaged or cut short ({error}). Export it again."
-        ) from error
+    except damage as error:
+        raise InputError(f"{source} is damaged or cut short ({error}). Export it again.") from error

@@ -75,7 +75,9 @@ def find_time(table: Table) -> str | None:
         if len(seconds) and len(called) <= 1:
             return name
     if called:
-        warn(f"{table.source}: no time column is used, though it has {listing(called)}. See --time.")
+        warn(
+            f"{table.source}: no time column is used, though it has {listing(called)}. See --time."
+        )
     return None
 
 
@@ -93,7 +95,7 @@ def _wide_layout(
             f"{table.source} has {len(columns)} position columns ({listing(columns)}). "
             "--positions needs a different number for each."
         )
-    stem = re.sub(r"[\d.]+$", "", os.path.commonprefix(list(columns)))
+    stem = re.sub(r"[\d.]+$", "", os.path.commonprefix(list(columns)))  # noqa: RUF071
     found = [re.match(r"-?\d+(\.\d+)?", name[len(stem) :]) for name in columns]
     named = [float(match[0]) for match in found if match]
     numbers = given or (named if len(set(named)) == len(columns) else range(1, len(columns) + 1))

@@ -78,12 +78,14 @@ def _decoded(
     except LookupError as error:
         raise InputError(f"--encoding '{encoding}' is not known. Try utf-8 or cp1252.") from error
     if encoding == "cp1252" and not given:
-        warn(f"{source} is not UTF-8 and is read as Windows-1252. If names look odd, pass --encoding.")
+        warn(f"{source} is read as Windows-1252, not UTF-8. If names look odd, pass --encoding.")
     # A byte that does not decode becomes U+FFFD, which no number column accepts.
     decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)("replace"), True)
     first = decoder.decode(start).lstrip("\ufeff")
     if "\0" in first[:10_000].rstrip("\0"):
-        raise InputError(f"{source} is not a text, Parquet, Excel or MATLAB file. Export it as CSV.")
+        raise InputError(
+            f"{source} is not a text, Parquet, Excel or MATLAB file. Export it as CSV."
+        )
     yield first
     for piece in pieces:
         yield decoder.decode(piece)

@@ -20,7 +20,9 @@ def csv_bytes(frame: pd.DataFrame, header: bool = True) -> bytes:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     columns = [_cells(column) for _, column in frame.items()]
     texts = [column for column in columns if pa.types.is_large_string(column.type)]
-    quoted = any(pc.any(pc.match_substring_regex(text.unique(), _NEEDS_QUOTES)).as_py() for text in texts)
+    quoted = any(
+        pc.any(pc.match_substring_regex(text.unique(), _NEEDS_QUOTES)).as_py() for text in texts
+    )
     file = io.BytesIO()
     if header:
         file.write((",".join(_heading(str(name)) for name in frame.columns) + "\n").encode())

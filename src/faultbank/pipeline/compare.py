@@ -41,7 +41,7 @@ class Baseline:
 
 
 def fit_baselines(dataset: Dataset, alarms: AlarmSettings) -> dict[str, Baseline]:
-    """Fitted on the training split, and held to the false-alarm rate by the estimators' own rule."""
+    """Fitted on the training split, and calibrated by the estimators' own rule."""
     subject, manifest = dataset.subject, dataset.manifest
     runs = min(manifest["runs"], manifest["logged_runs"] + _BASELINE_RUNS)
     most_healthy = max(_BASELINE_HEALTHY_CELLS // (subject.rows * subject.layout.width), 10)
@@ -68,7 +68,9 @@ def fit_baselines(dataset: Dataset, alarms: AlarmSettings) -> dict[str, Baseline
     baselines = {}
     for name, method in methods.items():
         scores = [
-            HealthyScores(Baseline(method).verdicts(values).score.reshape(len(values), -1), True, True)
+            HealthyScores(
+                Baseline(method).verdicts(values).score.reshape(len(values), -1), True, True
+            )
             for values in healthy[CALIBRATION]
         ]
         baselines[name] = Baseline(method, calibrated_limit(scores, alarms.rate, alarms.per)[0])
@@ -131,5 +133,7 @@ def _score_shard(
         ]
         answers += [((-1, n), b.verdicts(run.log.values), taught) for n, b in baselines.items()]
         for key, verdicts, known in answers:
-            cards.setdefault(key, Scorecard()).add(run.log.time, run.labels, taught, verdicts, known)
+            cards.setdefault(key, Scorecard()).add(
+                run.log.time, run.labels, taught, verdicts, known
+            )
     return cards

@@ -12,7 +12,9 @@ from threadpoolctl import threadpool_limits
 from faultbank.errors import InputError
 from faultbank.numerics import core_count
 
-Shared, Item, Result = TypeVar("Shared"), TypeVar("Item"), TypeVar("Result")
+Shared = TypeVar("Shared")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 Report = Callable[[str, int, int], None]  # a stage's name, the steps done, the steps in all
 _CONNECT_SECONDS = 15
 
@@ -20,7 +22,7 @@ _CONNECT_SECONDS = 15
 @dataclass(frozen=True)
 class Executor:
     client: Any = None  # a distributed.Client, or None for threads
-    report: Report = lambda stage, done, total: None  # noqa: E731
+    report: Report = lambda stage, done, total: None
 
     def map(
         self,
@@ -51,7 +53,10 @@ class Executor:
             # A task, not scattered data: Dask can then make it again if its worker dies.
             held = self.client.submit(_opened, _Sealed(shared), pure=False)
             threads = sum(self.client.nthreads().values())
-            yield (lambda item: self.client.submit(work, held, item, pure=False)), 4 * max(threads, 2)
+            yield (
+                (lambda item: self.client.submit(work, held, item, pure=False)),
+                4 * max(threads, 2),
+            )
             return
         pool = ThreadPoolExecutor(core_count())
         try:
@@ -69,7 +74,9 @@ def connect(scheduler: str | None, report: Report) -> Iterator[Executor]:
     try:
         from distributed import Client
     except ImportError as error:
-        raise InputError("--scheduler needs Dask. Install faultbank with its extra [dask].") from error
+        raise InputError(
+            "--scheduler needs Dask. Install faultbank with its extra [dask]."
+        ) from error
     try:
         client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
     except (OSError, ValueError) as error:

@@ -52,7 +52,9 @@ def generate(source: Source, out: str | Path, executor: Executor) -> Dataset:
     executor.report("Identifying", 0, 1)
     identified = identify(study, dataset)
     executor.report("Identifying", 1, 1)
-    digests |= _write_all(place, dict(zip(("banks.json", "banks.npz"), pack(identified), strict=True)))
+    digests |= _write_all(
+        place, dict(zip(("banks.json", "banks.npz"), pack(identified), strict=True))
+    )
     features = executor.map("Filtering runs", _write_features, (dataset, identified), indices)
     digests |= {shard_name("features", index): file for index, file in enumerate(features)}
     place.write(MANIFEST, manifest_bytes("dataset", digests, **details))
@@ -62,7 +64,9 @@ def generate(source: Source, out: str | Path, executor: Executor) -> Dataset:
 
 def _recipe(source: Source, subject_files: dict[str, bytes]) -> str:
     """Differs whenever the runs could, so that unfinished work is resumed only by its own study."""
-    checksum = hashlib.sha256((metadata.version("faultbank") + source.study.model_dump_json()).encode())
+    checksum = hashlib.sha256(
+        (metadata.version("faultbank") + source.study.model_dump_json()).encode()
+    )
     for content in subject_files.values():
         checksum.update(content)
     logged = source.stretches if isinstance(source, LogSource) else []

@@ -73,7 +73,7 @@ def identify(study: Study, dataset: Dataset) -> Identified:
 
 
 def _records(dataset: Dataset) -> tuple[list[list[Array]], list[Array]]:
-    """Healthy values without gaps in time, by fold, and a few faulty runs; none from the test split."""
+    """Unbroken healthy records by fold, and a few faulty runs; none from the test split."""
     subject, faulty = dataset.subject, list[Array]()
     folds: list[list[Array]] = [[] for _ in range(FOLDS)]
     budget = max(_CELL_BUDGET // subject.rows // min(subject.layout.width, 4), 2 * FOLDS)
@@ -81,7 +81,9 @@ def _records(dataset: Dataset) -> tuple[list[list[Array]], list[Array]]:
     stride, seen, taken = max(1, round(0.8 * dataset.manifest["logged_runs"] / budget)), 0, 0
     for run in dataset.every_run():
         logs_passed = run.number >= dataset.manifest["logged_runs"] > 0
-        if len(faulty) >= _FAULTY_RECORDS and (logs_passed or (run.origin == "simulated" and taken >= budget)):
+        if len(faulty) >= _FAULTY_RECORDS and (
+            logs_passed or (run.origin == "simulated" and taken >= budget)
+        ):
             break
         if run.split == TEST:
             continue

@@ -47,7 +47,9 @@ class Material:
             if stored is not None:
                 yield run, stored[index]
             else:
-                residuals = self.identified.residuals(run, dataset.subject, dataset.manifest["seed"])
+                residuals = self.identified.residuals(
+                    run, dataset.subject, dataset.manifest["seed"]
+                )
                 yield run, residuals.astype(float)
 
     def leading_shards(self, runs: int) -> range:
@@ -64,7 +66,9 @@ def choose_view(material: Material, longest_window: int | None) -> View:
     bank = material.identified.banks[-1]
     # In logarithms, what scales with a signal's level is constant.
     faults = tuple(
-        replace(f, carrier="constant") if f.carrier == "level" and bank.scaling.floor[f.signal] else f
+        replace(f, carrier="constant")
+        if f.carrier == "level" and bank.scaling.floor[f.signal]
+        else f
         for f in subject.faults
     )
     level = np.hypot(subject.centre, subject.scale)
@@ -89,7 +93,9 @@ def learn(material: Material, view: View, executor: Executor) -> tuple[list[Evid
     folds = [Moments.empty(view) for _ in range(FOLDS)]
     extremes, inputs, taught = [], [], set()
     shards = material.dataset.shards
-    for moments, survey in executor.map("Learning signatures", _sum_shard, (material, view), shards):
+    for moments, survey in executor.map(
+        "Learning signatures", _sum_shard, (material, view), shards
+    ):
         for fold, part in moments.items():
             folds[fold] = folds[fold].plus(part)
         extremes += survey.extremes
@@ -156,7 +162,9 @@ def draw_samples(
         for split, part in parts:
             drawn[split].append(part)
     if not any(part.single.any() for part in drawn[CALIBRATION]):
-        raise InputError("No calibration run has a fault of a size that counts. Raise dataset.runs.")
+        raise InputError(
+            "No calibration run has a fault of a size that counts. Raise dataset.runs."
+        )
     return _joined(drawn[TRAIN] + drawn[CALIBRATION]), sum(map(len, drawn[TRAIN]))
 
 
@@ -176,7 +184,9 @@ def _sample_shard(
             residuals = _roughened(residuals, evidences[run.fold], rng)
         kept, start = [], 0
         for clues in clues_of(evidences[run.fold], run, residuals):
-            kept.append(clues[cells[(cells >= start) & (cells < start + len(clues))] - start].compact())
+            kept.append(
+                clues[cells[(cells >= start) & (cells < start + len(clues))] - start].compact()
+            )
             start += len(clues)
         labels = run.labels.fault, run.labels.size, run.labels.slope
         fault, size, slope = (label.reshape(-1, label.shape[2])[cells] for label in labels)

@@ -46,14 +46,16 @@ class Trials:
         return self.settings.repeats or int(np.clip(_CELL_BUDGET // cells, 2, 20))
 
     def catch_times(self, fault: int, size: float, repeat: int) -> Array:
-        """(estimators,) rows from onset to the first alarm; `size` is reached at the longest delay."""
+        """(estimators,) rows from onset to alarm; a ramp reaches `size` at the longest delay."""
         spec, longest = self.subject.faults[fault], int(self.delays[-1])
         rng = random_stream(self.seed, 5, fault, repeat)
         host = None if isinstance(self.hosts, PlantSource) else self.hosts[repeat % len(self.hosts)]
         rows = self.subject.rows if host is None else len(host)
         onset = int(rng.integers(rows // 5, max(min(rows // 2, rows - longest), rows // 5) + 1))
         width = self.subject.layout.width
-        first = int(rng.integers(spec.first_position, max(width - spec.extent[0], spec.first_position) + 1))
+        first = int(
+            rng.integers(spec.first_position, max(width - spec.extent[0], spec.first_position) + 1)
+        )
         last = min(first + spec.extent[0], width) - 1
         signed, ramp = size * spec.signs[repeat % len(spec.signs)], self.settings.shape == "ramp"
         episode = Episode(fault, signed, onset, onset + longest, ramp, first, last)
@@ -73,9 +75,11 @@ class Trials:
 def smallest_faults(trials: Trials, executor: Executor, faults: Sequence[int] = ()) -> pd.DataFrame:
     """A row for each fault, estimator and delay. A ramp's size is where it stands at the delay."""
     known = trials.subject.faults
-    faults = faults or [i for i, fault in enumerate(known) if fault.kind not in ("recorded", "stuck")]
+    faults = faults or [
+        i for i, fault in enumerate(known) if fault.kind not in ("recorded", "stuck")
+    ]
     found = executor.map("Finding the smallest faults", _descend, trials, faults)
-    rows = [
+    rows: list[tuple[str, str, float, float, int]] = [
         (known[fault].name, estimator, delay * trials.subject.sampling.step, size, trials.repeats)
         for fault, smallest in zip(faults, found, strict=True)
         for estimator, sizes in zip(trials.monitor.estimators, smallest, strict=True)
@@ -90,7 +94,11 @@ def _descend(trials: Trials, fault: int) -> Array:
     reached = delays / delays[-1] if trials.settings.shape == "ramp" else np.ones(len(delays))
     smallest = np.full((len(trials.monitor.estimators), len(delays)), np.nan)
     holding = np.ones(smallest.shape, dtype=bool)
-    top = spec.high / reached[0] if spec.kind == "bias" else min(spec.high / reached[0], 3 * spec.high)
+    top = (
+        spec.high / reached[0]
+        if spec.kind == "bias"
+        else min(spec.high / reached[0], 3 * spec.high)
+    )
     top = min(top, 0.9) if spec.kind == "gain" else top
     for size in top / _RUNG ** np.arange(_MOST_RUNGS):
         misses = np.zeros(smallest.shape)

@@ -54,7 +54,9 @@ class LogSource:
         teaching.check_names(faults)
         share = _DRIFT if study.dataset.drift is None else study.dataset.drift
         drift = teaching.tolerated_drift(faults, scale, share)
-        self.subject = Subject(found.layout, found.sampling, tuple(faults), rows, centre, scale, *drift)
+        self.subject = Subject(
+            found.layout, found.sampling, tuple(faults), rows, centre, scale, *drift
+        )
         self.schedule = Schedule(self.subject, study.dataset)
         self.runs = len(self.stretches) + self.schedule.default_runs
         if study.dataset.runs and self.schedule.taught:

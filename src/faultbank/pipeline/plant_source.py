@@ -25,7 +25,8 @@ _PILOT, _RUN = 0, 1
 
 class PlantSource:
     def __init__(self, study: Study) -> None:
-        self.study, plant = study, self.plant
+        self.study = study
+        plant = self.plant
         grid = tuple(map(float, getattr(plant, "positions", ())))
         names = tuple(plant.inputs), tuple(plant.outputs)
         self.layout = layout = Layout(*names, "time", "position" if grid else None, grid)

@@ -43,7 +43,10 @@ def read_recordings(
     layout = choose_layout(healthy[0], *roles, settings.wide, settings.positions)
     tables = [*healthy, *labelled]
     extracts = [_extract(layout, table) for table in tables]
-    rows, needed = sum(len(e.log) for e in extracts[: len(healthy)]), max(FEWEST_ROWS, 4 * len(layout.signals))
+    rows, needed = (
+        sum(len(e.log) for e in extracts[: len(healthy)]),
+        max(FEWEST_ROWS, 4 * len(layout.signals)),
+    )
     if rows < needed:
         raise InputError(
             f"{sources} is too short to fit: it has {rows} rows in time, and {needed} are needed. "
@@ -55,14 +58,18 @@ def read_recordings(
         steps = np.diff(extract.log.time)
         sampling.check_rate(sampling.tally(steps), steps, table.source)
     for table in healthy:
-        if (column := table.find("fault")) and (names := set(_fault_names(table, column)) - {HEALTHY}):
+        if (column := table.find("fault")) and (
+            found := set(_fault_names(table, column)) - {HEALTHY}
+        ):
             raise InputError(
                 f"{table.source} is given as healthy, but its column 'fault' holds "
-                f"{listing(sorted(names))}. Pass it with --labelled, or remove the column."
+                f"{listing(sorted(found))}. Pass it with --labelled, or remove the column."
             )
 
     logs = [extract.log for extract in extracts]
-    logs[: len(healthy)] = [_despiked(log, layout, t) for log, t in zip(logs, healthy, strict=False)]
+    logs[: len(healthy)] = [
+        _despiked(log, layout, t) for log, t in zip(logs, healthy, strict=False)
+    ]
     values = np.concatenate([log.values for log in logs[: len(healthy)]])
     kept = _useful_signals(values.reshape(-1, values.shape[2]), layout, sources)
     names = [layout.signals[index] for index in kept]
@@ -117,9 +124,11 @@ def _useful_signals(rows: Array, layout: Layout, sources: str) -> list[int]:
             "Leave the patchy signals out of --inputs and --outputs."
         )
     for index, name in enumerate(layout.inputs):
-        reason = index in kept and health.weak_excitation(rows[layout.width // 2 :: layout.width, index])
-        if reason:
-            warn(f"Weak excitation: input '{name}' {reason}. Other movements of it may raise alarms.")
+        weakness = index in kept and health.weak_excitation(
+            rows[layout.width // 2 :: layout.width, index]
+        )
+        if weakness:
+            warn(f"Weak excitation: input '{name}' {weakness}. Other movements may raise alarms.")
     return kept
 
 
@@ -152,7 +161,7 @@ def _labels(
         own = np.abs(every_size[every_name == name])
         if len(own) < _FEWEST_FAULTY_ROWS:
             raise InputError(
-                f"Fault '{name}' has {len(own)} labelled rows, and {_FEWEST_FAULTY_ROWS} are needed "
+                f"Fault '{name}' has {len(own)} rows, and {_FEWEST_FAULTY_ROWS} are needed "
                 "to train and test on it. Add rows, or correct the name if it is misspelt."
             )
         sized = bool(np.isfinite(own).all() and own.any())

@@ -41,7 +41,9 @@ class Schedule:
         rounds, at = divmod(turn, len(SPLIT_CYCLE))
         split = SPLIT_CYCLE[at]
         cases = self._cases if healthy else [case for case in self._cases if case != _HEALTHY]
-        case = cases[(rounds * SPLIT_CYCLE.count(split) + SPLIT_CYCLE[:at].count(split)) % len(cases)]
+        case = cases[
+            (rounds * SPLIT_CYCLE.count(split) + SPLIT_CYCLE[:at].count(split)) % len(cases)
+        ]
         chosen = [] if case == _HEALTHY else [case]
         if case == _PAIR:
             chosen = list(rng.choice(self._pairable, 2, replace=False))
@@ -58,7 +60,9 @@ class Schedule:
         """One bias or gain fault for each output."""
         first: dict[int | None, int] = {}
         for index, fault in enumerate(self.subject.faults):
-            if fault.kind in ("bias", "gain") and (fault.signal or 0) >= len(self.subject.layout.inputs):
+            if fault.kind in ("bias", "gain") and (fault.signal or 0) >= len(
+                self.subject.layout.inputs
+            ):
                 first.setdefault(fault.signal, index)
         return list(first.values())
 
@@ -84,4 +88,4 @@ def with_faults(
             values = inject(values, fault, episode, rng)
     # An irregular log's mean step, so that a slope is right per unit of time.
     step = float(np.minimum(np.diff(log.time), subject.sampling.gap).mean())
-    return Log(log.time, values), Labels.of(episodes, *values.shape[:2], step)
+    return Log(log.time, values), Labels.of(episodes, len(values), values.shape[1], step)

@@ -16,7 +16,13 @@ from faultbank.logs.log import Log
 from faultbank.numerics import Array
 from faultbank.pipeline.run import Run, Subject
 
-_PER_RUN = {"run": "number", "split": "split", "fold": "fold", "origin": "origin", "source": "source"}
+_PER_RUN = {
+    "run": "number",
+    "split": "split",
+    "fold": "fold",
+    "origin": "origin",
+    "source": "source",
+}
 _SLOT_COLUMNS = ("size", "slope"), ("second_size", "second_slope")
 _RESERVED = {*_PER_RUN, "time", "position", "fault", *itertools.chain(*_SLOT_COLUMNS)}
 
@@ -35,7 +41,8 @@ def encode_runs(runs: Sequence[Run], subject: Subject) -> bytes:
     values = _stacked([run.log.values for run in runs])
     columns |= dict(zip(map(signal_column, subject.layout.signals), values.T, strict=True))
     fault, size, slope = (
-        _stacked([getattr(run.labels, label) for run in runs]) for label in ("fault", "size", "slope")
+        _stacked([getattr(run.labels, label) for run in runs])
+        for label in ("fault", "size", "slope")
     )
     columns["fault"] = joined_names(fault, [known.name for known in subject.faults], HEALTHY)
     sized = np.array([*(known.sized for known in subject.faults), True])[fault]

@@ -56,7 +56,11 @@ def train_and_score(study: Study, dataset: Dataset, executor: Executor) -> Outco
     of_data = {key: getattr(dataset.study, key) for key in ("logs", "plant", "faults", "dataset")}
     study = study.model_copy(update=of_data)
     model = Model(
-        study.name, subject.layout, training.monitor, study.alarms.rate, dataset.manifest["content_hash"]
+        study.name,
+        subject.layout,
+        training.monitor,
+        study.alarms.rate,
+        dataset.manifest["content_hash"],
     )
     executor.report("Fitting the baselines", 0, 1)
     baselines = fit_baselines(dataset, study.alarms)
@@ -74,7 +78,9 @@ def train_and_score(study: Study, dataset: Dataset, executor: Executor) -> Outco
         "comparison": comparison_table(cards, [study.name]),
         "limits": smallest_faults(trials, executor),
         "confusions": findings.confusions(by_name["mlp"].confusion_matrix(model.faults)),
-        "signatures": findings.signature_table(model.monitor, training.identified.channel_names(subject)[:-1]),
+        "signatures": findings.signature_table(
+            model.monitor, training.identified.channel_names(subject)[:-1]
+        ),
     }
     model = replace(model, findings={name: _records(table) for name, table in tables.items()})
 
@@ -91,7 +97,9 @@ def train_and_score(study: Study, dataset: Dataset, executor: Executor) -> Outco
         inputs, seen = len(subject.layout.inputs), [log.values[:, 0] for log in logs]
         u, y = [values[:, :inputs] for values in seen], [values[:, inputs] for values in seen]
         with contextlib.suppress(InputError):  # the test runs may be too few to draw from
-            figures["frisch"] = method_plots.plot_singularity_surfaces(u, y, training.identified.orders[0])
+            figures["frisch"] = method_plots.plot_singularity_surfaces(
+                u, y, training.identified.orders[0]
+            )
     plots = {name: pages.png(figure) for name, figure in figures.items()}
     documents = {
         STUDY: study_text(study),
@@ -113,8 +121,10 @@ def _check_same_plant(study: Study, dataset: Dataset) -> None:
 
 def _showcase(dataset: Dataset) -> tuple[list[Run], list[Run]]:
     """Healthy test runs, and a faulty one for each of the first few faults."""
-    healthy, faulty = [], dict[int, Run]()
-    searched = itertools.islice(dataset.every_run(), dataset.manifest["logged_runs"] + _SEARCHED_RUNS)
+    healthy, faulty = list[Run](), dict[int, Run]()
+    searched = itertools.islice(
+        dataset.every_run(), dataset.manifest["logged_runs"] + _SEARCHED_RUNS
+    )
     for run in (run for run in searched if run.split == TEST):
         if run.is_reference and len(healthy) < _HELD_OUT_RUNS:
             healthy.append(run)

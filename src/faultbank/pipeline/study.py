@@ -8,8 +8,8 @@ from pydantic import Field, PositiveFloat, model_validator
 from faultbank.estimators.mlp_settings import MlpSettings
 from faultbank.logs.options import ReadOptions
 from faultbank.plants.custom import CustomPlant
-from faultbank.plants.linear import LinearPlant
 from faultbank.plants.grid import GridPlant, Reactor, Sheet, ThreeSensor
+from faultbank.plants.linear import LinearPlant
 from faultbank.plants.turbine import Turbine
 from faultbank.residuals.fit_signal_bank import BankSettings
 from faultbank.settings import Settings
@@ -102,7 +102,10 @@ class Study(Settings):
             return path if path == "-" else str((folder / Path(path).expanduser()).absolute())
 
         if self.logs is not None:
-            paths = {key: tuple(map(absolute, getattr(self.logs, key))) for key in ("healthy", "labelled")}
+            paths = {
+                key: tuple(map(absolute, getattr(self.logs, key)))
+                for key in ("healthy", "labelled")
+            }
             return self.model_copy(update={"logs": self.logs.model_copy(update=paths)})
         if isinstance(self.plant, CustomPlant) and ".py:" in self.plant.target:
             plant = self.plant.model_copy(update={"target": absolute(self.plant.target)})

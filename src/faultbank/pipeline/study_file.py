@@ -36,7 +36,9 @@ def read_study(name: str, settings: Mapping[str, Any]) -> Study:
         raise InputError(f"{name} is larger than {_LARGEST_FILE:,} bytes, the limit for a study.")
     try:
         content = path.read_bytes()
-        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        text = content.decode(
+            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        )
         values = {"name": path.stem} | tomllib.loads(text)
     except (OSError, ValueError) as error:
         raise InputError(f"{name} cannot be read as TOML in UTF-8: {error}.") from error
@@ -56,8 +58,12 @@ def fit_study(
 ) -> Study:
     """The study that the arguments of `fit` stand for."""
     if labelled and fault["kind"] is None and (fault["size"] or fault["signals"]):
-        raise InputError("With --labelled, sensor faults are injected only if --fault-kind is given.")
-    faults = [] if labelled and fault["kind"] is None else [fault | {"kind": fault["kind"] or "bias"}]
+        raise InputError(
+            "With --labelled, sensor faults are injected only if --fault-kind is given."
+        )
+    faults = (
+        [] if labelled and fault["kind"] is None else [fault | {"kind": fault["kind"] or "bias"}]
+    )
     values = {"name": name, "seed": seed, "logs": logs, "faults": faults, "alarms": {"rate": rate}}
     for key, value in settings.items():
         _set(values, key, value)
@@ -70,7 +76,9 @@ def parse_settings(assignments: Sequence[str]) -> dict[str, Any]:
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
         if not equals or not key.strip():
-            raise InputError(f"--set takes KEY=VALUE, such as dataset.runs=100, not '{assignment}'.")
+            raise InputError(
+                f"--set takes KEY=VALUE, such as dataset.runs=100, not '{assignment}'."
+            )
         try:
             settings[key.strip()] = tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:
@@ -99,7 +107,9 @@ def _set(values: dict[str, Any], key: str, value: Any) -> None:
     section: Any = values
     try:
         for part in path:
-            section = section[int(part)] if isinstance(section, list) else section.setdefault(part, {})
+            section = (
+                section[int(part)] if isinstance(section, list) else section.setdefault(part, {})
+            )
         section[int(last) if isinstance(section, list) else last] = value
     except (ValueError, IndexError, AttributeError, TypeError) as error:
         raise InputError(
@@ -111,7 +121,9 @@ def _explained(problem: Any, values: dict[str, Any]) -> str:
     plant = values.get("plant")
     kind = plant.get("kind") if isinstance(plant, dict) else None
     # pydantic adds the member of a union to the place, which means nothing to a user.
-    place = [p for p in problem["loc"] if p != kind and "[" not in str(p) and "-" not in str(p)[1:-1]]
+    place = [
+        p for p in problem["loc"] if p != kind and "[" not in str(p) and "-" not in str(p)[1:-1]
+    ]
     if problem["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
         place = [p for p in problem["loc"] if p != kind]
         allowed = _allowed_keys(place[:-1], kind)
@@ -128,7 +140,11 @@ def _allowed_keys(place: list[Any], kind: object) -> list[str]:
     section: Any = Study
     for key in (part for part in place if isinstance(part, str)):
         options = list(_sections(section.model_fields[key].annotation))
-        tagged = [o for o in options if len(options) > 1 and kind in typing.get_args(o.model_fields["kind"].annotation)]
+        tagged = [
+            o
+            for o in options
+            if len(options) > 1 and kind in typing.get_args(o.model_fields["kind"].annotation)
+        ]
         section = (tagged or options)[0]
     if dataclasses.is_dataclass(section):
         return [field.name for field in dataclasses.fields(section)]

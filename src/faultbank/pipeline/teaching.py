@@ -10,7 +10,12 @@ from faultbank.logs.log import Layout
 from faultbank.numerics import Array
 from faultbank.pipeline.study import FaultSettings
 
-_DEFAULT_SIZES = {"bias": (0.5, 3.0), "gain": (0.03, 0.25), "noise": (0.2, 1.0), "stuck": (1.0, 1.0)}
+_DEFAULT_SIZES = {
+    "bias": (0.5, 3.0),
+    "gain": (0.03, 0.25),
+    "noise": (0.2, 1.0),
+    "stuck": (1.0, 1.0),
+}
 _SIGNS = {"both": (1, -1), "positive": (1,), "negative": (-1,)}
 _MOST_FAULTS = 600
 
@@ -39,7 +44,9 @@ def catalogue(
                 )
             carrier, signal = (carriers or {}).get(name, ("constant", ""))
             index = layout.signals.index(signal) if signal else None
-            faults.append(Fault(name, "plant", low, high, index, carrier, signs, shapes, extent, True, first))
+            faults.append(
+                Fault(name, "plant", low, high, index, carrier, signs, shapes, extent, True, first)
+            )
             continue
         for signal in setting.signals or layout.outputs:
             index = _signal_index(signal, layout)
@@ -48,10 +55,14 @@ def catalogue(
                 name = f"{name}:{setting.kind}"
             relative = setting.kind in ("bias", "noise") and setting.unit == "sigma"
             unit = float(scale[index]) if relative else 1.0
-            sizes = (1.0, 1.0) if setting.kind == "stuck" else (low * unit, high * unit)
+            low_size, high_size = (
+                (1.0, 1.0) if setting.kind == "stuck" else (low * unit, high * unit)
+            )
             carrier = "level" if setting.kind == "gain" else "constant"
             how = signs, shapes, extent, setting.kind != "stuck", first
-            faults.append(Fault(setting.name or name, setting.kind, *sizes, index, carrier, *how))
+            faults.append(
+                Fault(setting.name or name, setting.kind, low_size, high_size, index, carrier, *how)
+            )
     return faults
 
 
@@ -61,7 +72,9 @@ def check_names(faults: Sequence[Fault]) -> None:
         raise InputError(f"A study teaches 1 to {_MOST_FAULTS} faults, and this has {len(names)}.")
     for name in names:
         if name in (HEALTHY, UNKNOWN):
-            raise InputError(f"A fault cannot be called '{name}': verdicts use that word. Rename it.")
+            raise InputError(
+                f"A fault cannot be called '{name}': verdicts use that word. Rename it."
+            )
         if names.count(name) > 1:
             raise InputError(f"Two faults are called '{name}'. Rename one, or list it only once.")
 

@@ -69,7 +69,9 @@ class Tracker:
                     self._log(child, shared | {"estimator": name}, figures[name], curve)
                     matrix = card.confusion_matrix(model.faults).reset_index(allow_duplicates=True)
                     self.client.log_text(child, csv_text(matrix), "confusion.csv")
-            for index, network in enumerate(training.networks if len(training.networks) > 1 else ()):
+            for index, network in enumerate(
+                training.networks if len(training.networks) > 1 else ()
+            ):
                 layers = "x".join(map(str, network.layers))
                 with self._run(f"mlp-{layers}", parent) as child:
                     parameters = shared | {"layers": layers, "chosen": index == training.chosen}
@@ -87,7 +89,9 @@ class Tracker:
                 source = f"{self.client.get_run(run).info.artifact_uri}/model"
                 return str(self.client.create_model_version(name, source, run).version)
         except mlflow.MlflowException as error:
-            raise InputError(f"The model is saved, but not registered as '{name}': {error}") from error
+            raise InputError(
+                f"The model is saved, but not registered as '{name}': {error}"
+            ) from error
 
     @contextlib.contextmanager
     def _run(self, name: str, parent: str | None) -> Iterator[str]:
@@ -105,13 +109,18 @@ class Tracker:
     ) -> None:
         """Keys are always faultbank's own words: a user's names could break MLflow's rules."""
         entities, now = import_mlflow().entities, int(time.time() * 1000)
-        points = [(key, value, 0) for key, value in figures.items() if isinstance(value, int | float)]
+        points = [
+            (key, value, 0) for key, value in figures.items() if isinstance(value, int | float)
+        ]
         for step, training, validation in np.array(curve):
             points += [("training_loss", training, step), ("validation_loss", validation, step)]
         self.client.log_batch(
             run,
             [entities.Metric(key, float(value), now, int(step)) for key, value, step in points],
-            [entities.Param(key, str(value)[:_LONGEST_PARAMETER]) for key, value in parameters.items()],
+            [
+                entities.Param(key, str(value)[:_LONGEST_PARAMETER])
+                for key, value in parameters.items()
+            ],
         )
 
 

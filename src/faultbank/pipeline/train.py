@@ -15,8 +15,8 @@ from faultbank.estimators.alarm import (
     steady,
 )
 from faultbank.estimators.calibration import calibrate
-from faultbank.estimators.fit import Fit
 from faultbank.estimators.evidence import Evidence
+from faultbank.estimators.fit import Fit
 from faultbank.estimators.glr import Glr
 from faultbank.estimators.mlp import Mlp
 from faultbank.estimators.opinion import Sample
@@ -58,7 +58,9 @@ def train(study: Study, dataset: Dataset, executor: Executor) -> Training:
     view = learning.choose_view(material, study.alarms.longest_window)
     evidences, envelope = learning.learn(material, view, executor)
     evidence = evidences[-1]
-    for pair in lookalikes(np.abs([w.overlap.mean(axis=0) for w in evidence.windows]).min(axis=0), view.faults):
+    for pair in lookalikes(
+        np.abs([w.overlap.mean(axis=0) for w in evidence.windows]).min(axis=0), view.faults
+    ):
         warn("Faults '{}' and '{}' have the same signature and cannot be told apart.".format(*pair))
 
     sample, boundary = learning.draw_samples(material, evidences, study.seed, executor)
@@ -73,7 +75,9 @@ def train(study: Study, dataset: Dataset, executor: Executor) -> Training:
     }
     clues = sample.clues
     novelty = Novelty.fit(clues.energy[sample.untouched], clues.ripple[sample.untouched])
-    *limits, novelty_limit = _limits(material, evidences, estimators, novelty, study.alarms, executor)
+    *limits, novelty_limit = _limits(
+        material, evidences, estimators, novelty, study.alarms, executor
+    )
     # However quiet the healthy runs, the network does not alarm while it holds health likelier.
     limits[0] = max(limits[0], 1.0)
     novel = novelty(held_out.clues.energy, held_out.clues.ripple) / novelty_limit
@@ -109,7 +113,9 @@ def _train_network(
 
     study, training, validation, evidence = job
     view = evidence.view
-    return train_mlp(training, validation, view.faults, view.windows[-1], layers, study.mlp, study.seed)
+    return train_mlp(
+        training, validation, view.faults, view.windows[-1], layers, study.mlp, study.seed
+    )
 
 
 def _limits(
@@ -125,7 +131,10 @@ def _limits(
     shards = material.leading_shards(_CALIBRATION_CELLS // (subject.rows * subject.layout.width))
     job = material, evidences, estimators, novelty
     runs = [run for part in executor.map("Calibrating", _score_shard, job, shards) for run in part]
-    found = [calibrated_limit(list(scores), alarms.rate / 2, alarms.per) for scores in zip(*runs, strict=True)]
+    found = [
+        calibrated_limit(list(scores), alarms.rate / 2, alarms.per)
+        for scores in zip(*runs, strict=True)
+    ]
     samples = max(count for _, count in found)
     if samples * alarms.rate < 2:
         warn(
@@ -145,10 +154,15 @@ def _score_shard(
         if not run.is_healthy:
             continue
         parts = [
-            [*(e.judge(clues).strength for e in estimators.values()), novelty(clues.energy, clues.ripple)]
+            [
+                *(e.judge(clues).strength for e in estimators.values()),
+                novelty(clues.energy, clues.ripple),
+            ]
             for clues in learning.clues_of(evidences[run.fold], run, residuals)
         ]
         grids = np.hstack(parts).reshape(len(estimators) + 1, *residuals.shape[:2])
         steadied = [steady(raw, fresh_steadier(raw.shape[1])).astype(np.float32) for raw in grids]
-        found.append([HealthyScores(s, run.is_reference, run.split == CALIBRATION) for s in steadied])
+        found.append(
+            [HealthyScores(s, run.is_reference, run.split == CALIBRATION) for s in steadied]
+        )
     return found

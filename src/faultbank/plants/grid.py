@@ -52,7 +52,9 @@ class _Grid(Settings):
         inputs = self._inputs(rows, rng)
         faults = np.pad(self._faults(scenario, inputs[_LEAD_IN:]), ((_LEAD_IN, 0), (0, 0), (0, 0)))
         boundary = np.zeros((rows, self.width, len(system.A1)))
-        boundary[:, 0] = rng.standard_normal(boundary[:, 0].shape) @ square_root(self.boundary_covariance).T
+        boundary[:, 0] = (
+            rng.standard_normal(boundary[:, 0].shape) @ square_root(self.boundary_covariance).T
+        )
         outputs = system.simulate(inputs, faults, boundary, rng).outputs
         return np.dstack([inputs, outputs])[_LEAD_IN:] + self.nominal
 
@@ -93,7 +95,9 @@ class GridPlant(_Grid):
 
     @cached_property
     def system(self) -> FornasiniMarchesini:
-        return FornasiniMarchesini.of(**{k: v for k, v in self.model_dump().items() if k[0].isupper()})
+        return FornasiniMarchesini.of(
+            **{k: v for k, v in self.model_dump().items() if k[0].isupper()}
+        )
 
     @property
     def boundary_covariance(self) -> Array:
@@ -133,7 +137,9 @@ class ThreeSensor(_Grid):
 
     def _inputs(self, rows: int, rng: np.random.Generator) -> Array:
         t = np.arange(rows) + rng.uniform(-_LEAD_IN, 0)
-        return np.tile((np.sin(t / 15 * np.cos(t / 17)) / 2 + 0.1)[:, None, None], (1, self.width, 1))
+        return np.tile(
+            (np.sin(t / 15 * np.cos(t / 17)) / 2 + 0.1)[:, None, None], (1, self.width, 1)
+        )
 
 
 class Reactor(_Grid):
@@ -183,7 +189,9 @@ class Reactor(_Grid):
     @property
     def nominal(self) -> Array:
         z = self.positions
-        return np.column_stack([np.full(self.width, 340.0), np.exp(-0.2 * z), np.full(self.width, 350.0)])
+        return np.column_stack(
+            [np.full(self.width, 340.0), np.exp(-0.2 * z), np.full(self.width, 350.0)]
+        )
 
     def _inputs(self, rows: int, rng: np.random.Generator) -> Array:
         zones = 2.0 * random_levels(rows, 4, 30.0, rng)

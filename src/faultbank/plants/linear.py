@@ -40,7 +40,9 @@ class LinearPlant(Settings):
         if np.abs(self.system.poles).max() >= 1:
             raise InputError("A has a pole on or outside the unit circle. Give the closed loop.")
         counts = {"process_noise": len(self.A), "sensor_noise": len(self.outputs)}
-        for key, count in (counts | dict.fromkeys(("input_level", "input_swing"), len(self.inputs))).items():
+        for key, count in (
+            counts | dict.fromkeys(("input_level", "input_swing"), len(self.inputs))
+        ).items():
             if isinstance(getattr(self, key), tuple):
                 as_matrix(key, getattr(self, key), (count,))
         for name, direction in self.directions.items():

@@ -25,7 +25,7 @@ class Scenario:
     positions: int = 1
 
     def size(self, fault: str) -> Array:
-        """The size of a plant fault in each row, 0 while it is absent; (rows, positions) on a grid."""
+        """A plant fault's size in each row, 0 while absent; (rows, positions) on a grid."""
         return self._sum([e for e in self.episodes if self.faults[e.fault].name == fault], "plant")
 
     def reading_error(self, signal: str) -> tuple[Array, Array]:

@@ -43,7 +43,9 @@ class Turbine(Settings):
 
         def movement(hold: float, lag: float) -> Array:
             """Half a level for the run and half steps within it, rounded off."""
-            levels = rng.uniform(-0.5, 0.5) + random_levels(rows, 1, hold / self.step, rng)[:, 0] / 2
+            levels = (
+                rng.uniform(-0.5, 0.5) + random_levels(rows, 1, hold / self.step, rng)[:, 0] / 2
+            )
             rate = self.step / lag
             return scipy.signal.lfilter([rate], [1, rate - 1], levels)
 
@@ -64,7 +66,7 @@ class Turbine(Settings):
         return readings + sensor_noise() * scenario.rng.standard_normal(readings.shape)
 
     def peak_fuel_error(self, scenario: Scenario, rows: slice = slice(None)) -> float:
-        """The largest gap between fuel delivered and demanded that the actuator's fault adds, in %."""
+        """The largest gap between fuel delivered and demanded that the added lag causes, in %."""
         signals = self._signals(scenario)[rows]
         lag = np.abs(scenario.size("fuel_actuator"))[rows]
         gap = np.abs(signals[:, -1] / signals[:, 1] - 1) * lag / (lag + physics.VALVE_LAG)

@@ -54,9 +54,9 @@ DRIVES = (
     "speed_offset",
 )
 REFERENCE_DRIVE = np.array([SPEED, VALVE, T1, P1, 0, 0, 0, 0, 1, 0])
-SIGNALS = tuple(
-    "av ff m1 m3 m4 m5 m6 m8 m9 p2 p3 p4 p5 p7 pt qa qc qt t3 t3n t4 t4n t5 t5n t6 t7 wt "
-    "fuel_delivered".split()
+SIGNALS = (
+    *"av ff m1 m3 m4 m5 m6 m8 m9 p2 p3 p4 p5 p7 pt qa qc qt t3 t3n t4 t4n t5 t5n t6 t7 wt".split(),
+    "fuel_delivered",
 )
 
 
@@ -144,6 +144,8 @@ def _integrate(drives: Array, signals: Array) -> None:
                         drive[i] = now[i] + (then[i] - now[i]) * (substep + ahead) / SUBSTEPS
                     for i in range(states):
                         trial[i] = x[i] + h * ahead * k[stage - 1, i] if stage else x[i]
-                    equations(trial, drive, k[stage], unused if substep or stage else signals[run, t])
+                    equations(
+                        trial, drive, k[stage], unused if substep or stage else signals[run, t]
+                    )
                 for i in range(states):
                     x[i] += h / 6 * (k[0, i] + 2 * k[1, i] + 2 * k[2, i] + k[3, i])

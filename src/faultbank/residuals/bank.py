@@ -8,7 +8,12 @@ import numpy as np
 from faultbank.logs.log import Log
 from faultbank.logs.sampling import Sampling, between
 from faultbank.numerics import Array
-from faultbank.residuals.grid_banks import GridState, IdentifiedGridBank, KalmanGridBank, ObserverGridBank
+from faultbank.residuals.grid_banks import (
+    GridState,
+    IdentifiedGridBank,
+    KalmanGridBank,
+    ObserverGridBank,
+)
 from faultbank.residuals.signal_bank import SignalBank, SignalBankState
 
 Bank = SignalBank | IdentifiedGridBank | KalmanGridBank | ObserverGridBank

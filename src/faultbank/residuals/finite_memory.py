@@ -53,9 +53,13 @@ class FiniteMemoryObserver:
 
         An SVD takes the place of the normal equations, so Gx need not have full rank.
         """
-        (outputs, states), inputs = system.C.shape, system.B0.shape[1]
+        outputs, inputs = len(system.C), system.B0.shape[1]
         used = tuple(range(outputs) if sensors is None else sensors)
-        if min(window) < 1 or not {*used} <= {*range(outputs)} or not {*blind_to} <= {*range(inputs)}:
+        if (
+            min(window) < 1
+            or not {*used} <= {*range(outputs)}
+            or not {*blind_to} <= {*range(inputs)}
+        ):
             raise InputError(
                 f"The window {window} must span two cells each way, and the sensors {used} and "
                 f"inputs {tuple(blind_to)} must be among {outputs} and {inputs}, counted from 0."
@@ -88,13 +92,19 @@ class FiniteMemoryObserver:
 
     def run(self, inputs: Array, outputs: Array) -> Observed:
         data = self.windows(inputs, outputs)
-        return Observed(*(np.tensordot(data, to, (2, 3)) for to in (self.to_residual, self.to_states)))
+        return Observed(
+            *(np.tensordot(data, to, (2, 3)) for to in (self.to_residual, self.to_states))
+        )
 
     def windows(self, inputs: Array, outputs: Array) -> Array:
         """(windows in time, windows in position, data)"""
         grid, both = self.to_residual.shape[:2], np.dstack([inputs, outputs])
-        if both.shape[2] * grid[0] * grid[1] != self.to_residual.shape[3] or np.any(np.less(both.shape[:2], grid)):
-            raise InputError(f"Data of shape {both.shape} do not fit the observer's window {self.window}.")
+        if both.shape[2] * grid[0] * grid[1] != self.to_residual.shape[3] or np.any(
+            np.less(both.shape[:2], grid)
+        ):
+            raise InputError(
+                f"Data of shape {both.shape} do not fit the observer's window {self.window}."
+            )
         cells = np.moveaxis(sliding_window_view(both, grid, axis=(0, 1)), 2, -1)
         return cells.reshape(*cells.shape[:2], -1)
 
@@ -102,7 +112,9 @@ class FiniteMemoryObserver:
     def sensitive(self) -> Array:
         """For each input and then each output, whether a fault on it can show in the residual."""
         grid = self.to_residual.shape[:2]
-        return np.abs(self.to_residual).max(axis=(0, 1, 2)).reshape(*grid, -1).max(axis=(0, 1)) > 1e-9
+        return (
+            np.abs(self.to_residual).max(axis=(0, 1, 2)).reshape(*grid, -1).max(axis=(0, 1)) > 1e-9
+        )
 
 
 def window_matrices(system: FornasiniMarchesini, window: tuple[int, int]) -> tuple[Array, Array]:
@@ -112,7 +124,9 @@ def window_matrices(system: FornasiniMarchesini, window: tuple[int, int]) -> tup
     edge[0, 1:] = edge[1:, 0] = True
     starts = np.eye(edge.size)[edge.ravel()].reshape(-1, *edge.shape)
     Fx = [system.simulate(np.zeros((*grid, inputs)), boundary=start).states for start in starts]
-    Fu = [system.simulate(u.reshape(*grid, inputs)).states for u in np.eye(grid[0] * grid[1] * inputs)]
+    Fu = [
+        system.simulate(u.reshape(*grid, inputs)).states for u in np.eye(grid[0] * grid[1] * inputs)
+    ]
     return np.stack(Fx, axis=-1), np.moveaxis(np.reshape(Fu, (len(Fu), *edge.shape)), 0, -1)
 
 
@@ -125,6 +139,7 @@ def observer_bank(
     """
     every = range(len(system.C))
     bank = [FiniteMemoryObserver.design(system, window, weights=weights)]
+    variants: list[tuple[list[int], list[int]]]
     variants = [([s for s in every if s != left_out], []) for left_out in reversed(every)]
     for sensors, blind_to in variants + [(list(every), [q]) for q in range(system.B0.shape[1])]:
         with contextlib.suppress(InputError):
@@ -148,7 +163,9 @@ def observed_signatures(
 def _weight_root(weights: Array | None, read: Array) -> Array:
     """A matrix whose square is W, over the readings in use."""
     if weights is None or np.ndim(weights) == 1:
-        each = as_matrix("weights", np.ones(read.shape[2]) if weights is None else weights, read.shape[2:])
+        each = as_matrix(
+            "weights", np.ones(read.shape[2]) if weights is None else weights, read.shape[2:]
+        )
         weights = np.diag(np.broadcast_to(each, read.shape).ravel())
     W = as_covariance("weights", weights, read.size)
     return square_root(W[np.ix_(read.ravel(), read.ravel())]).T

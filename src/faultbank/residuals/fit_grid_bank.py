@@ -22,7 +22,11 @@ _TIME_CONSTANTS = np.array([4.0, 12.0])
 
 
 def fit_grid_banks(
-    folds: Folds, inputs: int, positions: Sequence[float], settings: BankSettings, known: Known | None
+    folds: Folds,
+    inputs: int,
+    positions: Sequence[float],
+    settings: BankSettings,
+    known: Known | None,
 ) -> list[GridBank]:
     """For each fold left out and for none; a bank from `known` matrices is the same for all."""
     records, length = [record for fold in folds for record in fold], typical_length(folds)
@@ -34,7 +38,9 @@ def fit_grid_banks(
         models = fit_grid(standard, inputs, np.array(positions), constants, warm_up)
         return [IdentifiedGridBank(scaling, model, warm_up) for model in models]
     if known is None:
-        raise InputError(f'bank.grid = "{settings.grid}" needs a plant with matrices. Use "identified".')
+        raise InputError(
+            f'bank.grid = "{settings.grid}" needs a plant with matrices. Use "identified".'
+        )
     system, nominal, boundary = known
     bank: GridBank
     if settings.grid == "kalman":
@@ -44,7 +50,9 @@ def fit_grid_banks(
         if settings.window[1] >= len(positions):
             raise InputError(f"bank.window is wider than the grid's {len(positions)} positions.")
         weights = np.array(settings.window_weights) if settings.window_weights else None
-        bank = ObserverGridBank(scaling, nominal, tuple(observer_bank(system, settings.window, weights)))
+        bank = ObserverGridBank(
+            scaling, nominal, tuple(observer_bank(system, settings.window, weights))
+        )
     return [bank] * (len(folds) + 1)
 
 

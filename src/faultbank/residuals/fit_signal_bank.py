@@ -84,13 +84,14 @@ def fit_signal_banks(
     tried = [_fit(folds, scaling, names, inputs, settings, faulty) for scaling in scalings]
     best = min(tried, key=lambda fitted: _relative_error(fitted, folds)) if tried[1:] else tried[0]
     if best.unstable:
-        warn(f"The model of {listing(best.unstable)} is unstable; its free run uses a stabilised copy.")
+        warn(f"The model of {listing(best.unstable)} is unstable; its free run is stabilised.")
     return best
 
 
 def _relative_error(fitted: SignalBanks, folds: Folds) -> float:
     errors = [
-        _by_kind(bank, record) * (bank.scaling.unit(record) / (np.abs(record) + 1e-300))[:, None, bank.inputs :]
+        _by_kind(bank, record)
+        * (bank.scaling.unit(record) / (np.abs(record) + 1e-300))[:, None, bank.inputs :]
         for bank, fold in zip(fitted.banks, folds, strict=False)
         for record in fold
     ]
@@ -106,7 +107,9 @@ def _fit(
     faulty: Sequence[Array],
 ) -> SignalBanks:
     standard = [[scaling(record) for record in fold] for fold in folds]
-    lifting = _lifting(np.vstack([r[:, :inputs] for fold in standard for r in fold]), names, settings)
+    lifting = _lifting(
+        np.vstack([r[:, :inputs] for fold in standard for r in fold]), names, settings
+    )
     length = typical_length(folds)
     time_constants = _TIME_CONSTANTS[length / 8 >= _TIME_CONSTANTS]
 
@@ -117,7 +120,9 @@ def _fit(
     weights = _narrowed(weights, len(time_constants) + LAGS, lifting.widths[-1], width)
     lifting = lifting.narrowed(width)
 
-    kinds = [k for k in dict.fromkeys(settings.residuals) if k != "cross" or len(names) > inputs + 1]
+    kinds = [
+        k for k in dict.fromkeys(settings.residuals) if k != "cross" or len(names) > inputs + 1
+    ]
     banks, cost = [], None
     for left_out, (fitted, regression) in enumerate(zip(models, weights, strict=True)):
         kept = [r for index, fold in enumerate(standard) if index != left_out for r in fold]
@@ -150,7 +155,9 @@ def _fit(
     warm_up = _warm_up(banks[-1], [record for fold in folds for record in fold], length)
     banks = _with_spread([replace(bank, warm_up=warm_up) for bank in banks], folds)
     if banks[-1].spread is not None:  # fit again, with the quiet rows counting for more
-        spreads = [[banks[-1].advance(banks[-1].start(), r[:, None])[:, 0, -1] for r in f] for f in folds]
+        spreads = [
+            [banks[-1].advance(banks[-1].start(), r[:, None])[:, 0, -1] for r in f] for f in folds
+        ]
         _, weights, _ = _fit_regressions(standard, lifting, time_constants, length, spreads)
         refitted = [replace(b, weights=w, spread=None) for b, w in zip(banks, weights, strict=True)]
         banks = _with_spread(refitted, folds)
@@ -191,7 +198,9 @@ def _fit_arx(
     """Models for each fold left out and for none, and how many lifted inputs each output uses."""
     inputs, width = len(lifting.low), lifting.widths[-1]
     rows = sum(len(record) for fold in folds for record in fold)
-    lags = settings.order or max(1, min(settings.max_order, length // 8, rows // (12 * (inputs + 1))))
+    lags = settings.order or max(
+        1, min(settings.max_order, length // 8, rows // (12 * (inputs + 1)))
+    )
     lifted = [[np.hstack([lifting(r[:, :inputs]), r[:, inputs:]]) for r in fold] for fold in folds]
     parts = [LagMoments.of(fold, width, lags) for fold in lifted]
     total = LagMoments(np.sum([part.gram for part in parts], axis=0), width, lags)
@@ -226,8 +235,8 @@ def _fit_regressions(
     )
     taps, width = LAGS + len(time_constants), lifting.widths[-1]
     input_columns = np.arange(taps * width).reshape(taps, width)
-    own = np.arange(input_columns.size, grams.shape[1] - 1)
-    own = own.reshape(LAGS + len(OUTPUT_TIME_CONSTANTS), -1).T
+    output_columns = np.arange(input_columns.size, grams.shape[1] - 1)
+    own = output_columns.reshape(LAGS + len(OUTPUT_TIME_CONSTANTS), -1).T
     shapes = [(depth, used) for depth in (1, *range(LAGS, taps + 1)) for used in lifting.widths]
     free, cross = [], []
     for depth, used in sorted(shapes, key=lambda shape: (shape[0] * shape[1], shape[0])):
@@ -243,7 +252,9 @@ def _fit_regressions(
     return free_run.error, weights, widths
 
 
-def _gram(record: Array, spread: Array, lifting: Lifting, time_constants: Array, length: int) -> Array:
+def _gram(
+    record: Array, spread: Array, lifting: Lifting, time_constants: Array, length: int
+) -> Array:
     u, y = lifting(record[:, : len(lifting.low)]), record[:, len(lifting.low) :].copy()
     blocks = [
         tap(series, constants, fresh_taps(series.shape[1], constants))

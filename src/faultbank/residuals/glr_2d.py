@@ -37,7 +37,11 @@ class WindowGlr:
 
     @classmethod
     def design(
-        cls, kalman: Kalman2d, window: tuple[int, int], constant: bool = True, row: int | None = None
+        cls,
+        kalman: Kalman2d,
+        window: tuple[int, int],
+        constant: bool = True,
+        row: int | None = None,
     ) -> "WindowGlr":
         """For windows that begin at `row`; by default for all that begin once the gains are steady.
 
@@ -48,14 +52,16 @@ class WindowGlr:
         if rows < 1 or not 1 <= width <= positions:
             raise InputError(f"A window of {window} does not fit a grid of {positions} positions.")
         if row is None and not kalman.converged:
-            raise InputError("The filter's gains never settle, so the window's first row is needed.")
+            raise InputError(
+                "The filter's gains never settle, so the window's first row is needed."
+            )
         noise, effect = _loadings(kalman, len(kalman.gain) if row is None else row, rows)
         designed = []
         for first in range(positions - width + 1):
             cells = slice(first, first + width)
             G = noise[:, cells].reshape(-1, noise.shape[-1])
-            M = effect[:, cells, :, :, cells].reshape(len(G), rows * width, faults)
-            M = M.sum(axis=1) if constant else M.reshape(len(G), -1)
+            by_cell = effect[:, cells, :, :, cells].reshape(len(G), rows * width, faults)
+            M = by_cell.sum(axis=1) if constant else by_cell.reshape(len(G), -1)
             whitener = np.linalg.inv(np.linalg.cholesky(G @ G.T))
             U, values, Vt = np.linalg.svd(whitener @ M, full_matrices=False)
             kept = values > 1e-9 * values.max(initial=0)
@@ -64,7 +70,9 @@ class WindowGlr:
             designed.append((M, G @ G.T, projection, estimator, kept.sum()))
         glr = cls(window, constant, *(np.array(series) for series in zip(*designed, strict=True)))
         if not glr.freedom.any():
-            raise InputError(f"No fault shows within a window of {window}. Widen it, or give F1, F2 or Kf.")
+            raise InputError(
+                f"No fault shows within a window of {window}. Widen it, or give F1, F2 or Kf."
+            )
         return glr
 
     def threshold(self, false_alarm_rate: float) -> Array:
@@ -86,13 +94,15 @@ class WindowGlr:
             r = windows[:, j].reshape(len(windows), -1)
             statistic[:, j] = ((r @ self.projection[j].T) ** 2).sum(axis=1)
             size[:, j] = r @ self.estimator[j].T
-        return WindowTest(statistic, size if self.constant else size.reshape(*size.shape[:2], *self.window, -1))
+        return WindowTest(
+            statistic, size if self.constant else size.reshape(*size.shape[:2], *self.window, -1)
+        )
 
 
 def _loadings(kalman: Kalman2d, first: int, rows: int) -> tuple[Array, Array]:
     """The innovations of some rows as linear functions of independent unit noises, and of faults.
 
-    Gives (rows, positions, outputs, noises), and (rows, positions, outputs, rows, positions, faults).
+    Both begin with the axes (rows, positions, outputs); then noises, or (rows, positions, faults).
     """
     system, P0 = kalman.system, kalman.boundary_covariance
     _, positions, n, m = kalman.gain.shape
@@ -106,11 +116,17 @@ def _loadings(kalman: Kalman2d, first: int, rows: int) -> tuple[Array, Array]:
     down[:, :, : positions * n] = square_root(front[:-n, :-n]).reshape(positions, n, -1)
     innovations, across = np.empty((rows, positions, m, total)), np.zeros((n, total))
     for i in range(rows):
-        Q, R = (square_root(noise_in_row(k, getattr(system, k), first + i, positions)) for k in "QR")
+        Q, R = (
+            square_root(noise_in_row(k, getattr(system, k), first + i, positions)) for k in "QR"
+        )
         for j in range(positions):
             cell = i * positions + j
             unit = np.eye(per_cell, total, positions * n + cell * per_cell)
-            w, v, f = Q[j] @ unit[n:-m], R[j] @ unit[-m:], np.eye(faults, total, noises + cell * faults)
+            w, v, f = (
+                Q[j] @ unit[n:-m],
+                R[j] @ unit[-m:],
+                np.eye(faults, total, noises + cell * faults),
+            )
             error = across + down[j] if j and first + i else square_root(P0) @ unit[:n]
             innovations[i, j] = system.C @ error + v + system.Kf @ f
             error = error - kalman.gain[min(first + i, len(kalman.gain) - 1), j] @ innovations[i, j]

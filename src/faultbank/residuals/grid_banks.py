@@ -1,4 +1,4 @@
-"""Residual banks of 2-D plants. Each gives (time, positions, channels + 1), as a SignalBank does."""
+"""Residual banks of 2-D plants. Each gives (time, positions, channels + 1), like a SignalBank."""
 
 from dataclasses import dataclass, replace
 
@@ -43,7 +43,9 @@ class IdentifiedGridBank:
     def advance(self, state: GridState, values: Array) -> Array:
         standard, inputs = self.scaling(values), self.model.inputs
         residuals = self.model.residuals(standard, state.recent)
-        blind = _blind(_gaps(standard, inputs), np.array([self.warm_up + 1, LAGS]), REACH, state.wait)
+        blind = _blind(
+            _gaps(standard, inputs), np.array([self.warm_up + 1, LAGS]), REACH, state.wait
+        )
         for index, kind in enumerate(self.model.kinds):
             residuals[blind[..., 0] | (blind[..., 1] & (kind != "free_run")), index] = np.nan
         residuals += 0 * standard[:, :, None, inputs:]  # NaN where the output itself is missing
@@ -63,7 +65,9 @@ class KalmanGridBank:
     @property
     def channels(self) -> list[Channel]:
         outputs = range(self.kalman.system.B0.shape[1], self.nominal.shape[1])
-        return [Channel(k, s) for k in ("innovation", "free_run")[: 1 + self.free_run] for s in outputs]
+        return [
+            Channel(k, s) for k in ("innovation", "free_run")[: 1 + self.free_run] for s in outputs
+        ]
 
     def start(self) -> GridState:
         wait = np.tile([self.warm_up, 0], (len(self.nominal), 1))
@@ -74,9 +78,13 @@ class KalmanGridBank:
         deviation = np.clip(values - self.nominal, -reach, reach)
         u, y = np.nan_to_num(deviation[..., :inputs]), deviation[..., inputs:]
         filters = self.kalman, replace(self.kalman, gain=np.zeros_like(self.kalman.gain[:1]))
-        errors = [f.run(u, y, None, s).innovations for f, s in zip(filters, state.filters, strict=False)]
+        errors = [
+            f.run(u, y, None, s).innovations for f, s in zip(filters, state.filters, strict=False)
+        ]
         residuals = np.stack(errors, axis=2) / self.scaling.scale[inputs:]
-        blind = _blind(_gaps(values, inputs), np.array([self.warm_up + 1, _GAP_MEMORY]), REACH, state.wait)
+        blind = _blind(
+            _gaps(values, inputs), np.array([self.warm_up + 1, _GAP_MEMORY]), REACH, state.wait
+        )
         residuals[blind[..., 0]] = residuals[blind[..., 1], 0] = np.nan
         return _with_unit_spread(residuals)
 
@@ -111,7 +119,9 @@ class ObserverGridBank:
         first = np.clip(cells - self.observers[0].window[1] // 2, 0, data.shape[1] - 1)
         absent, data = np.isnan(data[:, first]), np.nan_to_num(data[:, first])
         # (positions, channels, data)
-        maps = np.hstack([o.to_residual[-1][:, list(o.sensors)][cells - first] for o in self.observers])
+        maps = np.hstack(
+            [o.to_residual[-1][:, list(o.sensors)][cells - first] for o in self.observers]
+        )
         residuals = np.einsum("tpd,pcd->tpc", data, maps)
         residuals[np.einsum("tpd,pcd->tpc", absent, np.abs(maps) > 1e-12)] = np.nan
         return _with_unit_spread(residuals / self.scaling.scale[[c.signal for c in self.channels]])

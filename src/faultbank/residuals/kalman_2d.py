@@ -37,7 +37,7 @@ class Kalman2dState:
 
 @dataclass(frozen=True)
 class Kalman2d:
-    """Gains do not depend on data, so they are computed once. The last row serves all later ones."""
+    """Gains do not depend on data, so they are computed once. The last row serves ever after."""
 
     system: FornasiniMarchesini
     boundary_covariance: Array  # of each state in row 0 and column 0, all independent
@@ -48,7 +48,11 @@ class Kalman2d:
 
     @classmethod
     def design(
-        cls, system: FornasiniMarchesini, positions: int, boundary_covariance: ArrayLike, rows: int = 5000
+        cls,
+        system: FornasiniMarchesini,
+        positions: int,
+        boundary_covariance: ArrayLike,
+        rows: int = 5000,
     ) -> "Kalman2d":
         """Stops when the covariances have converged, or after `rows`."""
         n = len(system.A1)
@@ -57,7 +61,11 @@ class Kalman2d:
                 f"{positions} positions of {n} states are too wide for the exact filter: their "
                 f"product may be at most {WIDEST_FRONT}. Split the grid."
             )
-        P0 = as_matrix("boundary_covariance", as_covariance("boundary_covariance", boundary_covariance, n), (n, n))
+        P0 = as_matrix(
+            "boundary_covariance",
+            as_covariance("boundary_covariance", boundary_covariance, n),
+            (n, n),
+        )
         varying = [len(noise) for noise in (system.Q, system.R) if noise.ndim == 4]
         rows = min([rows, *varying])
         front, found = np.zeros(((positions + 1) * n,) * 2), list[tuple[Array, Array, Array]]()
@@ -65,7 +73,9 @@ class Kalman2d:
             found.append(advance_front(system, P0, front, row))
             change = np.abs(found[-1][1] - found[-2][1]) if row > 1 else np.inf
             size = np.sqrt(np.diagonal(found[-1][1], axis1=1, axis2=2))
-            converged = not varying and np.all(change <= _CONVERGED * size[:, None] * size[..., None])
+            converged = not varying and np.all(
+                change <= _CONVERGED * size[:, None] * size[..., None]
+            )
             if converged:
                 break
         gain, predicted, innovation = (np.array(series) for series in zip(*found, strict=True))
@@ -97,14 +107,27 @@ class Kalman2d:
             )
         first, extended = int(state.row[0]), np.concatenate([state.inputs, inputs])
         x = system.drive(extended)[1:]
-        given = np.zeros((1, 1, 1)) if boundary is None else as_matrix("boundary", boundary, x.shape)
+        given = (
+            np.zeros((1, 1, 1)) if boundary is None else as_matrix("boundary", boundary, x.shape)
+        )
         x[:, 0] = given[:, 0]
         if first == 0:
             x[:1] = given[:1]
         e = np.empty_like(y)
         # A tuple's length is known when the kernel is compiled, so its small loops unroll.
         sizes = (0,) * len(system.A1), (0,) * len(system.C)
-        _filter(*sizes, system.A1, system.A2, system.C, self.gain, max(first, 0), state.estimates, y, x, e)
+        _filter(
+            *sizes,
+            system.A1,
+            system.A2,
+            system.C,
+            self.gain,
+            max(first, 0),
+            state.estimates,
+            y,
+            x,
+            e,
+        )
         state.inputs, state.row[0] = extended[-1:].copy(), first + len(y)
         return Filtered(e, x)
 
@@ -119,7 +142,9 @@ def advance_front(
     try:
         return _advance_front(handed, noise @ Q @ noise.T, system.C, R, P0, front, row == 0)
     except np.linalg.LinAlgError as error:
-        raise InputError("The 2-D filter has a singular innovation covariance. Give R > 0.") from error
+        raise InputError(
+            "The 2-D filter has a singular innovation covariance. Give R > 0."
+        ) from error
 
 
 def noise_in_row(name: str, covariance: Array, row: int, positions: int) -> Array:
@@ -132,7 +157,11 @@ def _advance_front(
     handed: Array, fresh: Array, C: Array, R: Array, P0: Array, front: Array, first_row: bool
 ) -> tuple[Array, Array, Array]:
     n, positions, size = len(P0), len(R), len(front)
-    gains, predicted, S = np.empty((positions, n, len(C))), np.empty((positions, n, n)), np.empty_like(R)
+    gains, predicted, S = (
+        np.empty((positions, n, len(C))),
+        np.empty((positions, n, n)),
+        np.empty_like(R),
+    )
     across, with_all = size - n, np.zeros((n, size))
     for j in range(positions):
         P, down = P0.copy(), j * n
@@ -155,7 +184,10 @@ def _advance_front(
                 front[at, k] = front[k, at] = others[a, k]
         for a in range(2 * n):
             for b in range(2 * n):
-                at, to = (down + a if a < n else across + a - n), (down + b if b < n else across + b - n)
+                at, to = (
+                    (down + a if a < n else across + a - n),
+                    (down + b if b < n else across + b - n),
+                )
                 front[at, to] = (own[a, b] + own[b, a]) / 2
         gains[j], predicted[j], S[j] = L, P, innovation
     return gains, predicted, S

@@ -65,7 +65,11 @@ def run_riccati(
 ) -> None:
     """The time-varying filter. It stops updating P once that has settled, until y has a NaN."""
     order, width = a.shape
-    K, closed, previous = np.empty_like(a), np.empty_like(a), np.zeros((order + 1, order + 1, width))
+    K, closed, previous = (
+        np.empty_like(a),
+        np.empty_like(a),
+        np.zeros((order + 1, order + 1, width)),
+    )
     for run in range(len(y)):
         t, rows = 0, y.shape[1]
         while t < rows:

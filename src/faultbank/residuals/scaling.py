@@ -38,11 +38,18 @@ class Scaling:
         return bool(((high > _WIDE * low) & (high < _TOO_WIDE * low)).any())
 
     def __call__(self, values: Array) -> Array:
-        return np.clip((_logarithm(values, self.floor) - self.centre) / self.scale, -_LARGEST, _LARGEST)
+        return np.clip(
+            (_logarithm(values, self.floor) - self.centre) / self.scale, -_LARGEST, _LARGEST
+        )
 
     def unit(self, values: Array) -> Array:
         """What a scaled change of 1 is in the signal's own units, near these values."""
         return self.scale * np.where(self.floor > 0, np.maximum(values, self.floor), 1.0)
+
+    def corrected(self, values: Array, errors: Array) -> Array:
+        """The values, less errors that are given in scaled units."""
+        shift = errors * self.scale
+        return np.where(self.floor > 0, values * np.exp(-np.clip(shift, -50, 50)), values - shift)
 
 
 def _logarithm(values: Array, floor: Array) -> Array:

@@ -31,7 +31,9 @@ class SpreadModel:
     def untrained(cls, taps: Array) -> "SpreadModel":
         rows = _operating_point(taps)
         values, vectors = np.linalg.eigh(rows.T @ rows / len(rows))
-        return cls(vectors / np.sqrt((np.abs(values) + 1e-4) * len(values)), np.zeros(0), np.zeros(2))
+        return cls(
+            vectors / np.sqrt((np.abs(values) + 1e-4) * len(values)), np.zeros(0), np.zeros(2)
+        )
 
     def features(self, taps: Array, lifting: Lifting) -> Array:
         """From input taps (time, taps, lifted inputs)."""
@@ -56,7 +58,9 @@ def _leverage(taps: Array, novelty: Array) -> Array:
 
 def _operating_point(taps: Array) -> Array:
     """With the slow means, so that staying long where the plant only ever passed counts as new."""
-    return np.column_stack([taps[:, 0], taps[:, min(LAGS + 2, taps.shape[1] - 1)], np.ones(len(taps))])
+    return np.column_stack(
+        [taps[:, 0], taps[:, min(LAGS + 2, taps.shape[1] - 1)], np.ones(len(taps))]
+    )
 
 
 def fit_spread(

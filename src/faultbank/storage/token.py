@@ -25,7 +25,9 @@ def to_token(state: object, owner: str) -> str:
 
 def from_token(token: str, fresh: State, owner: str) -> State:
     """The classes, shapes and types all come from `fresh`; the token only fills them in."""
-    damaged = InputError("The state is damaged. Send it back unchanged, or send null to start anew.")
+    damaged = InputError(
+        "The state is damaged. Send it back unchanged, or send null to start anew."
+    )
     try:
         raw = base64.b64decode(token, validate=True)
     except ValueError as error:
@@ -46,7 +48,9 @@ def from_token(token: str, fresh: State, owner: str) -> State:
         raise damaged from error
     offset = 0
     for key, like in list(arrays.items()):
-        arrays[key] = np.frombuffer(numbers, like.dtype, like.size, offset).reshape(like.shape).copy()
+        arrays[key] = (
+            np.frombuffer(numbers, like.dtype, like.size, offset).reshape(like.shape).copy()
+        )
         offset += like.nbytes
     state: State = from_tree(type(fresh), tree, arrays)
     return state

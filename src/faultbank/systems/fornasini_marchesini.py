@@ -52,7 +52,11 @@ class FornasiniMarchesini:
             present = [given[name] for name in names if name in given]
             return len(np.atleast_1d(present[0][0])) if present else 0
 
-        inputs, faults, noises = columns("B0", "B1", "B2"), columns("F1", "F2", "Kf"), columns("H1", "H2")
+        inputs, faults, noises = (
+            columns("B0", "B1", "B2"),
+            columns("F1", "F2", "Kf"),
+            columns("H1", "H2"),
+        )
         shapes = dict.fromkeys(("B0", "B1", "B2"), (n, inputs))
         shapes |= {"F1": (n, faults), "F2": (n, faults), "Kf": (outputs, faults)}
         shapes |= {"H1": (n, noises), "H2": (n, noises)}
@@ -62,13 +66,15 @@ class FornasiniMarchesini:
             as_matrix("A1", A1, (n, n)),
             as_matrix("A2", A2, (n, n)),
             as_matrix("C", C, (outputs, n)),
-            **{k: as_matrix(k, given.get(k, np.zeros(shape)), shape) for k, shape in shapes.items()},
+            **{
+                k: as_matrix(k, given.get(k, np.zeros(shape)), shape) for k, shape in shapes.items()
+            },
             Q=as_covariance("Q", given.get("Q", np.zeros((noises, noises))), noises),
             R=as_covariance("R", given.get("R", np.zeros((outputs, outputs))), outputs),
         )
 
     def transitions(self, rows: int, positions: int) -> Array:
-        """Φ[i, j] = A1 Φ[i, j-1] + A2 Φ[i-1, j], with Φ[0, 0] = I: from one cell to a later one."""
+        """Φ[i, j] = A1 Φ[i, j-1] + A2 Φ[i-1, j], Φ[0, 0] = I: from one cell onwards."""
         padded = np.zeros((rows + 1, positions + 1, *self.A1.shape))
         for i, j in np.ndindex(rows, positions):
             carried = self.A1 @ padded[i + 1, j] + self.A2 @ padded[i, j + 1]
@@ -99,10 +105,13 @@ class FornasiniMarchesini:
         tilt = np.linspace(0, np.pi, 181)
         ratios = [*zip(np.cos(tilt), np.sin(tilt), strict=True), *((1.0, z) for z in _ANGLES[::8])]
         for r, s in ratios:
-            powers = [np.linalg.matrix_power(r * self.A1 + s * self.A2, k) for k in range(len(self.A1) + 1)]
+            powers = [
+                np.linalg.matrix_power(r * self.A1 + s * self.A2, k)
+                for k in range(len(self.A1) + 1)
+            ]
             seen = np.vstack([self.C @ power for power in powers[:-1]])
             hidden = np.eye(len(self.A1)) - np.linalg.pinv(seen, rcond=1e-10) @ seen
-            if np.linalg.norm(powers[-1] @ hidden) > 1e-8 * max(np.linalg.norm(powers[-1]), 1e-4):
+            if np.linalg.norm(powers[-1] @ hidden) > 1e-8 * (np.linalg.norm(powers[-1]) + 1e-4):
                 return False
         return True
 
@@ -121,7 +130,7 @@ class FornasiniMarchesini:
         boundary: Array | None = None,
         rng: np.random.Generator | None = None,
     ) -> Trajectory:
-        """Only row 0 and column 0 of `boundary` (time, positions, states) count. No rng, no noise."""
+        """Of `boundary` (time, positions, states) row 0 and column 0 count. No rng, no noise."""
         x, grid = self.drive(inputs), inputs.shape[:2]
         added = np.zeros((*grid, len(self.C)))
         if faults is not None:
@@ -129,7 +138,9 @@ class FornasiniMarchesini:
             x += _spread(faults, 0 * self.F1, self.F1, self.F2)
             added += faults @ self.Kf.T
         if rng is not None:
-            x += _spread(_draw(over_grid("Q", self.Q, grid), grid, rng), 0 * self.H1, self.H1, self.H2)
+            x += _spread(
+                _draw(over_grid("Q", self.Q, grid), grid, rng), 0 * self.H1, self.H1, self.H2
+            )
             added += _draw(over_grid("R", self.R, grid), grid, rng)
         if boundary is not None:
             boundary = as_matrix("boundary", boundary, x.shape)
@@ -150,7 +161,9 @@ def roesser(
         raise InputError(f"horizontal is {horizontal}, and the model has {states} states.")
     across = (np.arange(states) < horizontal)[:, None]
     a, b = as_matrix("A", A, (states, states)), as_matrix("B", B, (states, np.shape(B)[-1]))
-    return FornasiniMarchesini.of(a * across, a * ~across, C, B1=b * across, B2=b * ~across, **others)
+    return FornasiniMarchesini.of(
+        a * across, a * ~across, C, B1=b * across, B2=b * ~across, **others
+    )
 
 
 def as_covariance(name: str, value: ArrayLike, size: int) -> Array:

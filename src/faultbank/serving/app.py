@@ -1,0 +1,127 @@
+"""The routes. The server keeps no state of a diagnosis: the client carries it."""
+
+import json
+from collections.abc import Callable
+from importlib import metadata
+from typing import Any
+
+from anyio import CapacityLimiter, to_thread
+from fastapi import FastAPI, Request, Response
+from fastapi.responses import HTMLResponse, PlainTextResponse
+from prometheus_client import CONTENT_TYPE_LATEST
+from pydantic import BaseModel
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+
+from faultbank.diagnosis.model import Model
+from faultbank.errors import InputError
+from faultbank.serving import messages
+from faultbank.serving.guard import Guard, Metrics, refusal
+from faultbank.serving.messages import Diagnose, Diagnosed, Invocation, Predictions, Query, Refusal
+from faultbank.serving.service import LARGEST_BODY, Reply, Service
+
+_LARGE_BODY = 1 << 20
+_LONGEST_WARNINGS = 4000  # proxies refuse long headers
+_FILE = {"schema": {"type": "string", "format": "binary"}}
+
+
+def create_app(model: Model, estimator: str = "mlp", token: str | None = None) -> FastAPI:
+    metrics = Metrics()
+    service = Service(model, estimator, metrics)
+    app = FastAPI(
+        title="faultbank",
+        version=metadata.version("faultbank"),
+        redoc_url=None,
+        responses={"4XX": {"model": Refusal, "description": "The message names the cause."}},
+    )
+    state_size = len(model.stream(estimator).state)
+    app.add_middleware(Guard, token=token, largest_body=LARGEST_BODY + state_size, metrics=metrics)
+    app.add_exception_handler(InputError, lambda _, error: refusal(400, str(error)))
+    app.add_exception_handler(ClientDisconnect, lambda *_: refusal(400, "The body was cut short."))
+    app.add_exception_handler(HTTPException, _http_refusal)
+    # Large requests queue apart, so that they neither hold up small ones nor fill the memory.
+    small, large = CapacityLimiter(4), CapacityLimiter(1)
+
+    async def answer(work: Callable[[bytes, Query], Reply], request: Request) -> Response:
+        query, body = messages.parsed(Query, dict(request.query_params)), await request.body()
+        queue = large if len(body) > _LARGE_BODY + state_size or work == service.report else small
+        reply = await to_thread.run_sync(work, body, query, limiter=queue)
+        warnings = json.dumps(" ".join(reply.warnings))[1:-1][:_LONGEST_WARNINGS].strip()
+        headers = {"Faultbank-Warnings": warnings} if warnings else None
+        return Response(reply.content, headers=headers, media_type=reply.media_type)
+
+    @app.get("/ping", response_class=PlainTextResponse)
+    async def ping() -> str:
+        """Whether the server is up. It needs no token."""
+        return "\n"
+
+    @app.post("/diagnose", response_model=Diagnosed, openapi_extra=_takes(Diagnose))
+    async def diagnose(request: Request) -> Response:
+        """Verdicts for the next rows of a log. Send the reply's state with the rows that follow."""
+        return await answer(service.diagnose, request)
+
+    @app.post(
+        "/invocations", response_model=Predictions, openapi_extra=_takes(Invocation, "text/csv")
+    )
+    async def invocations(request: Request) -> Response:
+        """Verdicts for a whole log, by MLflow's scoring protocol."""
+        kind = request.headers.get("content-type", "").partition(";")[0].strip().lower()
+        if kind not in ("application/json", "text/csv"):
+            return refusal(415, f"Content-Type must be application/json or text/csv, not '{kind}'.")
+        return await answer(
+            service.score_csv if kind == "text/csv" else service.score_json, request
+        )
+
+    @app.post(
+        "/report",
+        response_class=HTMLResponse,
+        openapi_extra=_takes(None, "application/octet-stream"),
+    )
+    async def report(request: Request) -> Response:
+        """The report on a log file of any format that faultbank reads."""
+        return await answer(service.report, request)
+
+    @app.get("/metrics", response_class=PlainTextResponse)
+    def prometheus() -> Response:
+        """Counts and timings for Prometheus."""
+        return Response(metrics.text(), media_type=CONTENT_TYPE_LATEST)
+
+    @app.get("/", response_class=HTMLResponse)
+    def page() -> str:
+        """A page that shows the model and takes a log."""
+        return service.page
+
+    return app
+
+
+def _http_refusal(request: Request, error: Any) -> Response:
+    reply = refusal(
+        error.status_code, f"{request.method} {request.scope['path'][:100]}: {error.detail}"
+    )
+    reply.headers.update(error.headers or {})
+    return reply
+
+
+def _takes(body: type[BaseModel] | None, file_type: str | None = None) -> dict[str, Any]:
+    """A route's OpenAPI description. Bodies are parsed off the event loop, not by FastAPI."""
+    content = {file_type: _FILE} if file_type else {}
+    if body is not None:
+        schema = body.model_json_schema()
+        content = {
+            "application/json": {"schema": _inlined(schema, schema.pop("$defs", {}))}
+        } | content
+    fields = Query.model_json_schema()["properties"]
+    parameters = [
+        {"name": name, "in": "query", "schema": schema} for name, schema in fields.items()
+    ]
+    return {"requestBody": {"required": True, "content": content}, "parameters": parameters}
+
+
+def _inlined(schema: Any, definitions: dict[str, Any]) -> Any:
+    if isinstance(schema, list):
+        return [_inlined(item, definitions) for item in schema]
+    if not isinstance(schema, dict):
+        return schema
+    if "$ref" in schema:
+        return _inlined(definitions[schema["$ref"].rpartition("/")[2]], definitions)
+    return {key: _inlined(value, definitions) for key, value in schema.items()}

@@ -1,0 +1,101 @@
+"""What each route computes, from the bytes of a body to those of its reply."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import pandas as pd
+
+from faultbank.diagnosis.model import Model
+from faultbank.diagnosis.stream import Piece, Stream
+from faultbank.errors import InputError, collected_warnings
+from faultbank.logs.read import read_bytes
+from faultbank.logs.table import Table
+from faultbank.serving import messages
+from faultbank.serving.guard import Metrics
+from faultbank.serving.messages import SOURCE, Choices, Diagnose, Invocation, Query
+
+LARGEST_BODY = 32 << 20
+_LARGEST_UNPACKED = 4 * LARGEST_BODY
+
+
+class Reply(NamedTuple):
+    content: bytes
+    warnings: list[str]
+    media_type: str = "application/json"
+
+
+class Service:
+    def __init__(self, model: Model, estimator: str, metrics: Metrics) -> None:
+        self._model, self._estimator, self._metrics = model, estimator, metrics
+        self._warm_up()
+
+    def diagnose(self, body: bytes, query: Query) -> Reply:
+        request = messages.parsed(Diagnose, body)
+        stream = self._stream(request, query, request.state)
+        with collected_warnings() as warnings:
+            verdicts = self._verdicts(
+                stream, messages.table_of_records(request.rows, query.reading)
+            )
+        return Reply(b'{"verdicts":%b,"state":"%b"}' % (verdicts, stream.state.encode()), warnings)
+
+    def score_json(self, body: bytes, query: Query) -> Reply:
+        request = messages.parsed(Invocation, body)
+        with collected_warnings() as warnings:
+            stream = self._stream(request.params or query, query)
+            verdicts = self._verdicts(stream, request.table(query.reading))
+        return Reply(b'{"predictions":%b}' % verdicts, warnings)
+
+    def score_csv(self, body: bytes, query: Query) -> Reply:
+        with collected_warnings() as warnings:
+            table = _read(body, SOURCE, query)
+            verdicts = self._verdicts(self._stream(query, query), table)
+        return Reply(b'{"predictions":%b}' % verdicts, warnings)
+
+    def report(self, body: bytes, query: Query) -> Reply:
+        from faultbank.evaluation.diagnosis_report import DiagnosisReport
+
+        report = DiagnosisReport(self._model, query.estimator or self._estimator, query.name)
+        with collected_warnings() as warnings:
+            table = _read(body, query.name, query)
+            report.add(self._take(self._stream(query, query), table))
+        return Reply(report.html(warnings).encode(), [], "text/html")
+
+    @cached_property
+    def page(self) -> str:
+        from faultbank.evaluation import pages, wording
+
+        facts = {
+            "model": self._model,
+            "smallest": wording.smallest(self._model, (self._estimator,)),
+        }
+        return pages.render(
+            "upload.html", megabytes=LARGEST_BODY >> 20, percent=wording.percent, **facts
+        )
+
+    def _stream(self, choices: Choices, query: Query, state: str | None = None) -> Stream:
+        estimator = choices.estimator or query.estimator or self._estimator
+        return self._model.stream(estimator, choices.per_fault or query.per_fault, state)
+
+    def _verdicts(self, stream: Stream, table: Table) -> bytes:
+        return messages.records_json(self._take(stream, table).verdicts) if len(table) else b"[]"
+
+    def _take(self, stream: Stream, table: Table) -> Piece:
+        piece = stream.take(table)
+        self._metrics.rows.inc(len(piece.verdicts))
+        self._metrics.alarms.inc(int(piece.verdicts["alarm"].to_numpy().sum()))
+        return piece
+
+    def _warm_up(self) -> None:
+        """Load or compile the kernels now, and not in the first request."""
+        layout = self._model.layout
+        row = dict.fromkeys([*layout.signals, layout.time or "time"], 0.0)
+        rows = [row | {layout.position or "position": place} for place in layout.positions] or [row]
+        with collected_warnings():
+            self._model.diagnose(pd.DataFrame(rows), self._estimator)
+
+
+def _read(body: bytes, source: str, query: Query) -> Table:
+    table = read_bytes(body, source, query.reading, _LARGEST_UNPACKED)
+    if not len(table):
+        raise InputError(f"{source} has no rows of data.")
+    return table
