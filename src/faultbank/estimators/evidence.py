@@ -14,6 +14,7 @@ from faultbank.identify.regressors import with_neighbours
 from faultbank.numerics import Array, row_maximum
 
 TRACE_WINDOW = 1  # row-by-row evidence is weighed as in this short window
+RIPPLE_VARIANCES = 2.0, 8.0  # of a normalised square: for Gaussian noise, and the most that counts
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,16 @@ class Evidence:
     level_spread: Array  # the same for their means over the middle window
     sensitivity: Array  # (faults, channels) those means for a typical fault, in level_spread
     likelihoods: Likelihoods | None
+    ripple_allowance: Array  # (channels,) a rise of that square that is not worth an alarm
 
     @property
     def middle(self) -> int:
         return len(self.windows) // 2
+
+    @property
+    def unsteadiness(self) -> float:
+        """From 0 for Gaussian noise of one variance, to 1 for noise that comes in bursts."""
+        return float(np.interp(np.median(self.ripple_spread**2), RIPPLE_VARIANCES, (0, 1)))
 
     @property
     def rows_at_once(self) -> int:
@@ -95,7 +102,8 @@ class Evidence:
         whites = [window.whitener(filled, gaps) for window in self.windows]
         trace, shared = self._row_by_row(series, whites[TRACE_WINDOW], gaps)
         # Capped, so that the jump at a fault's onset is soon forgotten.
-        unrest = np.minimum(series.ripple**2 / self.ripple_power, 16.0) - 1
+        allowed = self.ripple_allowance / self.ripple_power
+        unrest = np.minimum(series.ripple**2 / self.ripple_power - allowed, 16.0) - 1
         unrest = np.where(np.isnan(unrest), 0.0, unrest) / self.ripple_spread
 
         cells, faults = len(values) * view.positions, len(view.faults)

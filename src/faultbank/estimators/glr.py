@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from faultbank.estimators.cues import APART, LIKELIHOOD, MATCHES, SIZES, STEADY, Clues
+from faultbank.estimators.cues import APART, CUES, LEAD, LIKELIHOOD, MATCHES, SIZES, STEADY, Clues
 from faultbank.estimators.opinion import (
     RULED_OUT,
     Opinion,
@@ -45,8 +45,8 @@ class Glr:
         matched = np.abs(healthy[..., :MATCHES]).max(axis=1)
         spread = np.sqrt(np.maximum(healthy[..., LIKELIHOOD].max(axis=1), 0) * windows)
         limits = np.maximum(healthy_level(np.dstack([matched, spread])), 1.0)
-        # On a grid the plain matches would also answer to a fault next door.
-        limits[:, slice(0, APART) if grid else APART] = np.inf
+        if not grid:
+            limits[:, APART] = np.inf
         glr = cls(
             np.array(windows, dtype=float),
             limits,
@@ -101,7 +101,9 @@ def _maximise(
             cue, fault = cues[n, c], candidates[n, c]
             best, window, match, standing = 0.0, 0, STEADY, 0.0
             for k in range(len(windows)):
-                for m in range(MATCHES):
+                # On a grid the plain matches also answer to a fault next door.
+                peak = cue.shape[1] == CUES or _is_peak(cue[k])
+                for m in range(0 if peak else APART, MATCHES):
                     if abs(cue[k, m]) / limits[k, m] > best:
                         best, window, match = abs(cue[k, m]) / limits[k, m], k, m
                 standing = max(
@@ -124,3 +126,12 @@ def _maximise(
                 slope[n, c] = 2 * (short - long) / (windows[window] - windows[inner])
                 size[n, c] = short + slope[n, c] * (windows[inner] - 1) / 2
     return strength, logits, size, slope
+
+
+@kernel
+def _is_peak(cue: Array) -> bool:
+    """Whether no other fault, and no neighbour, matches the residuals better."""
+    highest = 0.0
+    for neighbour in cue[CUES:]:
+        highest = max(highest, abs(neighbour))
+    return cue[LEAD] >= 0 and abs(cue[STEADY]) >= highest

@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from faultbank.estimators.evidence import TRACE_WINDOW, Evidence, Window
+from faultbank.estimators.evidence import RIPPLE_VARIANCES, TRACE_WINDOW, Evidence, Window
 from faultbank.estimators.likelihood import Likelihoods
 from faultbank.estimators.smoothing import moving_mean
 from faultbank.estimators.view import View
@@ -106,11 +106,12 @@ def learn_evidence(view: View, moments: Moments) -> Evidence:
         view,
         tuple(windows),
         power,
-        np.sqrt(np.clip(moments.ripple[..., 0, 0] / seen / power**2 - 1, 2, 8)),
+        np.sqrt(np.clip(moments.ripple[..., 0, 0] / seen / power**2 - 1, *RIPPLE_VARIANCES)),
         spread,
         level_spread,
         np.median(sensitivity, axis=0),
         Likelihoods.of(moments.patterns) if view.spread_faults else None,
+        np.zeros(view.channels),
     )
 
 

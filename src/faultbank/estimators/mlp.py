@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from faultbank.estimators.cues import (
+    LEAD,
     LIKELIHOOD,
     LIKELIHOOD_LEAD,
     MATCHES,
@@ -25,6 +26,7 @@ from faultbank.numerics import Array, kernel
 
 Tensor = Any  # a NumPy array here, and a torch tensor in training
 SCALAR_OUTPUTS = 7
+TRENDS = 3  # the pairs of neighbouring windows, from the longest, that give slopes
 
 
 class Heads(NamedTuple):
@@ -41,25 +43,30 @@ def forward(
     features: Tensor,
     estimates: Tensor,
     inexact: Tensor,
+    ages: Tensor,
     exp: Callable[[Tensor], Tensor],
 ) -> Heads:
-    """For pairs of cell and fault. The first and last biases are those of each pair's fault."""
+    """For pairs of cell and fault. The first and last biases are those of each pair's fault.
+
+    `estimates` holds the matched filters' sizes, whose mean `ages` are given, and then slopes.
+    """
     hidden = features @ weights[0] + biases[0]
     for weight, bias in zip(weights[1:-1], biases[1:-1], strict=True):
         hidden = hidden.clip(min=0) @ weight + bias
     out = hidden.clip(min=0) @ weights[-1] + biases[-1]
-    count = estimates.shape[1]
-    attention = exp(out[:, SCALAR_OUTPUTS:].clip(-30, 30)).reshape(len(out), 2, count)
-    blends = (attention * estimates[:, None]).sum(-1) / attention.sum(-1)
-    recent, change = blends[:, 0], blends[:, 0] - blends[:, 1]
+    attention, sizes = exp(out[:, SCALAR_OUTPUTS:].clip(-30, 30)), len(ages)
+    weighted, total = attention * estimates, attention[:, :sizes].sum(-1)
+    past, age = weighted[:, :sizes].sum(-1) / total, attention[:, :sizes] @ ages / total
+    slope = weighted[:, sizes:].sum(-1) / (1 + attention[:, sizes:].sum(-1))  # the 1 is for a step
     # A sensor's estimates are unbiased, and a free correction would only pull them to the prior.
-    size = recent + change * out[:, 3] + 0.1 * inexact * (recent * out[:, 2] + out[:, 4])
-    return Heads(out[:, 0], out[:, 1], size, change * out[:, 5], out[:, 6].clip(-8, 3))
+    size = past + slope * age * (1 + out[:, 3]) + 0.1 * inexact * past * out[:, 2]
+    size = size + 0.1 * inexact * out[:, 4]
+    return Heads(out[:, 0], out[:, 1], size, slope * (1 + out[:, 5]), out[:, 6].clip(-8, 3))
 
 
 class Prepared(NamedTuple):
     features: Array  # (cells, shortlist, features)
-    estimates: Array  # (cells, shortlist, windows x MATCHES)
+    estimates: Array  # (cells, shortlist, (windows + TRENDS) x MATCHES)
     scale: Array  # (cells,) by how much the evidence was turned down
 
 
@@ -70,13 +77,18 @@ class Mlp:
     ceiling: Array  # (faults,) the strongest evidence that training saw
     linear: Array  # (faults,) whether the matched filters can size the fault
     inexact: Array  # (faults,) whether their sizes need correcting
-    longest_window: int
+    windows: Array
     several: bool  # whether it was taught simultaneous faults
+
+    @property
+    def ages(self) -> Array:
+        """How far each size estimate lags behind, in lengths of the longest window."""
+        return np.repeat((self.windows - 1) / 2 / self.windows[-1], MATCHES)
 
     def prepare(self, clues: Clues) -> Prepared:
         cues = np.ascontiguousarray(clues.cues, dtype=float)
         candidates = np.ascontiguousarray(clues.candidates)
-        return Prepared(*_prepare(cues, candidates, self.ceiling, self.linear))
+        return Prepared(*_prepare(cues, candidates, self.windows, self.ceiling, self.linear))
 
     def judge(self, clues: Clues) -> Opinion:
         features, estimates, scale = self.prepare(clues)
@@ -84,7 +96,9 @@ class Mlp:
         fault = clues.candidates.ravel()
         biases = self.biases[0][fault], *self.biases[1:-1], self.biases[-1][fault]
         inputs = features.reshape(pairs, -1), estimates.reshape(pairs, -1), self.inexact[fault]
-        heads = Heads(*(h.reshape(shape) for h in forward(self.weights, biases, *inputs, np.exp)))
+        heads = Heads(
+            *(h.reshape(shape) for h in forward(self.weights, biases, *inputs, self.ages, np.exp))
+        )
         top = heads.logit.max(axis=1)
         any_fault = top + np.log(np.exp(heads.logit - top[:, None]).sum(axis=1))
         scale = scale[:, None]
@@ -92,7 +106,7 @@ class Mlp:
             np.logaddexp(0, any_fault / 3) / np.log(2),  # 1 where fault and health are as likely
             clues.scatter(heads.logit, RULED_OUT),
             clues.scatter(heads.size * scale, clues.rough_size),
-            clues.scatter(heads.slope * scale / self.longest_window, 0.0),
+            clues.scatter(heads.slope * scale / self.windows[-1], 0.0),
             clues.scatter(np.exp(heads.log_spread) * (np.abs(heads.size) + 0.3) * scale, 1.0),
             clues.scatter(heads.present, RULED_OUT) if self.several else None,
         )
@@ -100,31 +114,49 @@ class Mlp:
 
 @kernel
 def _prepare(
-    cues: Array, candidates: Array, ceiling: Array, linear: Array
+    cues: Array, candidates: Array, windows: Array, ceiling: Array, linear: Array
 ) -> tuple[Array, Array, Array]:
-    """A fault larger than any in training is turned down until it looks like the largest."""
-    cells, count, windows, width = cues.shape
-    features = np.empty((cells, count, windows * width))
-    estimates, scale = np.empty((cells, count, windows * MATCHES)), np.ones(cells)
+    """Features are turned so that the fault is positive, which halves what there is to learn.
+
+    A fault larger than any in training is turned down until it looks like the largest.
+    """
+    cells, count, lengths, width = cues.shape
+    features = np.empty((cells, count, lengths * width + TRENDS * MATCHES + 1))
+    estimates, scale = np.empty((cells, count, (lengths + TRENDS) * MATCHES)), np.ones(cells)
+    sign = np.empty(count)
     for n in range(cells):
         strongest = 0.0
         for c in range(count):
-            for k in range(windows):
-                if abs(cues[n, c, k, STEADY]) > strongest:
-                    strongest = abs(cues[n, c, k, STEADY])
-                    scale[n] = max(1.0, strongest / ceiling[candidates[n, c]])
+            peak = 0.0
+            for k in range(lengths):
+                peak = cues[n, c, k, STEADY] if abs(cues[n, c, k, STEADY]) > abs(peak) else peak
+            sign[c] = -1.0 if peak < 0 else 1.0
+            if abs(peak) > strongest:
+                strongest, scale[n] = abs(peak), max(1.0, abs(peak) / ceiling[candidates[n, c]])
         down = 1 / scale[n]
         for c in range(count):
-            row, sized = features[n, c], down * linear[candidates[n, c]]
-            for k in range(windows):
+            row, turned, sized = features[n, c], down * sign[c], down * linear[candidates[n, c]]
+            for k in range(lengths):
                 cue, at = cues[n, c, k], k * width
                 for q in range(width):
-                    row[at + q] = cue[q] * down
+                    row[at + q] = cue[q] * turned
+                row[at + LEAD] = cue[LEAD] * down
                 row[at + UNEXPLAINED] = max(cue[UNEXPLAINED] * down, min(cue[UNEXPLAINED], 1.0))
                 row[at + LIKELIHOOD] = cue[LIKELIHOOD]
                 row[at + LIKELIHOOD_LEAD] = cue[LIKELIHOOD_LEAD]
                 for m in range(MATCHES):
                     estimates[n, c, k * MATCHES + m] = cue[SIZES + m] * sized
+            for trend in range(TRENDS):  # a ramp makes a window's size exceed the next one's
+                k = lengths - TRENDS + trend
+                per_window = 2 * windows[-1] / (windows[k] - windows[k - 1])
+                for m in range(MATCHES):
+                    short, long = cues[n, c, k - 1, SIZES + m], cues[n, c, k, SIZES + m]
+                    estimates[n, c, (lengths + trend) * MATCHES + m] = (
+                        (short - long) * per_window * sized
+                    )
+                    change = (short - long) * cues[n, c, k, m] * long / (long * long + 1e-12)
+                    row[lengths * width + trend * MATCHES + m] = change * turned
+            row[-1] = sign[c]
     flat = features.reshape(-1)
     for i in range(len(flat)):  # linear near zero, a square root far from it
         flat[i] /= np.sqrt(1 + abs(flat[i]))

@@ -9,7 +9,7 @@ import torch
 from torch.nn import functional
 
 from faultbank.estimators.cues import MATCHES, STEADY
-from faultbank.estimators.mlp import SCALAR_OUTPUTS, Heads, Mlp, forward
+from faultbank.estimators.mlp import SCALAR_OUTPUTS, TRENDS, Heads, Mlp, forward
 from faultbank.estimators.mlp_settings import MlpSettings
 from faultbank.estimators.opinion import Sample
 from faultbank.faults.catalogue import Fault
@@ -19,6 +19,7 @@ _PAIRS_PER_BATCH = 1536
 _CHECKS = 40
 _PATIENCE = 12
 _VALIDATION_CELLS = 8000
+_STEP_WEIGHT = 0.15
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ def train_mlp(
     training: Sample,
     validation: Sample,
     faults: tuple[Fault, ...],
-    longest_window: int,
+    windows: tuple[int, ...],
     layers: tuple[int, ...],
     settings: MlpSettings,
     seed: int,
@@ -60,7 +61,7 @@ def train_mlp(
         _ceiling(training, len(faults)),
         np.array([fault.kind not in ("stuck", "noise") for fault in faults]),
         np.array([fault.kind not in ("bias", "gain") for fault in faults]),
-        longest_window,
+        np.array(windows, dtype=float),
         bool((training.fault[:, 1] >= 0).any()),
     )
     data = _tensors(blank, training, device)
@@ -70,8 +71,9 @@ def train_mlp(
     for batch in (data, checked):
         batch.features.sub_(centre).div_(spread)
 
+    ages = torch.as_tensor(blank.ages, dtype=torch.float32, device=device)
     generator = torch.Generator().manual_seed(seed)
-    outputs = SCALAR_OUTPUTS + 2 * data.estimates.shape[2]
+    outputs = SCALAR_OUTPUTS + data.estimates.shape[2]
     weights, biases = _initial((len(centre), *layers, outputs), len(faults), generator, device)
     optimiser = torch.optim.AdamW([*weights, *biases], weight_decay=0.05, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(
@@ -86,7 +88,7 @@ def train_mlp(
         losses = []
         for _ in range(settings.steps // _CHECKS):
             drawn = torch.randint(len(data.fault), (cells,), generator=generator).to(device)
-            loss = _loss(weights, biases, _Batch(*(tensor[drawn] for tensor in data)))
+            loss = _loss(weights, biases, ages, _Batch(*(tensor[drawn] for tensor in data)))
             optimiser.zero_grad()
             loss.backward()  # type: ignore[no-untyped-call]
             torch.nn.utils.clip_grad_norm_([*weights, *biases], 1.0, foreach=True)
@@ -96,7 +98,7 @@ def train_mlp(
             for mean, tensor in zip(itertools.chain(*averaged), weights + biases, strict=True):
                 mean.lerp_(tensor.detach(), pace)
         with torch.no_grad():
-            validated = _loss(averaged[0], averaged[1], checked).item()
+            validated = _loss(averaged[0], averaged[1], ages, checked).item()
         curve.append((check * len(losses), float(np.mean(losses)), validated))
         best = int(np.nanargmin([row[2] for row in curve]))
         if best == check - 1:
@@ -117,9 +119,9 @@ def _ceiling(sample: Sample, faults: int) -> Array:
 
 
 def _tensors(mlp: Mlp, sample: Sample, device: torch.device) -> _Batch:
-    cells, count, windows, cues = sample.clues.cues.shape
-    features = np.empty((cells, count, windows * cues), dtype=np.float32)
-    estimates, scale = np.empty((cells, count, windows * MATCHES), np.float32), np.empty(cells)
+    cells = len(sample)
+    shapes = (array.shape[1:] for array in mlp.prepare(sample.clues[:1]))
+    features, estimates, scale = (np.empty((cells, *shape), np.float32) for shape in shapes)
     for start in range(0, cells, 2048):  # in parts, as they are prepared in double precision
         part = slice(start, start + 2048)
         features[part], estimates[part], scale[part] = mlp.prepare(sample.clues[part])
@@ -127,7 +129,7 @@ def _tensors(mlp: Mlp, sample: Sample, device: torch.device) -> _Batch:
     present = match.any(axis=2)
     counts = (sample.fault[:, 0] < 0) | (present.any(axis=1) & ~sample.faint)
     size = (match * sample.size[:, None]).sum(axis=2) / scale[:, None]
-    slope = (match * sample.slope[:, None]).sum(axis=2) / scale[:, None] * mlp.longest_window
+    slope = (match * sample.slope[:, None]).sum(axis=2) / scale[:, None] * mlp.windows[-1]
     fault = np.array(sample.clues.candidates)
     arrays = features, estimates, mlp.inexact[fault], fault, present, counts, size, slope
     kinds = [torch.int64 if array is fault else torch.float32 for array in arrays]
@@ -146,9 +148,9 @@ def _initial(
     weights[-1] *= 0.1
     biases = [torch.zeros(width) for width in widths[1:]]
     biases[0], biases[-1] = torch.zeros(faults, widths[1]), torch.zeros(faults, widths[-1])
-    # One blend starts on the middle windows and the other on the longest, so that they differ.
-    age = torch.linspace(0, 1, (widths[-1] - SCALAR_OUTPUTS) // (2 * MATCHES))
-    blends = torch.cat([-12 * (age - 0.6) ** 2, -12 * (age - 1) ** 2])
+    # The size starts on the middle windows, and the slope on the longest.
+    age = torch.linspace(0, 1, (widths[-1] - SCALAR_OUTPUTS) // MATCHES - TRENDS)
+    blends = torch.cat([-12 * (age - 0.7) ** 2, torch.linspace(-5, -1, TRENDS)])
     biases[-1][:, SCALAR_OUTPUTS:] = blends.repeat_interleave(MATCHES)
     biases[-1][:, 6] = -2
     return (
@@ -157,11 +159,13 @@ def _initial(
     )
 
 
-def _loss(weights: list[torch.Tensor], biases: list[torch.Tensor], batch: _Batch) -> torch.Tensor:
+def _loss(
+    weights: list[torch.Tensor], biases: list[torch.Tensor], ages: torch.Tensor, batch: _Batch
+) -> torch.Tensor:
     """Cross-entropy for the class; for the faults present, relative errors of size and slope."""
     first, last = (biases[at].index_select(0, batch.fault.flatten()) for at in (0, -1))
     inputs = batch.features.flatten(0, 1), batch.estimates.flatten(0, 1), batch.inexact.flatten()
-    flat = forward(weights, [first, *biases[1:-1], last], *inputs, torch.exp)
+    flat = forward(weights, [first, *biases[1:-1], last], *inputs, ages, torch.exp)
     heads = Heads(*(head.reshape(batch.fault.shape) for head in flat))
     faults = batch.present.sum(dim=1, keepdim=True)
     target = torch.cat([(faults == 0).float(), batch.present / faults.clamp(min=1)], dim=1)
@@ -172,12 +176,16 @@ def _loss(weights: list[torch.Tensor], biases: list[torch.Tensor], batch: _Batch
     ).sum(dim=1)
 
     error = (heads.size - batch.size).abs()
-    slope_error = (heads.slope - batch.slope).abs() / (
-        batch.slope.abs() + 0.3 * batch.size.abs() + 0.1
+    # Steps weigh less, or a ramp that might yet be a step would get no slope.
+    weight = torch.where(batch.slope == 0, _STEP_WEIGHT, 1.0)
+    slope_error = (
+        weight
+        * (heads.slope - batch.slope).abs()
+        / (batch.slope.abs() + 0.3 * batch.size.abs() + 0.1)
     )
     expected = heads.log_spread + (heads.size.detach().abs() + 0.3).log()
     surprise = error.detach() / expected.exp() + heads.log_spread  # Laplace, for the interval
-    sizing = (error / (batch.size.abs() + 0.3) + 0.02).sqrt() * 2 + slope_error / 2 + surprise / 20
+    sizing = (error / (batch.size.abs() + 0.3) + 0.02).sqrt() * 2 + slope_error + surprise / 20
     return ((naming + presence / 2) * batch.counts).mean() + (sizing * batch.present).sum() / (
         batch.present.sum() + 1
     )

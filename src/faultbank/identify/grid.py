@@ -2,8 +2,8 @@
 
 Each regression starts from an anchor that needs no data: the cell's last value, or the straight
 line through its two nearest neighbours. It corrects that with differences between readings, and
-uses their common level only where this wins out of fold. A model then still holds when the whole
-grid is warmer or thicker than any log that it saw.
+uses their common level only where inputs account for that level and it wins out of fold. A model
+then still holds when the whole grid is warmer or thicker than any log that it saw.
 """
 
 from collections.abc import Sequence
@@ -100,16 +100,17 @@ def _terms(
     rest = [s for s in outputs if s != signal]
     if kind == "innovation":
         anchor = unit[REACH, 1, signal]
-        same = [unit[k, 1, signal] for k in others] + [unit[REACH, 2, signal]]
-        foreign = [unit[k, 1, s] for k in near for s in rest]
-        return own - anchor, [[term - anchor for term in same], [anchor, *quick, *foreign]]
+        changes = [unit[k, 1, signal] - unit[k, 2, signal] for k in near]
+        levels = [unit[k, 1, s] for k in near for s in outputs] if inputs else []
+        return own - anchor, [[], changes, [*levels, *quick]]
     a, b = sorted(others, key=lambda k: abs(k - REACH))[:2]
     at = positions[[cell + a - REACH, cell + b - REACH]]
     share = (positions[cell] - at[0]) / (at[1] - at[0])
     anchor = (1 - share) * unit[a, 0, signal] + share * unit[b, 0, signal]
+    level = [anchor] if inputs else []
     differences = [unit[k, 0, signal] - anchor for k in others if k != a]
     foreign = [unit[k, 0, s] for k in near for s in rest]
-    return own - anchor, [[], differences, [anchor, *quick, *foreign], slow]
+    return own - anchor, [[], differences, [*level, *quick, *foreign], slow]
 
 
 def _fit_one(grams: Array, target: Array, groups: list[list[Array]]) -> Array:

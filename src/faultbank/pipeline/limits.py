@@ -31,6 +31,7 @@ class Trials:
     hosts: PlantSource | Sequence[Log]
     settings: LimitSettings
     seed: int
+    sizes: Sequence[float] = ()  # to try, largest first; by default a ladder for each fault
 
     @property
     def delays(self) -> Array:
@@ -100,7 +101,7 @@ def _descend(trials: Trials, fault: int) -> Array:
         else min(spec.high / reached[0], 3 * spec.high)
     )
     top = min(top, 0.9) if spec.kind == "gain" else top
-    for size in top / _RUNG ** np.arange(_MOST_RUNGS):
+    for size in trials.sizes or top / _RUNG ** np.arange(_MOST_RUNGS):
         misses = np.zeros(smallest.shape)
         for repeat in range(trials.repeats):
             misses += trials.catch_times(fault, size, repeat)[:, None] > delays

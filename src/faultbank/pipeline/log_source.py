@@ -12,13 +12,23 @@ from faultbank.logs.read import read_table
 from faultbank.logs.table import Table
 from faultbank.pipeline import teaching
 from faultbank.pipeline.recordings import Recordings, read_recordings
-from faultbank.pipeline.run import FOLDS, SPLIT_CYCLE, TEST, Run, Subject, random_stream
+from faultbank.pipeline.run import (
+    CALIBRATION,
+    FOLDS,
+    SPLIT_CYCLE,
+    TEST,
+    Run,
+    Subject,
+    random_stream,
+)
 from faultbank.pipeline.schedule import Schedule, with_faults
 from faultbank.pipeline.study import FaultSettings, Study
 
 _LONGEST_STRETCH = 750
 _SHORTEST_STRETCH = 5
 _DRIFT = 0.5
+# A long log gives only a tenth to the test: what is rare in health must reach the calibration.
+_DEALING = (*SPLIT_CYCLE, *(CALIBRATION if split == TEST else split for split in SPLIT_CYCLE))
 
 
 class LogSource:
@@ -105,7 +115,7 @@ def _cut(found: Recordings) -> list[Run]:
     runs: list[Run] = []
     for _, own in sorted(spans.items()):
         pieces = _pieces(own)
-        splits = [SPLIT_CYCLE[index % len(SPLIT_CYCLE)] for index in range(len(pieces))]
+        splits = list(itertools.islice(itertools.cycle(_DEALING), len(pieces)))
         fitted = np.cumsum([split != TEST for split in splits])
         for (source, rows), split, rank in zip(pieces, splits, fitted, strict=True):
             fold = int((rank - 1) * FOLDS // fitted[-1])

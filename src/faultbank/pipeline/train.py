@@ -1,6 +1,6 @@
 """From a dataset to a monitor whose three estimators keep the same false-alarm rate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -27,8 +27,9 @@ from faultbank.pipeline.dataset import Dataset
 from faultbank.pipeline.executors import Executor
 from faultbank.pipeline.identification import Identified, identify
 from faultbank.pipeline.learning import Material
-from faultbank.pipeline.run import CALIBRATION
+from faultbank.pipeline.run import CALIBRATION, Subject
 from faultbank.pipeline.study import AlarmSettings, Study
+from faultbank.residuals.bank import Bank
 
 if TYPE_CHECKING:
     from faultbank.estimators.train_mlp import TrainedMlp
@@ -86,6 +87,9 @@ def train(study: Study, dataset: Dataset, executor: Executor) -> Training:
         for (name, estimator), limit in zip(estimators.items(), limits, strict=True)
     }
     fit = Fit.learn(sample, novelty.energy, view.faults)
+    evidence = replace(
+        evidence, ripple_allowance=_noise_allowance(dataset.subject, identified.banks[-1], evidence)
+    )
     parts = dataset.subject.sampling, identified.banks[-1], evidence, envelope, novelty
     return Training(Monitor(*parts, novelty_limit, fit, calibrated), identified, networks, chosen)
 
@@ -106,6 +110,16 @@ def calibrated_limit(scores: list[HealthyScores], rate: float, per: str) -> tupl
     return limit, samples
 
 
+def _noise_allowance(subject: Subject, bank: Bank, evidence: Evidence) -> Array:
+    """Noise that is unsteady in health may grow by up to the smallest fault worth an alarm.
+
+    Steady, Gaussian noise gets no allowance: there any rise of variance is news.
+    """
+    smallest = 2 * (subject.drift_offset + subject.drift_gain * np.abs(subject.centre))
+    noise = (smallest / bank.scaling.unit(subject.centre))[[c.signal for c in bank.channels]]
+    return evidence.unsteadiness * 2 * noise**2  # a change between rows has twice the variance
+
+
 def _train_network(
     job: tuple[Study, Sample, Sample, Evidence], layers: tuple[int, ...]
 ) -> "TrainedMlp":
@@ -113,9 +127,7 @@ def _train_network(
 
     study, training, validation, evidence = job
     view = evidence.view
-    return train_mlp(
-        training, validation, view.faults, view.windows[-1], layers, study.mlp, study.seed
-    )
+    return train_mlp(training, validation, view.faults, view.windows, layers, study.mlp, study.seed)
 
 
 def _limits(

@@ -13,6 +13,7 @@ from faultbank.plants.plant import MOST_ROWS, Scenario, random_levels
 from faultbank.settings import Settings
 
 _LEAD_IN = 150  # rows in which a run leaves the reference point, before its log begins
+_SWAY_PERIODS = 3.0, 5.0  # s
 _TEMPERATURE_ACCURACY = 1.5  # K
 _ACCURACY = {"av": 0.02, "p2": 0.01, "wt": 0.01, "p3": 0.02, "p4": 0.02, "p5": 0.02, "p7": 0.02}
 _INFERRED_ACCURACY = 0.05  # flows, torques and power
@@ -23,6 +24,7 @@ class Turbine(Settings):
     noise: bool = True
     duration: float = Field(90.0, ge=8, le=MOST_ROWS * physics.STEP)
     speed_swing: float = Field(0.025, ge=0, le=0.1)  # share of the reference speed
+    speed_sway: float = Field(0.015, ge=0, le=0.05)  # without it a fuel lag could stay hidden
     valve_swing: float = Field(5.0, ge=0, le=15)  # degrees
     ambient_temperature_swing: float = Field(0.0, ge=0, le=30)  # K, from run to run
     ambient_pressure_swing: float = Field(0.0, ge=0, le=10_000)  # Pa
@@ -31,7 +33,8 @@ class Turbine(Settings):
     outputs: ClassVar[tuple[str, ...]] = physics.SIGNALS[2:-1]
     faults: ClassVar[tuple[str, ...]] = physics.DRIVES[4:8]
     step: ClassVar[float] = physics.STEP
-    carriers: ClassVar[dict[str, tuple[str, str]]] = {"fuel_actuator": ("rate", "ff")}
+    # t5 follows the fuel with far less noise than ff is measured with.
+    carriers: ClassVar[dict[str, tuple[str, str]]] = {"fuel_actuator": ("rate", "t5")}
 
     @property
     def rows(self) -> int:
@@ -51,6 +54,10 @@ class Turbine(Settings):
 
         drives = np.tile(physics.REFERENCE_DRIVE, (rows, 1))
         drives[:, 0] *= 1 + self.speed_swing * movement(hold=4.0, lag=0.4)
+        phase = (
+            2 * np.pi * (np.arange(rows) * self.step / rng.uniform(*_SWAY_PERIODS) + rng.random())
+        )
+        drives[:, 0] *= 1 + self.speed_sway * np.sin(phase) * np.minimum(np.arange(rows) / 25, 1)
         drives[:, 1] += self.valve_swing * movement(hold=10.0, lag=1.0)
         swings = self.ambient_temperature_swing, self.ambient_pressure_swing
         drives[:, 2:4] += rng.uniform(-1, 1, 2) * swings

@@ -44,13 +44,20 @@ class Arx:
         return bool((np.abs(self.poles) < 1).all())
 
     def stabilised(self, radius: float = 0.999) -> "Arx":
-        """Unstable poles mirrored into the unit circle, and all held within `radius`."""
+        """Unstable poles mirrored into the unit circle, and all held within `radius`.
+
+        The static gain is kept, by a change of the first lag that moves a cancelling zero along.
+        """
         poles = self.poles
         size = np.maximum(np.abs(poles), 1e-300)
         if (size <= radius).all():
             return self
         moved = poles / size * np.minimum(np.minimum(size, 1 / size), radius)
-        return replace(self, a=-np.poly(moved).real[1:])
+        a, b = -np.poly(moved).real[1:], self.b.copy()
+        integrates = abs(1 - self.a.sum()) < 1e-12
+        ratio = 1.0 if integrates else float((1 - a.sum()) / (1 - self.a.sum()))
+        b[1] += (ratio - 1) * b.sum(axis=0)
+        return replace(self, a=a, b=b, offset=self.offset * ratio)
 
     def to_state_space(self) -> StateSpace:
         """Observer canonical form, without the offset. ε enters the state through `a`."""

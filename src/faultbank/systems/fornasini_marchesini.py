@@ -74,7 +74,7 @@ class FornasiniMarchesini:
         )
 
     def transitions(self, rows: int, positions: int) -> Array:
-        """Φ[i, j] = A1 Φ[i, j-1] + A2 Φ[i-1, j], Φ[0, 0] = I: from one cell onwards."""
+        """Φ[i, j] = A1 Φ[i, j-1] + A2 Φ[i-1, j], Φ[0, 0] = I: from a cell onwards."""
         padded = np.zeros((rows + 1, positions + 1, *self.A1.shape))
         for i, j in np.ndindex(rows, positions):
             carried = self.A1 @ padded[i + 1, j] + self.A2 @ padded[i, j + 1]

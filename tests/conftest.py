@@ -1,0 +1,102 @@
+import os
+import sys
+from typing import NamedTuple
+
+import filelock
+import hypothesis
+import pytest
+
+import faultbank
+from benchmarks import public_data
+from faultbank.cli.main import main
+from tests.support import INPUTS, QUICK, biased, strip_log, tank_log
+
+os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
+for name in ("MLFLOW_TRACKING_URI", "FAULTBANK_TOKEN"):
+    os.environ.pop(name, None)
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def made_once(tmp_path_factory):
+    """Calls `make(path)` in whichever test process first needs that path."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+
+    def made(name, make):
+        with filelock.FileLock(folder / f"{name}.lock"):
+            if not (folder / name).exists():
+                make(folder / name)
+        return folder / name
+
+    return made
+
+
+@pytest.fixture(scope="session")
+def model_folder(made_once):
+    def make(path):
+        faultbank.fit(tank_log(3000, 0), inputs=INPUTS, settings=QUICK).save(path)
+
+    return made_once("tank", make)
+
+
+@pytest.fixture(scope="session")
+def grid_model_folder(made_once):
+    def make(path):
+        sizes = {"fault_size": (0.5, 2), "fault_unit": "signal"}
+        faultbank.fit(strip_log(1000, 0), position="x", settings=QUICK, **sizes).save(path)
+
+    return made_once("strip", make)
+
+
+@pytest.fixture(scope="session")
+def model(model_folder):
+    return faultbank.load(model_folder)
+
+
+@pytest.fixture(scope="session")
+def grid_model(grid_model_folder):
+    return faultbank.load(grid_model_folder)
+
+
+@pytest.fixture(scope="session")
+def faulty_log():
+    """The flow sensor reads 0.8 too high from row 200, which is time 100."""
+    return biased(tank_log(400, 1), "flow", 0.8, 200)
+
+
+@pytest.fixture(scope="session")
+def faulty_grid_log():
+    """Position 3.5 reads 1.2 too high from time 60."""
+    log = strip_log(150, 1)
+    return log.assign(heat=log["heat"] + 1.2 * ((log["x"] == 3.5) & (log["time"] >= 60)))
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not public_data.ROOT.is_dir():
+        reason = f"the public data is not in {public_data.ROOT}; set FAULTBANK_DATA"
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+    return public_data
+
+
+class Finished(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capfd):
+    """Runs the command in this process, from an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["faultbank", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return Finished(stopped.value.code or 0, *capfd.readouterr())
+
+    return run

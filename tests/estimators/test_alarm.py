@@ -1,0 +1,26 @@
+import numpy as np
+import pytest
+import scipy.special
+from scipy.signal import lfilter
+
+from faultbank.estimators.alarm import alarm_limit, fresh_steadier, independent_samples, steady
+
+
+def test_a_score_that_hovers_at_the_limit_gives_one_alarm():
+    raw = np.r_[np.zeros(20), 1.2, 1.2, np.tile([0.9, 1.1], 30), np.zeros(20)]
+    alarm = steady(raw[:, None], fresh_steadier(1))[:, 0] >= 1
+    assert np.count_nonzero(np.diff(alarm)) == 2
+    assert not alarm[-10:].any()
+
+
+def test_a_lone_spike_gives_none():
+    assert steady(np.array([[0.1], [50.0], [0.1], [0.1]]), fresh_steadier(1)).max() < 1
+
+
+@pytest.mark.parametrize("pole", [0.0, 0.9, 0.98])
+def test_the_limit_keeps_its_rate_on_correlated_scores(pole):
+    noise = np.random.default_rng(0).standard_normal((200, 3000, 1))
+    logs = np.abs(lfilter([np.sqrt(1 - pole**2)], [1, -pole], noise, axis=1))
+    limits = np.array([alarm_limit(log, 0.01, independent_samples([log])) for log in logs])
+    true_rates = 2 * scipy.special.ndtr(-limits)
+    assert 0.002 < true_rates.mean() < 0.0125
