@@ -14,7 +14,7 @@ demo: install
 	$(BIN)/faultbank run turbine
 
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 lint: install
 	$(BIN)/ruff check .

@@ -9,7 +9,7 @@ import pytest
 import faultbank
 from benchmarks import public_data
 from faultbank.cli.main import main
-from tests.support import INPUTS, QUICK, biased, strip_log, tank_log
+from tests.support import INPUTS, THOROUGH, biased, strip_log, tank_log
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 for name in ("MLFLOW_TRACKING_URI", "FAULTBANK_TOKEN"):
@@ -37,7 +37,7 @@ def made_once(tmp_path_factory):
 @pytest.fixture(scope="session")
 def model_folder(made_once):
     def make(path):
-        faultbank.fit(tank_log(3000, 0), inputs=INPUTS, settings=QUICK).save(path)
+        faultbank.fit(tank_log(3000, 0), inputs=INPUTS, settings=THOROUGH).save(path)
 
     return made_once("tank", make)
 
@@ -46,7 +46,7 @@ def model_folder(made_once):
 def grid_model_folder(made_once):
     def make(path):
         sizes = {"fault_size": (0.5, 2), "fault_unit": "signal"}
-        faultbank.fit(strip_log(1000, 0), position="x", settings=QUICK, **sizes).save(path)
+        faultbank.fit(strip_log(1000, 0), position="x", **sizes).save(path)
 
     return made_once("strip", make)
 

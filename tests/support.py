@@ -21,6 +21,7 @@ BIN = Path(sys.executable).parent
 FAULTBANK = [sys.executable, "-m", "faultbank"]
 INPUTS, OUTPUTS = ["pump", "valve"], ["level", "flow", "pressure"]
 QUICK = {"dataset.runs": 120, "mlp.steps": 600, "limits.repeats": 2}
+THOROUGH = {"dataset.runs": 200, "limits.repeats": 2}
 QUICK_FLAGS = [f"--set={key}={value}" for key, value in QUICK.items()]
 
 
@@ -76,8 +77,9 @@ def noisy_grid_system(**changes):
 
 def assert_same_verdicts(actual, expected, tolerance=1e-7):
     """Files and JSON cannot tell an empty text from a missing one, nor 1 from 1.0."""
+    blank = {"signals": "", "missing": ""}
     tables = [
-        frame.reset_index(drop=True).fillna({"signals": "", "missing": ""})
+        frame.reset_index(drop=True).astype(dict.fromkeys(blank, object)).fillna(blank)
         for frame in (actual, expected)
     ]
     tables = [

@@ -8,14 +8,17 @@ import numpy as np
 
 from faultbank.diagnosis.envelope import Envelope
 from faultbank.diagnosis.onset import OnsetState
-from faultbank.estimators.alarm import Novelty, fresh_steadier, steady
+from faultbank.estimators.alarm import HYSTERESIS, Novelty, fresh_steadier, steady
 from faultbank.estimators.calibration import Calibrated
 from faultbank.estimators.cues import Clues
 from faultbank.estimators.evidence import Evidence, EvidenceState
-from faultbank.estimators.fit import DOUBTS, Fit
+from faultbank.estimators.fit import DoubtState, Fit
+from faultbank.estimators.glr import Glr
 from faultbank.estimators.opinion import Opinion, pick
-from faultbank.estimators.smoothing import FadingMean, mean_during
+from faultbank.estimators.smoothing import FadingMean
+from faultbank.estimators.view import REACH
 from faultbank.faults.catalogue import Fault
+from faultbank.identify.regressors import with_neighbours
 from faultbank.logs.log import Log
 from faultbank.logs.sampling import Sampling
 from faultbank.numerics import Array
@@ -24,6 +27,7 @@ from faultbank.residuals.bank import Bank, BankState, run_bank
 NO_FAULT, UNKNOWN_FAULT = -1, -2
 SUSPECTS = 3
 _BELIEF_MEMORY = 3.0
+_HALO = 0.3
 _ROWS_OUTSIDE = (
     0.3  # of the recent ones, above which the residuals are not trusted to name a sensor
 )
@@ -67,7 +71,7 @@ class DecisionState:
     steadier: Array
     belief: FadingMean
     away: FadingMean
-    doubts: Array
+    doubts: DoubtState
     onset: OnsetState
 
 
@@ -100,7 +104,7 @@ class Monitor:
                 fresh_steadier(2 * view.positions),
                 FadingMean.start(view.positions * len(self.faults)),
                 FadingMean.start(view.positions),
-                np.zeros((view.positions, DOUBTS + 1)),
+                DoubtState.start(view.positions),
                 OnsetState.start(view.windows[-1], view.positions, len(self.faults)),
             )
             for name in estimators
@@ -127,7 +131,10 @@ class Monitor:
         grid = log.values.shape[:2]
         opinion = calibrated.estimator.judge(clues)
         novelty = self.novelty(clues.energy, clues.ripple) / self.novelty_limit
-        raw = np.column_stack([opinion.strength / calibrated.limit, novelty])
+        strength = opinion.strength / calibrated.limit
+        if grid[1] > 1:
+            strength = _without_halo(strength.reshape(grid), opinion).ravel()
+        raw = np.column_stack([strength, novelty])
         taught, novel = steady(raw.reshape(len(log), -1), state.steadier).reshape(-1, 2).T
 
         # Weighted by strength, so that a name holds while an alarm is fading.
@@ -136,15 +143,13 @@ class Monitor:
         belief = belief.reshape(len(clues), -1)
         belief /= belief.sum(axis=1, keepdims=True)
         first = belief.argmax(axis=1)
-        second = _companion(opinion, first)
+        second = _companion(opinion, first, self._sensor[:-2])
 
         outside = self.envelope.outside(log.values).ravel()
         away = state.away.advance(outside.reshape(grid), 4 * _BELIEF_MEMORY).ravel()
         excused = (away > _ROWS_OUTSIDE) & self._is_output_sensor[first]
-        doubts = self.fit.doubts(clues, first).reshape(*grid, DOUBTS)
-        memory = 4.0 * self.evidence.view.windows[-1]
-        doubts = mean_during(doubts, (taught >= 1).reshape(grid), memory, state.doubts)
-        named = (taught >= 1) & (self.fit.holds(doubts).ravel() | (second >= 0)) & ~excused
+        fits, held = self._test_fit(state, clues, first, taught >= 1)
+        named, novel = (taught >= 1) & (fits | (second >= 0)) & ~excused, np.maximum(novel, held)
         if grid[1] > 1:  # a named fault also disturbs the residuals of the cells around it
             explained = np.repeat(named.reshape(grid).any(axis=1), grid[1])
             novel = np.where(explained, np.minimum(novel, taught), novel)
@@ -179,6 +184,20 @@ class Monitor:
             opinion.size * self._unit,
         )
 
+    def _test_fit(
+        self, state: DecisionState, clues: Clues, fault: Array, alarm: Array
+    ) -> tuple[Array, Array]:
+        """Whether the fault accounts for the alarm so far, and a score that bridges its lulls.
+
+        Only a taught fault is known to have cleared when the latest rows look healthy.
+        """
+        longest, glr = self.evidence.view.windows[-1], self.estimators["glr"]
+        assert isinstance(glr.estimator, Glr)
+        lingering = HYSTERESIS * glr.estimator.lingering(clues) / glr.limit
+        doubts = self.fit.doubts(clues, fault)
+        fits, rows = state.doubts.advance(doubts, fault, alarm, lingering >= 1, 4.0 * longest)
+        return fits, np.where(~fits & (rows > longest / 2), lingering, 0.0)
+
     def _suspects(self, clues: Clues, fault: Array, second: Array) -> Array:
         """The sensors at fault, or else the signals whose residuals are the most restless."""
         suspects = np.full((len(fault), SUSPECTS), -1)
@@ -209,11 +228,19 @@ class Monitor:
         return self._sensor[:-2] >= len(self.envelope.centre)
 
 
-def _companion(opinion: Opinion, first: Array) -> Array:
-    """A second fault that is likelier there than not, along with the first."""
+def _without_halo(strength: Array, opinion: Opinion) -> Array:
+    """Turn down the cells whose fault would be a small fraction of one that alarms near them."""
+    size = np.abs(pick(opinion.size, opinion.logits.argmax(axis=1))).reshape(strength.shape)
+    around = with_neighbours(size * (strength >= 1), REACH + 1).max(axis=2)
+    return strength * np.minimum(size / (_HALO * around + 1e-12) + (around == 0), 1)
+
+
+def _companion(opinion: Opinion, first: Array, sensors: Array) -> Array:
+    """A second fault, on another sensor, that is likelier there than not along with the first."""
     if opinion.present is None:
         return np.full(len(first), NO_FAULT)
-    others = opinion.present.copy()
+    same_sensor = (sensors >= 0) & (sensors == sensors[first, None])
+    others = np.where(same_sensor, -np.inf, opinion.present)
     others[np.arange(len(first)), first] = -np.inf
     both = (others.max(axis=1) > 0) & (pick(opinion.present, first) > 0)
     return np.where(both, others.argmax(axis=1), NO_FAULT)

@@ -7,7 +7,7 @@ import numpy as np
 
 from faultbank.numerics import Array, kernel, row_maximum
 
-_HYSTERESIS = 1.3
+HYSTERESIS = 1.3
 _HOLD = 4
 _TAIL = 0.1
 
@@ -21,7 +21,7 @@ def steady(raw: Array, state: Array) -> Array:
     """Debounce (time, series) for every limit at once.
 
     The score passes a limit when two rows in succession do. It falls below only when `_HOLD`
-    rows in succession lie below the limit divided by `_HYSTERESIS`.
+    rows in succession lie below the limit divided by `HYSTERESIS`.
     """
     score = np.empty_like(raw)
     for t in range(len(raw)):
@@ -32,7 +32,7 @@ def steady(raw: Array, state: Array) -> Array:
                 state[j, lag] = state[j, lag - 1]
                 recent = max(recent, state[j, lag])
             state[j, 2] = confirmed
-            state[j, 1] = score[t, j] = max(confirmed, min(state[j, 1], _HYSTERESIS * recent))
+            state[j, 1] = score[t, j] = max(confirmed, min(state[j, 1], HYSTERESIS * recent))
     return score
 
 

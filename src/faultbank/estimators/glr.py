@@ -14,7 +14,7 @@ from faultbank.estimators.opinion import (
     plain_spread,
 )
 from faultbank.faults.catalogue import Fault
-from faultbank.numerics import Array, kernel
+from faultbank.numerics import Array, kernel, row_maximum
 
 _RAMP_TESTS = (np.inf, 8.0, 5.0, 3.0, 2.0, 1.0)
 
@@ -65,6 +65,11 @@ class Glr:
             replace(glr, ramp_test=min(z, 1e30), shorter=s) for z in _RAMP_TESTS for s in (0, 1)
         )
         return min(tuned, key=error)
+
+    def lingering(self, clues: Clues) -> Array:
+        """The strength from the longest window alone, which outlasts the lulls of a fault."""
+        match = STEADY if clues.cues.shape[3] == CUES else APART
+        return row_maximum(np.abs(clues.cues[:, :, -1, match])) / self.limits[-1, match]
 
     def judge(self, clues: Clues) -> Opinion:
         settings = self.windows, self.limits, self.by_spread, self.linear

@@ -25,7 +25,7 @@ class Moments:
     ripple: Array  # (positions, channels) of [ripple², 1]
     effects: Array  # (windows, positions) of the fault effects e
     responses: Array  # (windows, positions) e times the window mean
-    patterns: Array  # (1 + spread faults,) of [pattern, 1]
+    patterns: Array  # (2 + spread faults,) of [pattern, 1]
     distinct_rows: Array  # healthy rows, not counting copies
 
     @classmethod
@@ -36,7 +36,7 @@ class Moments:
             np.zeros((view.positions, view.channels, 2, 2)),
             np.zeros((*lead, terms, terms)),
             np.zeros((*lead, terms, view.width)),
-            np.zeros((1 + len(view.spread_faults), view.pattern_width + 1, view.pattern_width + 1)),
+            np.zeros((2 + len(view.spread_faults), view.pattern_width + 1, view.pattern_width + 1)),
             np.zeros(1),
         )
 
@@ -67,7 +67,9 @@ class Moments:
                 self.responses[k][:, terms] += e @ means.transpose(1, 0, 2)
         if view.spread_faults:
             known = ~np.isnan(series.pattern).any(axis=2, keepdims=True)
-            classes = [clean, *(labels.fault[:, :, :1] == f for f in view.spread_faults)]
+            first = labels.fault[:, :, :1]
+            additive = (first >= 0) & ~np.isin(first, view.spread_faults)
+            classes = [clean, additive, *(first == fault for fault in view.spread_faults)]
             for index, member in enumerate(classes):
                 if member.any():
                     self.patterns[index] += _products(series.pattern, member & known).sum(axis=0)

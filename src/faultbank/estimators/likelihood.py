@@ -12,7 +12,10 @@ _FLOOR = 1e-3
 
 @dataclass(frozen=True)
 class Likelihoods:
-    """Class 0 is health. For a pattern v, -2 log p = |(v - mean) @ whitener|² + constant."""
+    """For a pattern v, -2 log p = |(v - mean) @ whitener|² + constant.
+
+    The first two classes are what a fault must beat: health, and the additive faults as one.
+    """
 
     mean: Array  # (classes, width)
     whitener: Array  # (classes, width, width)
@@ -21,6 +24,7 @@ class Likelihoods:
     @classmethod
     def of(cls, moments: Array) -> "Likelihoods":
         """From (classes, width + 1, width + 1) sums of products of [v, 1]."""
+        moments = np.where(moments[:, -1:, -1:] > 0.5, moments, moments[0])  # no rows: like health
         rows = np.maximum(moments[:, -1, -1], 1e-9)
         mean = moments[:, -1, :-1] / rows[:, None]
         spread = moments[:, :-1, :-1] / rows[:, None, None] - mean[:, :, None] * mean[:, None, :]
@@ -30,7 +34,7 @@ class Likelihoods:
         return cls(mean, whitener, -2 * np.linalg.slogdet(whitener)[1])
 
     def __call__(self, pattern: Array) -> Array:
-        """(…, width) -> (…, classes - 1): each fault's standing against health, 0 across gaps.
+        """(…, width) -> (…, classes - 2): each fault's standing, 0 across gaps.
 
         Each class is measured by how far it trails the best, on a log scale, so that one wild
         row cannot outvote a window.
@@ -41,4 +45,5 @@ class Likelihoods:
             white = (rows - mean) @ whitener
             deviance[:, index] = np.einsum("ij,ij->i", white, white) + self.constant[index]
         behind = np.log1p((deviance - deviance.min(axis=1, keepdims=True)) / 2)
-        return np.nan_to_num(behind[:, :1] - behind[:, 1:]).reshape(*pattern.shape[:-1], -1)
+        standing = np.minimum(behind[:, :1], behind[:, 1:2]) - behind[:, 2:]
+        return np.nan_to_num(standing).reshape(*pattern.shape[:-1], -1)

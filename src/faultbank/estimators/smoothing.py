@@ -51,24 +51,6 @@ def fading_mean(values: Array, memory: float) -> Array:
 
 
 @kernel
-def mean_during(values: Array, active: Array, memory: float, state: Array) -> Array:
-    """The fading mean of (time, positions, n) over the rows that are `active` (time, positions).
-
-    Rows that are not make it forget quickly. `state` (positions, n + 1) ends with the count.
-    """
-    means = np.empty_like(values)
-    for t in range(len(values)):
-        for p in range(len(state)):
-            count = min(state[p, -1] + 1, memory) if active[t, p] else state[p, -1] * 0.95
-            for j in range(values.shape[2]):
-                if active[t, p]:
-                    state[p, j] += (values[t, p, j] - state[p, j]) / count
-                means[t, p, j] = state[p, j]
-            state[p, -1] = count
-    return means
-
-
-@kernel
 def _moving_mean(values: Array, ring: Array, total: Array, cursor: Array) -> Array:
     length, width = ring.shape
     means, share = np.empty_like(values), 1 / length

@@ -54,6 +54,7 @@ def train_mlp(
     seed: int,
 ) -> TrainedMlp:
     """Adam on a one-cycle schedule. It stops early, and keeps the weights that validated best."""
+    torch.set_num_threads(1)  # more only contend on so small a net, and would change its rounding
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     blank = Mlp(
         (),

@@ -15,6 +15,7 @@ from faultbank.logs.table import Table
 from faultbank.numerics import Array
 
 _DAY = 86_400.0
+_YEARS = 1700, 2250  # beyond them a date is a placeholder, and overflows pandas
 _YEAR_LAST = re.compile(r"\d{1,2}([-/.])\d{1,2}\1(\d{4}|\d\d)(?!\d)")
 _TIME_OF_DAY = re.compile(r"\d+:\d\d(:\d\d([.,]\d+)?)?")
 _ZONED = re.compile(r"\d:\d\d[:\d.]* ?(Z|UTC|GMT|[+-]\d\d(:?\d\d)?)$")
@@ -115,6 +116,7 @@ class Clock:
         return self._from_dates(dates[1:], table) + self.shift
 
     def _from_dates(self, dates: pd.Series, table: Table) -> Array:
+        dates = dates.where(dates.dt.year.between(*_YEARS))
         if dates.dt.tz is not None:
             self.zone = "UTC"
             return _seconds(dates)
@@ -202,5 +204,5 @@ def _guess(example: str) -> str | None:
 
 
 def _seconds(dates: pd.Series) -> Array:
-    epoch = pd.Timestamp(0, tz="UTC") if dates.dt.tz is not None else pd.Timestamp(0)
+    epoch = pd.Timestamp("1970-01-01", tz=None if dates.dt.tz is None else "UTC")
     return (dates - epoch).dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)

@@ -67,20 +67,20 @@ def sniff_delimiter(lines: Sequence[str], given: str | None) -> str:
     """The delimiter that cuts the last lines into the most numbers, of an even count."""
     if given is not None:
         delimiter = _NAMED_DELIMITERS.get(given, given)
-        if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n':
+        if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
             raise InputError(f"--delimiter takes one character, tab or space, not '{given}'.")
         return delimiter
     sample = [line for line in lines if line.strip()][-30:]
 
     def merit(delimiter: str) -> float:
         rows = [_trimmed(split_line(line, delimiter)) for line in sample]
-        cells = [cell for row in rows if any(map(_is_data, row)) for cell in row[:200]]
+        cells = [cell for row in rows if any(map(is_data, row)) for cell in row[:200]]
         if sum(len(row) > 1 for row in rows) * 2 < len(rows) or not cells:
             return 0.0
         # A wrong delimiter leaves the right one inside its cells.
         others = [other for other in "\t;|" if other != delimiter]
         torn = sum(any(other in cell.strip() for other in others) for cell in cells)
-        return (sum(map(_is_data, cells)) > 0) * (2 - 2 * torn / len(cells) - (torn > 0) / 2) + (
+        return (sum(map(is_data, cells)) > 0) * (2 - 2 * torn / len(cells) - (torn > 0) / 2) + (
             delimiter != WHITESPACE
         ) / 4
 
@@ -93,7 +93,7 @@ def sniff_delimiter(lines: Sequence[str], given: str | None) -> str:
 def find_head(rows: Sequence[Sequence[str]], options: ReadOptions, source: str) -> Head:
     """Skip title lines, take the names, and skip a row of units below them."""
     trimmed = [_trimmed(row) for row in rows]
-    widths = Counter(len(row) for row in trimmed if any(map(_is_data, row)))
+    widths = Counter(len(row) for row in trimmed if any(map(is_data, row)))
     width = max(widths, key=lambda size: (widths[size] * size, size), default=0)
     if width > MOST_COLUMNS and not options.transposed:
         raise InputError(
@@ -143,7 +143,7 @@ def _guess_header(rows: Sequence[Sequence[str]], width: int) -> tuple[int | None
     first_data = next((index for index in full if _is_data_row(rows, index, full)), len(rows))
     above = [index for index in full if index < first_data]
     if not above:
-        texts = [i for i in range(first_data) if rows[i] and not any(map(_is_data, rows[i]))]
+        texts = [i for i in range(first_data) if rows[i] and not any(map(is_data, rows[i]))]
         # Names that are fewer than the values must not pass for a title.
         above = [index for index in texts[-1:] if len(rows[index]) > max(1, width / 2)]
     if not above:
@@ -160,11 +160,11 @@ def _guess_header(rows: Sequence[Sequence[str]], width: int) -> tuple[int | None
 def _is_data_row(rows: Sequence[Sequence[str]], index: int, full: list[int]) -> bool:
     """Whether a row has values wherever the last full row has them."""
     row, typical = rows[index], rows[full[-1]]
-    pairs = [(cell, _is_data(other)) for cell, other in zip(row, typical, strict=False)]
-    words = sum(numeric and not _is_data(cell) and not _is_marker(cell) for cell, numeric in pairs)
-    values = sum(_is_data(cell) for cell, _ in pairs)
+    pairs = [(cell, is_data(other)) for cell, other in zip(row, typical, strict=False)]
+    words = sum(numeric and not is_data(cell) and not _is_marker(cell) for cell, numeric in pairs)
+    values = sum(is_data(cell) for cell, _ in pairs)
     # A wide file may name its columns by position, after a first column such as "time".
-    names_first = index == full[0] and words and not _is_data(row[0]) and len(full) > 1
+    names_first = index == full[0] and words and not is_data(row[0]) and len(full) > 1
     return values > words and not names_first
 
 
@@ -172,7 +172,7 @@ def _next_data(rows: Sequence[Sequence[str]], start: int) -> int:
     """The first row from `start` with a value in it, or with nothing but missing-value markers."""
     for index in range(start, len(rows)):
         filled = [cell for cell in rows[index] if cell.strip() not in ("", "-", "1")]
-        if any(map(_is_data, filled)) or (
+        if any(map(is_data, filled)) or (
             any(cell.strip() not in ("", "-") for cell in rows[index])
             and all(map(_is_marker, filled))
         ):
@@ -180,7 +180,7 @@ def _next_data(rows: Sequence[Sequence[str]], start: int) -> int:
     return len(rows)
 
 
-def _is_data(cell: str) -> bool:
+def is_data(cell: str) -> bool:
     return looks_numeric(cell) or _STAMP.fullmatch(cell.strip()) is not None
 
 

@@ -75,7 +75,7 @@ def _decoded(
     notes["encoding"] = encoding = given or dialect.sniff_encoding(start)
     try:
         b"a".decode(encoding, "ignore")  # also refuses codecs that are not text encodings
-    except LookupError as error:
+    except (LookupError, ValueError) as error:
         raise InputError(f"--encoding '{encoding}' is not known. Try utf-8 or cp1252.") from error
     if encoding == "cp1252" and not given:
         warn(f"{source} is read as Windows-1252, not UTF-8. If names look odd, pass --encoding.")
@@ -124,7 +124,13 @@ def _shows_data(text: str, options: ReadOptions, source: str) -> bool:
     if (options.header or 0) >= len(rows):
         return False
     head = dialect.find_head(rows, replace(options, names=()), source)
-    return head.first_data < len(rows) and (head.header is not None or len(head.names) > 1)
+    data = rows[head.first_data :]
+    # A title may hold a number, but has more words than numbers and no rows like it below.
+    alike = len(data) > 2 and len({len(row) for row in data[-3:]}) == 1
+    numeric = bool(data) and all(
+        2 * sum(map(dialect.is_data, row)) >= len(row) for row in data[:1] + data[-1:]
+    )
+    return (alike or numeric) and (head.header is not None or len(head.names) > 1)
 
 
 def _with_decimal(

@@ -219,12 +219,14 @@ def _roughened(residuals: Array, evidence: Evidence, rng: np.random.Generator) -
 
 
 def _choose_cells(run: Run, wanted: int, rng: np.random.Generator) -> Array:
-    """On a grid most cells are far from the fault, so those on and around it are favoured."""
+    """Favours what is rare and hard: a cleared fault's wake and, on a grid, its surroundings."""
     faulty = run.labels.fault[:, :, 0] >= 0
-    weight = np.ones(faulty.shape)
+    wake = ~faulty & (moving_mean(faulty, len(faulty) // 5 + 1) > 1e-9)
+    weight = 1.0 + 4 * faulty.shape[1] * wake
     if faulty.shape[1] > 1 and faulty.any():
         around = scipy.ndimage.maximum_filter(faulty, size=(21, 7))
         weight += faulty * faulty.size / faulty.sum() + around * faulty.size / around.sum()
+    wanted += wanted * wake.any()
     chances = (weight / weight.sum()).ravel()
     return np.sort(rng.choice(faulty.size, min(wanted, faulty.size), replace=False, p=chances))
 

@@ -1,6 +1,7 @@
 """MLflow: a parent run for each study, with a child for each estimator and architecture."""
 
 import contextlib
+import io
 import logging
 import os
 import tempfile
@@ -101,7 +102,7 @@ class Tracker:
             yield run.info.run_id
             status = "FINISHED"
         finally:
-            with contextlib.redirect_stdout(None):  # against a server, MLflow prints links
+            with contextlib.redirect_stdout(io.StringIO()):  # against a server, MLflow prints links
                 self.client.set_terminated(run.info.run_id, status)
 
     def _log(

@@ -24,7 +24,7 @@ class SignalBankState:
     simulation: Array
     input_taps: Array
     output_taps: Array
-    counters: Array  # rows since the start, then rows left to wait after a gap in inputs, outputs
+    counters: Array  # the filters' age, rows to wait after gaps in inputs and outputs, 1 if begun
     tests: Array
     tracker: TrackerState | None
 
@@ -68,7 +68,7 @@ class SignalBank:
             np.zeros((1, *self.simulation.a.shape)),
             fresh_taps(self.lifting.widths[-1], self.time_constants),
             fresh_taps(outputs, OUTPUT_TIME_CONSTANTS),
-            np.zeros(3, dtype=np.int64),
+            np.zeros(4, dtype=np.int64),
             fresh_running_tests(outputs),
             None if self.tracker is None else self.tracker.start(),
         )
@@ -80,7 +80,8 @@ class SignalBank:
         input_taps = tap(self.lifting(u), self.time_constants, state.input_taps)
         output_taps = tap(y, OUTPUT_TIME_CONSTANTS, state.output_taps)
         drive = np.column_stack([input_taps[:, 0], np.ones(len(y))])[None]
-        if state.counters[0] == 0:
+        if not state.counters[-1]:
+            state.counters[-1] = 1
             state.observers[:] = state.simulation[:] = self.simulation.at_rest(drive[:, 0])
 
         innovation, variance = self.kalman.run(drive, y[None], state.kalman)
@@ -125,8 +126,8 @@ def _blank_untrusted(
                 else:
                     output_gap = True
                     residuals[t, :, j - inputs] = np.nan
-        if input_gap:  # the longer an input is held, the more its return is like a new start
-            age, input_wait = max(age // 2, 1), lags + 1
+        if input_gap:  # an input that is held for long misleads the filters more than a new start
+            age, input_wait = max(age - 2 - warm // 8, -warm), lags + 1
         if output_gap:
             output_wait = min(output_wait + 2 * LAGS, _OUTPUT_MEMORY)
         for kind in range(len(warm_up)):

@@ -82,7 +82,7 @@ class FornasiniMarchesini:
         return padded[1:, 1:]
 
     def transfer(self, z1: complex, z2: complex) -> Array:
-        """C (I - A1 z1 - A2 z2)⁻¹ (B0 z1 z2 + B1 z1 + B2 z2); z1 shifts position, z2 delays time."""
+        """C (I - A1 z1 - A2 z2)⁻¹ (B0 z1 z2 + B1 z1 + B2 z2); z1 shifts position, z2 time."""
         drive = self.B0 * z1 * z2 + self.B1 * z1 + self.B2 * z2
         return self.C @ np.linalg.solve(np.eye(len(self.A1)) - self.A1 * z1 - self.A2 * z2, drive)
 

@@ -1,0 +1,155 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import faultbank
+from faultbank import DataWarning, InputError
+from tests.support import OUTPUTS, assert_same_verdicts, biased, tank_log
+
+ESTIMATORS = ["mlp", "glr", "threshold"]
+COLUMNS = (
+    "time alarm score fault probability size size_low size_high slope onset signals outside missing"
+)
+
+
+@pytest.fixture(scope="module")
+def healthy():
+    return tank_log(600, 2)
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_a_bias_is_named_sized_and_dated(model, faulty_log, estimator):
+    verdicts = model.diagnose(faulty_log, estimator)
+    late = verdicts[230:]
+    assert list(verdicts) == COLUMNS.split()
+    assert not verdicts["alarm"][:200].any()
+    assert (late["fault"] == "flow").all()
+    assert late["size"].median() == pytest.approx(0.8, rel=0.05)
+    assert late["onset"].iloc[-1] == pytest.approx(100, abs=2)
+    assert (late["size_low"] < late["size"]).all()
+    assert (verdicts["alarm"] == (verdicts["score"] >= 1)).all()
+    assert verdicts["probability"].between(0, 1).all()
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_the_false_alarm_rate_is_kept(model, estimator):
+    assert model.diagnose(tank_log(20_000, 3), estimator)["alarm"].mean() <= 0.01
+
+
+def test_a_ramps_slope_is_per_unit_of_time(model, healthy):
+    ramp = healthy.assign(level=healthy["level"] - 0.006 * (healthy["time"] - 50).clip(lower=0))
+    assert model.diagnose(ramp)["slope"][450:].median() == pytest.approx(-0.006, rel=0.2)
+
+
+def test_per_fault_columns_are_there_without_an_alarm(model, healthy):
+    verdicts = model.diagnose(healthy, per_fault=True)
+    assert np.isfinite(verdicts[[f"{k}.{n}" for n in OUTPUTS for k in ("p", "size")]]).all(
+        axis=None
+    )
+
+
+def test_what_was_never_taught_is_unknown_and_its_signal_is_named(model, healthy):
+    humming = biased(healthy, "pressure", 2 * np.sin(1.3 * np.arange(600)), 200)
+    late = model.diagnose(humming)[260:]
+    assert (late["fault"] == "unknown").mean() > 0.9
+    assert late["signals"].str.startswith("pressure").mean() > 0.9
+
+
+def test_a_new_operating_point_is_flagged_and_blames_no_sensor(model, healthy):
+    verdicts = model.diagnose(biased(healthy, "pump", 4.0, 300))
+    assert not verdicts["outside"][:300].any()
+    assert verdicts["outside"][300:].all()
+    assert not verdicts["fault"][310:].isin(OUTPUTS).any()
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("column", ["level", "pump"])
+def test_a_gap_raises_no_alarm(model, healthy, column, estimator):
+    gapped = healthy.assign(**{column: healthy[column].mask(healthy.index.isin(range(200, 300)))})
+    with pytest.warns(DataWarning) as caught:
+        verdicts = model.diagnose(gapped, estimator)
+    assert f"'{column}' is dead" in str(caught[0].message)
+    assert f"{column} (100)" in str(caught[1].message)
+    assert not verdicts["alarm"].any()
+    assert (verdicts["missing"] == column).sum() == 100
+
+
+def test_the_others_are_diagnosed_while_a_sensor_is_missing(model, faulty_log):
+    assert (model.diagnose(faulty_log.assign(level=np.nan))["fault"][230:] == "flow").all()
+
+
+def test_a_gap_in_time_restarts_the_filters_quietly(model, healthy):
+    with pytest.warns(DataWarning, match="gaps"):
+        assert not model.diagnose(healthy.drop(range(200, 263)))["alarm"].any()
+
+
+def test_columns_and_rows_may_come_in_any_order(model, faulty_log):
+    shuffled = faulty_log.sample(frac=1, random_state=0).iloc[:, ::-1].assign(note="text")
+    verdicts = model.diagnose(shuffled.rename(columns={"flow": " FLOW "}))
+    assert_same_verdicts(verdicts, model.diagnose(faulty_log).loc[shuffled.index])
+
+
+def test_a_repeated_row_repeats_its_verdict(model, faulty_log):
+    rows = [*range(250), 249, *range(250, 400)]
+    assert_same_verdicts(
+        model.diagnose(faulty_log.iloc[rows]), model.diagnose(faulty_log).iloc[rows]
+    )
+
+
+def test_dates_come_back_as_dates(model, faulty_log):
+    dates = pd.Timestamp("2024-05-01") + pd.to_timedelta(faulty_log["time"], unit="s")
+    verdicts = model.diagnose(faulty_log.assign(time=dates))
+    assert abs(verdicts["onset"].iloc[-1] - dates[200]) <= pd.Timedelta("2s")
+
+
+@pytest.mark.parametrize("factor", [0.5, 2, 10])
+def test_another_sampling_rate_is_refused(model, healthy, factor):
+    with pytest.raises(InputError, match="Resample"):
+        model.diagnose(healthy.assign(time=healthy["time"] * factor))
+
+
+@pytest.mark.parametrize("factor", [1e-5, 1e5])
+def test_other_units_are_named(model, healthy, factor):
+    with pytest.warns(DataWarning, match="'pressure' lies far.*other units"):
+        model.diagnose(healthy.assign(pressure=healthy["pressure"] * factor))
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_wild_values_leave_every_verdict_finite(model, healthy, estimator):
+    wild = healthy.copy()
+    wild.loc[100, "flow"], wild.loc[150, "pump"], wild.loc[200, "level"] = 1e29, -1e20, np.inf
+    verdicts = model.diagnose(wild, estimator)
+    assert np.isfinite(verdicts[["score", "probability"]]).all(axis=None)
+    assert not np.isinf(verdicts.select_dtypes("number")).any(axis=None)
+
+
+def test_events(model, healthy):
+    log = biased(
+        biased(healthy, "flow", 0.8, 100, 200), "level", -0.006 * np.arange(-350, 250), 350
+    )
+    first, second = faultbank.events(model.diagnose(log)).itertuples()
+    assert (first.fault, first.trend, first.ongoing) == ("flow", "steady", 0)
+    assert 50 <= first.start <= 52
+    assert 100 <= first.end <= 115
+    assert first.size == pytest.approx(0.8, rel=0.1)
+    assert (second.fault, second.trend, second.ongoing, second.end) == (
+        "level",
+        "growing",
+        1,
+        299.5,
+    )
+    assert faultbank.events(model.diagnose(healthy)).empty
+
+
+def test_a_fault_on_a_grid_is_placed_and_sized(grid_model, faulty_grid_log):
+    verdicts = grid_model.diagnose(faulty_grid_log)
+    late = verdicts.query("time >= 70")
+    assert (verdicts["position"] == faulty_grid_log["x"]).all()
+    assert not verdicts.query("time < 60")["alarm"].any()
+    assert ((late["fault"] == "heat") == (late["position"] == 3.5)).all()
+    assert late["size"].median() == pytest.approx(1.2, rel=0.1)
+
+
+def test_a_ragged_grid_is_refused(grid_model, faulty_grid_log):
+    with pytest.raises(InputError, match=r"ragged\. Time 1\.0 has no row for position 3\.5"):
+        grid_model.diagnose(faulty_grid_log.drop(10))

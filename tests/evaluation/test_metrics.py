@@ -1,0 +1,53 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from sklearn.decomposition import PCA
+
+from faultbank.diagnosis.monitor import Verdicts
+from faultbank.evaluation.baselines import Pca
+from faultbank.evaluation.metrics import Scorecard
+from faultbank.evaluation.sketch import Sketch
+from faultbank.faults.catalogue import Episode, Labels
+
+
+def test_figures_equal_a_count_by_hand():
+    card, names = Scorecard(), ["a", "b"]
+    for episodes, said in (
+        ([], [-1] * 9 + [0]),
+        ([Episode(0, 2.0, 4, 10)], [-1] * 6 + [1, 0, 0, -2]),
+        ([Episode(1, 2.0, 6, 10)], [-1] * 10),
+    ):
+        sizes = {"size": np.full(10, 2.2), "half_width": np.linspace(-0.55, 0.35, 10)}
+        verdicts = replace(Verdicts.blank(10, 2), fault=np.array(said), **sizes)
+        card.add(np.arange(10) / 2, Labels.of(episodes, 10, 1, 0.5), names, verdicts, names)
+    expected = {"false_alarm_rate": 0.1, "detection_rate": 0.4, "right_fault_rate": 0.2, "delay": 1}
+    expected |= {"never_detected": 1, "size_error": 0.1, "interval_coverage": 0.5}
+    assert {key: card.summary()[key] for key in expected} == pytest.approx(expected)
+    assert card.confusion_matrix(names).to_numpy().tolist() == [
+        [9, 1, 0, 0],
+        [2, 2, 1, 1],
+        [4, 0, 0, 0],
+    ]
+
+
+def test_pca_equals_scikit_learn():
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(200, 5)) @ rng.normal(size=(5, 5))
+    standard = (rows - rows.mean(axis=0)) / rows.std(axis=0, ddof=1)
+    peer = PCA(2, whiten=True).fit(standard)
+    scores = peer.transform(standard)
+    expected = (
+        (scores**2).sum(axis=1),
+        ((standard - peer.inverse_transform(scores)) ** 2).sum(axis=1),
+    )
+    np.testing.assert_allclose(Pca.fit(rows, 2).statistics(rows), expected)
+
+
+def test_a_sketch_of_a_million_rows_is_small_and_keeps_one_rows_peak():
+    values, sketch = np.zeros((1_000_000, 1)), Sketch(1)
+    values[654_321] = 7
+    for piece in np.array_split(values, 13):
+        sketch.add(piece)
+    assert len(sketch.high) <= 1600
+    assert np.flatnonzero(sketch.high).tolist() == [654_321 // sketch.stride]

@@ -1,0 +1,69 @@
+import io
+
+import pandas as pd
+import pytest
+
+import faultbank
+from tests.support import QUICK_FLAGS
+
+EVERY_METHOD = [
+    '--set=bank.residuals=["innovation","free_run","observer","parameters","cusum","whiteness"]',
+    "--set=bank.method=frisch",
+    "--set=bank.criterion=fpe",
+]
+SHORT_TURBINE = ["--set=plant.duration=30", "--set=limits.delays=[10]", "--set=alarms.per=row"]
+NARROW = ["--set=plant.width=8"]
+
+
+@pytest.mark.parametrize(
+    ("study", "flags"),
+    [
+        ("linear", EVERY_METHOD),
+        ("turbine-noise-free", SHORT_TURBINE),
+        ("three-sensor", []),
+        ("reactor", NARROW),
+        ("sheet", NARROW),
+    ],
+)
+def test_a_built_in_study_beats_the_baselines(cli, tmp_path, study, flags):
+    ended = cli("run", study, "--out", "out", "--no-track", *QUICK_FLAGS, *flags)
+    assert ended.code == 0, ended.err
+    table = pd.read_csv(tmp_path / "out/comparison.csv", index_col="estimator")
+    assert list(table.index) == ["mlp", "glr", "threshold", "pca", "raw_classifier"]
+    assert table.loc["mlp", "right_fault_rate"] > max(0.6, *table["right_fault_rate"][3:])
+    assert table.loc["mlp", "false_alarm_rate"] < 0.03
+    assert ("Singularity surfaces" in (tmp_path / "out/report.html").read_text()) == (
+        study == "linear"
+    )
+
+    # The saved model, given a test run as a user's log, agrees with the comparison.
+    runs = pd.read_parquet(tmp_path / "out/dataset/runs").query("split == 'test'")
+    model = faultbank.load(tmp_path / "out/model")
+    said = pd.concat(model.diagnose(run) for _, run in runs.groupby("run"))["fault"].to_numpy()
+    right = (said == runs["fault"])[runs["fault"] != "healthy"].mean()
+    assert right == pytest.approx(table.loc["mlp", "right_fault_rate"])
+
+
+def test_the_stages_one_by_one(cli, tmp_path):
+    assert "60 runs" in cli("generate", "linear", "--out", "data", "--runs", 60).out
+    for name, seed in (("a", 1), ("b", 2)):
+        flags = (
+            "--dataset",
+            "data",
+            "--out",
+            name,
+            "--seed",
+            seed,
+            "--no-track",
+            "--set=mlp.steps=200",
+        )
+        assert "Smallest detectable faults" in cli("train", "linear", *flags).out
+    table = pd.read_csv(io.StringIO(cli("compare", "a", "b", "--dataset", "data").out))
+    assert table["model"].tolist() == [*"aaabbb", "baseline", "baseline"]
+    own = pd.read_csv(tmp_path / "b/comparison.csv")
+    assert table["right_fault_rate"][3:].tolist() == own["right_fault_rate"].tolist()
+    assert "leak" in cli("inspect", "data").out
+    assert (
+        "another plant"
+        in cli("train", "turbine", "--dataset", "data", "--out", "c", "--no-track").err
+    )

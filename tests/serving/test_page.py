@@ -1,0 +1,62 @@
+import os
+import shutil
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.support import FAULTBANK, serving
+
+OFFLINE = [
+    "--disable-background-networking",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+]
+
+
+@pytest.fixture
+def page():
+    if not (chromium := shutil.which("chromium") or shutil.which("google-chrome")):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not installed")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=OFFLINE)
+        yield browser.new_page(viewport={"width": 380, "height": 700})
+        browser.close()
+
+
+def fits_and_shows_its_pictures(page):
+    return page.evaluate(
+        """async () => {
+            await Promise.all([...document.images].map(image => image.decode()));
+            return document.images.length > 1 && document.documentElement.scrollWidth <= innerWidth;
+        }"""
+    )
+
+
+def test_a_dropped_log_is_answered_with_its_report(page, model_folder, faulty_log):
+    with serving([*FAULTBANK, "serve", model_folder]) as client:
+        page.goto(str(client.base_url))
+        page.set_input_files(
+            "#file", {"name": "x.csv", "mimeType": "text/csv", "buffer": b"time,a\n1,2\n"}
+        )
+        expect(page.locator("#status")).to_contain_text(
+            "x.csv has no column 'pump'", timeout=60_000
+        )
+        page.evaluate(
+            """text => {
+                const dataTransfer = new DataTransfer();
+                dataTransfer.items.add(new File([text], "<b>today.csv"));
+                document.dispatchEvent(new DragEvent("drop", { dataTransfer }));
+            }""",
+            faulty_log.to_csv(index=False),
+        )
+        expect(page.locator("#report .answer")).to_contain_text("It is flow", timeout=60_000)
+        expect(page.locator("#report h1")).to_have_text("Diagnosis of <b>today.csv")
+        assert fits_and_shows_its_pictures(page)
+
+
+def test_the_study_report_works_offline_and_opens_with_the_answer(page, model_folder):
+    requests = []
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto((model_folder / "report.html").as_uri())
+    expect(page.locator("h1 + .answer")).to_contain_text("Use the")
+    assert fits_and_shows_its_pictures(page)
+    assert {url.partition(":")[0] for url in requests} <= {"file", "data"}
