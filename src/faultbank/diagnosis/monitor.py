@@ -27,7 +27,7 @@ from faultbank.residuals.bank import Bank, BankState, run_bank
 NO_FAULT, UNKNOWN_FAULT = -1, -2
 SUSPECTS = 3
 _BELIEF_MEMORY = 3.0
-_HALO = 0.3
+_HALO = 0.5
 _ROWS_OUTSIDE = (
     0.3  # of the recent ones, above which the residuals are not trusted to name a sensor
 )
@@ -229,10 +229,10 @@ class Monitor:
 
 
 def _without_halo(strength: Array, opinion: Opinion) -> Array:
-    """Turn down the cells whose fault would be a small fraction of one that alarms near them."""
+    """Turn down the cells whose fault would be well under half of one that alarms near them."""
     size = np.abs(pick(opinion.size, opinion.logits.argmax(axis=1))).reshape(strength.shape)
     around = with_neighbours(size * (strength >= 1), REACH + 1).max(axis=2)
-    return strength * np.minimum(size / (_HALO * around + 1e-12) + (around == 0), 1)
+    return strength * np.minimum(size / (_HALO * around + 1e-12) + (around == 0), 1) ** 2
 
 
 def _companion(opinion: Opinion, first: Array, sensors: Array) -> Array:

@@ -112,14 +112,14 @@ class Labels:
 def draw_episode(
     faults: Sequence[Fault], fault: int, rows: int, positions: int, rng: np.random.Generator
 ) -> Episode:
-    """Sizes are log-uniform. Some steps are there from the first row, and some clear again."""
+    """Sizes are log-uniform. Some faults are there from the first row, and some clear again."""
     spec = faults[fault]
     size = rng.choice(spec.signs) * np.exp(rng.uniform(np.log(spec.low), np.log(spec.high)))
     ramp = rng.choice(spec.shapes) == "ramp"
     onset = 0 if rng.random() < 0.05 else int(rng.uniform(0.1, 0.5) * rows)
     end = rows
-    if not ramp and rng.random() < 0.25:
-        end = onset + max(1, int(rng.uniform(0.1, 0.8) * (rows - onset)))
+    if rng.random() < (0.2 if ramp else 0.5):
+        end = onset + max(1, int(rng.uniform(0.5 if ramp else 0.1, 0.85) * (rows - onset)))
     fewest, most = (min(count, positions - spec.first_position) for count in spec.extent)
     extent = fewest if rng.random() < 0.3 else int(rng.integers(fewest, most + 1))
     first = int(rng.integers(spec.first_position, positions - extent + 1))
