@@ -1,22 +1,24 @@
 """The array type, the compiler settings and the threading that all numerical code shares."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Item = TypeVar("Item")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def kernel(function: Function) -> Function:
     """Compile with numba, cached on disk and free of the GIL.
 
-    Of the fast-math flags only fused multiply-add is on: the others would break NaN checks.
+    Of the fast-math flags only fused multiply-add is on: others would break NaN checks.
     """
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
     try:
@@ -33,6 +35,11 @@ def row_maximum(values: Array) -> Array:
         for j in range(1, values.shape[1]):
             largest[n] = max(largest[n], values[n, j])
     return largest
+
+
+def row_sum(values: Array) -> Array:
+    """`values.sum(axis=1)`, likewise."""
+    return np.einsum("ij->i", values)
 
 
 def core_count() -> int:
@@ -61,3 +68,13 @@ def across_runs(work: Callable[[slice], object], runs: int) -> None:
     work(slices[0])
     for other in others:
         other.result()
+
+
+def prefetched(source: Iterable[Item]) -> Iterator[Item]:
+    """The same items, none of them None, each made on another thread while the last is in use."""
+    items = iter(source)
+    with ThreadPoolExecutor(1) as thread:
+        coming = thread.submit(lambda: next(items, None))
+        while (item := coming.result()) is not None:
+            coming = thread.submit(lambda: next(items, None))
+            yield item

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.signal
@@ -53,14 +55,15 @@ def test_innovations_equal_statsmodels(orders, missing):
         np.testing.assert_allclose(found.variance[run, :, j], variances, rtol=1e-8)
 
 
-@pytest.mark.parametrize("order", [1, 2, 4, 6])
-def test_the_steady_arx_filter_gives_the_equation_error(order):
+@pytest.mark.parametrize(("order", "rows"), [(1, 100), (6, 100), (4, 40_000)])  # the last unrolls
+def test_the_steady_arx_filter_gives_the_equation_error(order, rows):
     rng = np.random.default_rng(2)
     models = [stable_model(order, rng, direct=True) for _ in range(9)]
-    u, y = data(3, 100, 9)
+    models = [replace(model, offset=0.7) for model in models]
+    u, y = data(3, rows, 9)
     found = KalmanBank.from_arx(models).steady.run(u, y)
     for j, model in enumerate(models):
-        expected = scipy.signal.lfilter([1, *-model.a], 1, y[..., j])
+        expected = scipy.signal.lfilter([1, *-model.a], 1, y[..., j]) - 0.7
         expected -= sum(scipy.signal.lfilter(model.b[:, q], 1, u[..., q]) for q in range(2))
         np.testing.assert_allclose(found[:, order:, j], expected[:, order:], atol=1e-10)
 

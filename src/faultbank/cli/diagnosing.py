@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
+from threadpoolctl import threadpool_limits
 from typer import Argument, Option
 
 from faultbank.cli import console, options
@@ -20,6 +21,7 @@ from faultbank.logs.pieces import in_time_order
 from faultbank.logs.read import read_pieces
 from faultbank.logs.table import Table
 from faultbank.logs.write import csv_bytes
+from faultbank.numerics import prefetched
 from faultbank.storage.atomic import replacing_file, write_file
 
 
@@ -50,14 +52,17 @@ def diagnose(
                 f"{target} is the log itself, and is left alone. Write to another file."
             )
     loaded = load(model)
+    threadpool_limits(1)  # the cores go to reading, filtering and judging side by side
     stream, found, sketch = loaded.stream(estimator, per_fault), EventList(), None
     if report is not None:
         from faultbank.evaluation.diagnosis_report import DiagnosisReport
 
         sketch = DiagnosisReport(loaded, estimator, Path(log).name)
+    ahead = prefetched if Path(log).is_file() else iter  # a pipe must not be waited on in a thread
     with replacing_file(out) if out else contextlib.nullcontext(sys.stdout.buffer) as file:
-        for index, table in enumerate(_pieces(log, reading, loaded.layout)):
-            piece = stream.take(table)
+        for index, piece in enumerate(
+            ahead(map(stream.take, ahead(_pieces(log, reading, loaded.layout))))
+        ):
             if sketch is not None:
                 sketch.add(piece)
             if events:

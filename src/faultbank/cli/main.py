@@ -1,5 +1,7 @@
 """The command line: exit 0 on success, 2 for bad input and 1 for anything else."""
 
+import ctypes
+import gc
 import os
 import sys
 import warnings
@@ -50,7 +52,17 @@ def _root(
     """
 
 
+def _keep_freed_memory() -> None:
+    """glibc hands each large temporary array back to the system, which then zeroes it anew."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        trim_threshold, mmap_threshold = -1, -3
+        mallopt(trim_threshold, 64 << 20)
+        mallopt(mmap_threshold, 16 << 20)
+
+
 def main() -> None:
+    _keep_freed_memory()
+    gc.freeze()  # what is imported stays, so no collection need look at it
     console.warned.clear()
     with warnings.catch_warnings(action="ignore"):
         warnings.simplefilter("always", DataWarning)

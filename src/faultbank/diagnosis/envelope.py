@@ -39,10 +39,10 @@ class Envelope:
 
     def outside(self, values: Array) -> Array:
         """Marks the cells of (…, signals) whose inputs, alone or together, are new."""
-        inputs = values[..., : len(self.centre)]
-        beyond = (inputs < self.input_low) | (inputs > self.input_high)
-        white = (inputs - self.centre) @ self.metric
-        return np.asarray(beyond.any(axis=-1) | (np.einsum("...i,...i", white, white) > 1))
+        inputs = values.reshape(-1, values.shape[-1]).T[: len(self.centre)].copy()
+        beyond = (inputs < self.input_low[:, None]) | (inputs > self.input_high[:, None])
+        white = self.metric.T @ (inputs - self.centre[:, None])
+        return (beyond.any(axis=0) | ((white**2).sum(axis=0) > 1)).reshape(values.shape[:-1])
 
     def in_other_units(self, values: Array) -> Array:
         """Marks the signals of (rows, signals) that no fault would put where they are."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from faultbank.estimators.alarm import HYSTERESIS, Novelty, fresh_steadier, stea
 from faultbank.estimators.calibration import Calibrated
 from faultbank.estimators.cues import Clues
 from faultbank.estimators.evidence import Evidence, EvidenceState
-from faultbank.estimators.fit import DoubtState, Fit
+from faultbank.estimators.fit import DOUBTS, DoubtState, Fit
 from faultbank.estimators.glr import Glr
 from faultbank.estimators.opinion import Opinion, pick
 from faultbank.estimators.smoothing import FadingMean
@@ -21,12 +21,13 @@ from faultbank.faults.catalogue import Fault
 from faultbank.identify.regressors import with_neighbours
 from faultbank.logs.log import Log
 from faultbank.logs.sampling import Sampling
-from faultbank.numerics import Array
+from faultbank.numerics import Array, prefetched, row_sum
 from faultbank.residuals.bank import Bank, BankState, run_bank
 
 NO_FAULT, UNKNOWN_FAULT = -1, -2
 SUSPECTS = 3
 _BELIEF_MEMORY = 3.0
+_LONG_LOG = 100_000  # values, from which it pays to give each stage a thread
 _HALO = 0.5
 _ROWS_OUTSIDE = (
     0.3  # of the recent ones, above which the residuals are not trusted to name a sensor
@@ -120,10 +121,13 @@ class Monitor:
         return {name: Verdicts.joined(verdicts) for name, verdicts in parts.items()}
 
     def _observe(self, state: MonitorState, log: Log) -> Iterator[tuple[Log, Clues]]:
-        for start in range(0, len(log), self.evidence.rows_at_once):
-            rows = log[start : start + self.evidence.rows_at_once]
-            residuals = run_bank(self.bank, self.sampling, rows, state.bank)
-            yield rows, self.evidence.advance(state.evidence, rows.values, residuals)
+        ahead = prefetched if log.values.size > _LONG_LOG else iter
+        size = self.evidence.rows_at_once
+        chunks = [log[start : start + size] for start in range(0, len(log), size)]
+        residuals = ahead(run_bank(self.bank, self.sampling, rows, state.bank) for rows in chunks)
+        advance = partial(self.evidence.advance, state.evidence)
+        clues = ahead(map(advance, (rows.values for rows in chunks), residuals))
+        return zip(chunks, clues, strict=True)
 
     def _decide(
         self, calibrated: Calibrated, state: DecisionState, log: Log, clues: Clues
@@ -141,7 +145,7 @@ class Monitor:
         weighted = calibrated.which(opinion) * np.clip(raw[:, :1], 1e-6, 1.0)
         belief = state.belief.advance(weighted.reshape(len(log), -1), _BELIEF_MEMORY)
         belief = belief.reshape(len(clues), -1)
-        belief /= belief.sum(axis=1, keepdims=True)
+        belief /= row_sum(belief)[:, None]
         first = belief.argmax(axis=1)
         second = _companion(opinion, first, self._sensor[:-2])
 
@@ -194,7 +198,9 @@ class Monitor:
         longest, glr = self.evidence.view.windows[-1], self.estimators["glr"]
         assert isinstance(glr.estimator, Glr)
         lingering = HYSTERESIS * glr.estimator.lingering(clues) / glr.limit
-        doubts = self.fit.doubts(clues, fault)
+        doubts, heeded = np.zeros((len(clues), DOUBTS)), np.flatnonzero(alarm | (lingering >= 1))
+        if len(heeded):
+            doubts[heeded] = self.fit.doubts(clues[heeded], fault[heeded])
         fits, rows = state.doubts.advance(doubts, fault, alarm, lingering >= 1, 4.0 * longest)
         return fits, np.where(~fits & (rows > longest / 2), lingering, 0.0)
 

@@ -8,7 +8,7 @@ from faultbank.estimators.glr import Glr
 from faultbank.estimators.mlp import Mlp
 from faultbank.estimators.opinion import Opinion, Sample, pick
 from faultbank.estimators.threshold import Threshold
-from faultbank.numerics import Array
+from faultbank.numerics import Array, row_maximum, row_sum
 
 COVERAGE = 0.9
 _ENOUGH_CELLS = 300
@@ -66,8 +66,8 @@ def calibrate(
 
 
 def softmax(logits: Array) -> Array:
-    odds = np.exp(logits - logits.max(axis=1, keepdims=True))
-    return odds / odds.sum(axis=1, keepdims=True)
+    odds = np.exp(logits - row_maximum(logits)[:, None])
+    return odds / row_sum(odds)[:, None]
 
 
 def _conformal(errors: Array) -> float:

@@ -22,9 +22,10 @@ from faultbank.estimators.cues import (
     Clues,
 )
 from faultbank.estimators.opinion import RULED_OUT, Opinion
-from faultbank.numerics import Array, kernel
+from faultbank.numerics import Array, kernel, row_maximum, row_sum
 
 Tensor = Any  # a NumPy array here, and a torch tensor in training
+_FAINTEST, _QUIET_LOGIT = 2.0, -12.0  # a z, and the logit of a fault that stays below it
 SCALAR_OUTPUTS = 7
 TRENDS = 3  # the pairs of neighbouring windows, from the longest, that give slopes
 
@@ -50,10 +51,10 @@ def forward(
 
     `estimates` holds the matched filters' sizes, whose mean `ages` are given, and then slopes.
     """
-    hidden = features @ weights[0] + biases[0]
-    for weight, bias in zip(weights[1:-1], biases[1:-1], strict=True):
-        hidden = hidden.clip(min=0) @ weight + bias
-    out = hidden.clip(min=0) @ weights[-1] + biases[-1]
+    out = features
+    for layer, (weight, bias) in enumerate(zip(weights, biases, strict=True)):
+        out = (out.clip(min=0) if layer else out) @ weight
+        out += bias
     attention, sizes = exp(out[:, SCALAR_OUTPUTS:].clip(-30, 30)), len(ages)
     weighted, total = attention * estimates, attention[:, :sizes].sum(-1)
     past, age = weighted[:, :sizes].sum(-1) / total, attention[:, :sizes] @ ages / total
@@ -79,6 +80,7 @@ class Mlp:
     inexact: Array  # (faults,) whether their sizes need correcting
     windows: Array
     several: bool  # whether it was taught simultaneous faults
+    additive: bool  # whether every fault shows in the matched filters
 
     @property
     def ages(self) -> Array:
@@ -91,25 +93,47 @@ class Mlp:
         return Prepared(*_prepare(cues, candidates, self.windows, self.ceiling, self.linear))
 
     def judge(self, clues: Clues) -> Opinion:
-        features, estimates, scale = self.prepare(clues)
-        shape, pairs = clues.candidates.shape, clues.candidates.size
-        fault = clues.candidates.ravel()
-        biases = self.biases[0][fault], *self.biases[1:-1], self.biases[-1][fault]
-        inputs = features.reshape(pairs, -1), estimates.reshape(pairs, -1), self.inexact[fault]
-        heads = Heads(
-            *(h.reshape(shape) for h in forward(self.weights, biases, *inputs, self.ages, np.exp))
+        """A fault without a trace of evidence is not put to the network, which saves most work."""
+        shape, evidence = clues.candidates.shape, _strongest_match(clues.cues)
+        asked = (evidence >= _FAINTEST) | (not self.additive)
+        cells = np.flatnonzero(row_maximum(asked))
+        features, estimates, scale = self.prepare(
+            clues[cells] if len(cells) < len(clues) else clues
         )
-        top = heads.logit.max(axis=1)
-        any_fault = top + np.log(np.exp(heads.logit - top[:, None]).sum(axis=1))
-        scale = scale[:, None]
+        kept, fault = asked[cells], clues.candidates[asked]
+        biases = self.biases[0][fault], *self.biases[1:-1], self.biases[-1][fault]
+        inputs = features[kept], estimates[kept], self.inexact[fault]
+        heads = forward(self.weights, biases, *inputs, self.ages, np.exp)
+        scale = scale[np.nonzero(kept)[0]]
+
+        def filled(values: Array, default: Array | float) -> Array:
+            full = np.empty(shape)
+            full[:], full[asked] = default, values
+            return full
+
+        logit = filled(heads.logit, evidence + _QUIET_LOGIT)
+        top = row_maximum(logit)
+        any_fault = top + np.log(row_sum(np.exp(logit - top[:, None])))
+        size = filled(heads.size * scale, clues.cues[:, :, -2, SIZES + STEADY])
+        spread = np.exp(heads.log_spread) * (np.abs(heads.size) + 0.3) * scale
         return Opinion(
             np.logaddexp(0, any_fault / 3) / np.log(2),  # 1 where fault and health are as likely
-            clues.scatter(heads.logit, RULED_OUT),
-            clues.scatter(heads.size * scale, clues.rough_size),
-            clues.scatter(heads.slope * scale / self.windows[-1], 0.0),
-            clues.scatter(np.exp(heads.log_spread) * (np.abs(heads.size) + 0.3) * scale, 1.0),
-            clues.scatter(heads.present, RULED_OUT) if self.several else None,
+            clues.scatter(logit, RULED_OUT),
+            clues.scatter(size, clues.rough_size),
+            clues.scatter(filled(heads.slope * scale / self.windows[-1], 0.0), 0.0),
+            clues.scatter(filled(spread, 1.0), 1.0),
+            clues.scatter(filled(heads.present, RULED_OUT), RULED_OUT) if self.several else None,
         )
+
+
+@kernel
+def _strongest_match(cues: Array) -> Array:
+    strongest = np.zeros(cues.shape[:2])
+    for n, c in np.ndindex(strongest.shape):
+        for k in range(cues.shape[2]):
+            for m in range(MATCHES):
+                strongest[n, c] = max(strongest[n, c], abs(cues[n, c, k, m]))
+    return strongest
 
 
 @kernel

@@ -48,7 +48,8 @@ class Sample:
 
 def pick(values: Array, index: Array) -> Array:
     """values[n, index[n]] for every n."""
-    return values[np.arange(len(values)), index]
+    flat = values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+    return flat.take(np.arange(len(values)) * values.shape[1] + index % values.shape[1], axis=0)
 
 
 def healthy_level(values: Array, quantile: float = 0.995) -> Array:

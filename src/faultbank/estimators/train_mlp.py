@@ -64,6 +64,7 @@ def train_mlp(
         np.array([fault.kind not in ("bias", "gain") for fault in faults]),
         np.array(windows, dtype=float),
         bool((training.fault[:, 1] >= 0).any()),
+        all(fault.is_additive for fault in faults),
     )
     data = _tensors(blank, training, device)
     checked = _tensors(blank, validation[:: 1 + len(validation) // _VALIDATION_CELLS], device)

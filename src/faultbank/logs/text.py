@@ -36,8 +36,8 @@ def read_text(pieces: Iterator[bytes], source: str, options: ReadOptions) -> Ite
         raise InputError(f"{source} is empty. Give a log with a row for each sample.")
     delimiter, rows = _first_rows(text, options)
     if options.transposed:
-        lines = (text + "".join(blocks)).split("\n")
-        cells = [dialect.split_line(line, delimiter) for line in lines if line.strip()]
+        signals = (text + "".join(blocks)).split("\n")
+        cells = [dialect.split_line(line, delimiter) for line in signals if line.strip()]
         yield table_of_cells(cells, source, options, notes, delimiter)
         return
     head = dialect.find_head(rows, options, source)
@@ -45,8 +45,9 @@ def read_text(pieces: Iterator[bytes], source: str, options: ReadOptions) -> Ite
     line = head.first_data + 1
     body = "".join(text.split("\n", head.first_data)[head.first_data :])
     for block in itertools.chain([body], blocks):
-        frame, numbers = _parse(block, delimiter, head.names, line, source)
-        line += block.count("\n")
+        lines = np.arange(block.count("\n")) + line
+        frame, numbers = _parse(block, delimiter, head.names, lines, source)
+        line += len(lines)
         if options.decimal is None:
             options = _with_decimal(options, frame, delimiter, source)
         yield Table(frame, source, numbers, options, notes | {"decimal": options.decimal or "."})
@@ -99,8 +100,8 @@ def _whole_lines(pieces: Iterator[str], source: str) -> Iterator[str]:
         end = text.rfind("\n") + 1
         if len(text) - end > LONGEST_LINE or text.find("\n") > LONGEST_LINE:
             raise InputError(f"{source} has a line of over {LONGEST_LINE:,} characters, the limit.")
-        if text.count('"', 0, end) % 2 and len(text) < LONGEST_LINE:  # inside a quoted line break
-            end = 0
+        if '"' in text and text.count('"', 0, end) % 2 and len(text) < LONGEST_LINE:
+            end = 0  # the line break is inside quotes
         rest = text[end:]
         if end:
             yield text[:end]
@@ -141,21 +142,20 @@ def _with_decimal(
 
 
 def _parse(
-    block: str, delimiter: str, names: list[str], first_line: int, source: str
+    block: str, delimiter: str, names: list[str], lines: Array, source: str
 ) -> tuple[pd.DataFrame, Array]:
     """Every cell as text. pyarrow takes a regular block, and the csv module an irregular one."""
     if delimiter == dialect.WHITESPACE and '"' not in block:
         block = "".join("\t".join(line.split()) + "\n" for line in block.split("\n")[:-1])
         delimiter = "\t"
-    lines = block.count("\n")
     table = _parse_regular(block, delimiter, len(names))
-    if table is not None and len(table) == lines:
-        return table.to_pandas().set_axis(names, axis=1), np.arange(lines) + first_line
+    if table is not None and len(table) == len(lines):
+        return table.to_pandas().set_axis(names, axis=1), lines
     reader = csv.reader(io.StringIO(block), delimiter=delimiter, skipinitialspace=True)
     try:
-        rows = [(first_line + reader.line_num - 1, row) for row in reader]
+        rows = [(lines[reader.line_num - 1], row) for row in reader]
     except csv.Error as error:
-        line = first_line + reader.line_num - 1
+        line = lines[reader.line_num - 1]
         raise InputError(f"{source}, line {line}: {error}. Is a quote left open?") from error
     return _from_rows(rows, names, source)
 

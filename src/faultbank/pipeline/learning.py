@@ -226,7 +226,7 @@ def _choose_cells(run: Run, wanted: int, rng: np.random.Generator) -> Array:
     if faulty.shape[1] > 1 and faulty.any():
         around = scipy.ndimage.maximum_filter(faulty, size=(21, 7))
         weight += faulty * faulty.size / faulty.sum() + around * faulty.size / around.sum()
-    wanted += wanted * wake.any()
+    wanted *= 2 if wake.any() else 1
     chances = (weight / weight.sum()).ravel()
     return np.sort(rng.choice(faulty.size, min(wanted, faulty.size), replace=False, p=chances))
 

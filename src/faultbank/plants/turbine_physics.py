@@ -10,7 +10,6 @@ import numpy as np
 from faultbank.numerics import Array, across_runs, kernel
 
 STEP = 0.08  # s
-SUBSTEPS = 2
 
 # The reference point, in SI units.
 T1, P1, FUEL, VALVE = 273.6, 100_900.0, 0.21654, 63.15
@@ -130,22 +129,24 @@ def equations(x: Array, drive: Array, rate: Array, out: Array) -> None:
 @kernel
 def _integrate(drives: Array, signals: Array) -> None:
     """Classical Runge-Kutta, with the drives taken as straight lines between samples."""
-    h, states = STEP / SUBSTEPS, len(REFERENCE_STATE)
-    k, trial, drive = np.zeros((4, states)), np.empty(states), np.empty(drives.shape[2])
-    unused = np.empty(signals.shape[2])
+    k1, k2, k3, k4, trial = np.empty((5, len(REFERENCE_STATE)))
+    middle, unused = np.empty(drives.shape[2]), np.empty(signals.shape[2])
     for run in range(len(drives)):
         x = REFERENCE_STATE.copy()
         for t in range(drives.shape[1]):
             now, then = drives[run, t], drives[run, min(t + 1, drives.shape[1] - 1)]
-            for substep in range(SUBSTEPS):
-                for stage in range(4):
-                    ahead = (0.0, 0.5, 0.5, 1.0)[stage]
-                    for i in range(len(drive)):
-                        drive[i] = now[i] + (then[i] - now[i]) * (substep + ahead) / SUBSTEPS
-                    for i in range(states):
-                        trial[i] = x[i] + h * ahead * k[stage - 1, i] if stage else x[i]
-                    equations(
-                        trial, drive, k[stage], unused if substep or stage else signals[run, t]
-                    )
-                for i in range(states):
-                    x[i] += h / 6 * (k[0, i] + 2 * k[1, i] + 2 * k[2, i] + k[3, i])
+            for i in range(len(middle)):
+                middle[i] = (now[i] + then[i]) / 2
+            equations(x, now, k1, signals[run, t])
+            equations(_ahead(x, k1, STEP / 2, trial), middle, k2, unused)
+            equations(_ahead(x, k2, STEP / 2, trial), middle, k3, unused)
+            equations(_ahead(x, k3, STEP, trial), then, k4, unused)
+            for i in range(len(x)):
+                x[i] += STEP / 6 * (k1[i] + 2 * k2[i] + 2 * k3[i] + k4[i])
+
+
+@kernel
+def _ahead(x: Array, rate: Array, time: float, trial: Array) -> Array:
+    for i in range(len(x)):
+        trial[i] = x[i] + time * rate[i]
+    return trial

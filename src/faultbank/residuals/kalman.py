@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,11 @@ import scipy.linalg
 
 from faultbank.errors import InputError
 from faultbank.numerics import Array, across_runs
-from faultbank.residuals.kalman_kernels import run_fixed, run_riccati
+from faultbank.residuals.kalman_kernels import run_fixed, run_riccati, run_unrolled
 from faultbank.systems.arx import Arx
 
+_WORTH_UNROLLING = 1_000_000  # filter steps; compiling for a new shape takes a second or two
+_LARGEST_UNROLLED = 800  # inputs x order x outputs
 _DIFFUSE = 1e6  # starting covariance, in units of a filter's noise variance
 
 
@@ -45,24 +48,36 @@ class ObserverBank:
         first = drive.sum(axis=1, keepdims=True) / _away_from_zero(1 - self.a.sum(axis=0))
         return np.ascontiguousarray(np.cumsum((self.a * first + drive)[:, ::-1], axis=1)[:, ::-1])
 
-    def run(self, inputs: Array, outputs: Array, state: Array | None = None) -> Array:
-        """Residuals (runs, time, outputs). `state` starts at rest, and is advanced in place."""
-        u, y = self.prepare(inputs, outputs)
+    def run(
+        self, inputs: Array, outputs: Array, state: Array | None = None, out: Array | None = None
+    ) -> Array:
+        """Residuals (runs, time, outputs). `state` starts at rest, and is advanced in place.
+
+        For many runs, reusing an array as `out` takes half the time.
+        """
+        u, y = self.checked(inputs, outputs)
         x = self.at_rest(u[:, 0]) if state is None else state
-        e = np.empty_like(y)
-        system = self.a, self.B, self.D, self.gain
-        across_runs(lambda part: run_fixed(*system, u[part], y[part], x[part], e[part]), len(y))
+        e = np.empty_like(y) if out is None else out
+        if e.shape != y.shape or x.shape != (len(y), *self.a.shape):
+            raise InputError(f"For outputs {y.shape}, state {x.shape} or out {e.shape} is wrong.")
+        if y.size >= _WORTH_UNROLLING and 0 < self.B.size <= _LARGEST_UNROLLED:
+            shape = tuple((0.0,) * size for size in (len(self.a), *self.D.shape))
+            flat = np.concatenate([self.a, self.gain, self.B, self.D, self.level], axis=None)
+            work = partial(run_unrolled, shape, flat)
+        else:
+            work, y = partial(run_fixed, self.a, self.B, self.D, self.gain), y - self.level
+        across_runs(lambda part: work(u[part], y[part], x[part], e[part]), len(y))
         return e
 
-    def prepare(self, inputs: Array, outputs: Array) -> tuple[Array, Array]:
-        """Checked, contiguous data: the kernels do not check their indices."""
+    def checked(self, inputs: Array, outputs: Array) -> tuple[Array, Array]:
+        """Contiguous data of the right shapes: the kernels do not check their indices."""
         u, y = (np.ascontiguousarray(array, dtype=float) for array in (inputs, outputs))
         if y.ndim != 3 or y.shape[2] != len(self.level) or u.shape != (*y.shape[:2], len(self.D)):
             raise InputError(
                 f"The bank takes inputs (runs, time, {len(self.D)}) and outputs (runs, time, "
                 f"{len(self.level)}), and got {u.shape} and {y.shape}."
             )
-        return u, (y - self.level if self.level.any() else y)
+        return u, y
 
 
 @dataclass
@@ -117,7 +132,8 @@ class KalmanBank:
 
     def run(self, inputs: Array, outputs: Array, state: KalmanState | None = None) -> Innovations:
         """Filter (runs, time, signals) with the time-varying gain, advancing `state` in place."""
-        u, y = self.steady.prepare(inputs, outputs)
+        u, y = self.steady.checked(inputs, outputs)
+        y = y - self.steady.level if self.steady.level.any() else y
         now = self.start(len(y)) if state is None else state
         e, F = np.empty_like(y), np.empty_like(y)
         system = self.steady.a, self.steady.B, self.steady.D, self.noise

@@ -5,6 +5,7 @@ the shift matrix with first column `a`, and C picks the first state.
 """
 
 import numpy as np
+from numba.cpython.unsafe.tuple import tuple_setitem
 
 from faultbank.numerics import Array, kernel
 
@@ -16,18 +17,57 @@ def run_fixed(
     a: Array, B: Array, D: Array, K: Array, u: Array, y: Array, x: Array, e: Array
 ) -> None:
     """e = y - C x - D u,  x ← A x + B u + K e, over (runs, time, ·). NaN in y skips the update."""
+    work = np.zeros((len(a) + 3, a.shape[1]))
     for run in range(len(y)):
-        _fixed_gain(a, B, D, K, u[run], y[run], x[run], e[run])
+        work[: len(a)] = x[run]
+        _fixed_gain(a, B, D, K, u[run], y[run], work, e[run])
+        x[run] = work[: len(a)]
+
+
+@kernel
+def run_unrolled(
+    shape: tuple[tuple[float, ...], ...], system: Array, u: Array, y: Array, x: Array, e: Array
+) -> None:
+    """`run_fixed` in one pass, compiled anew for each shape of bank.
+
+    The lengths of the tuples in `shape` are the order, the inputs and the outputs. `system`
+    holds a, K, B, D and the level, flattened. With the state in the same block all offsets are
+    constants, so the compiler sees that nothing overlaps and vectorises the whole step.
+    """
+    n, m, w = len(shape[0]), len(shape[1]), len(shape[2])
+    a, K, B = (n + 1) * w, (2 * n + 1) * w, (3 * n + 1) * w
+    D, level = B + m * n * w, B + m * (n + 1) * w
+    block, inputs = np.zeros(level + w), shape[1]
+    block[a:] = system
+    for run in range(len(y)):
+        block[: n * w] = x[run].ravel()
+        for t in range(y.shape[1]):
+            outputs, errors = y[run, t], e[run, t]
+            for q in range(m):  # a tuple stays in registers
+                inputs = tuple_setitem(inputs, q, u[run, t, q])  # type: ignore[call-arg]
+            for j in range(w):
+                first = block[j]
+                error = outputs[j] - block[level + j] - first
+                for q in range(m):
+                    error -= block[D + q * w + j] * inputs[q]
+                errors[j] = error
+                error = 0.0 if np.isnan(error) else error
+                for i in range(n):
+                    at = i * w + j
+                    total = block[a + at] * first + block[at + w] + block[K + at] * error
+                    for q in range(m):
+                        total += block[B + q * n * w + at] * inputs[q]
+                    block[at] = total
+        x[run] = block[: n * w].reshape(n, w)
 
 
 @kernel
 def _fixed_gain(
-    a: Array, B: Array, D: Array, K: Array, u: Array, y: Array, state: Array, e: Array
+    a: Array, B: Array, D: Array, K: Array, u: Array, y: Array, x: Array, e: Array
 ) -> None:
+    """After the state, `x` has the row of zeros that A shifts in, and two rows of scratch."""
     order, width = a.shape
-    x = np.zeros((order + 1, width))  # the spare row is the zero that A shifts in
-    x[:order] = state
-    first, known = np.empty(width), np.empty(width)
+    first, known = x[order + 1], x[order + 2]
     for t in range(len(y)):
         for j in range(width):
             first[j] = x[0, j]
@@ -46,7 +86,6 @@ def _fixed_gain(
                 value = u[t, q]
                 for j in range(width):
                     x[i, j] += B[q, i, j] * value
-    state[:] = x[:order]
 
 
 @kernel
@@ -70,8 +109,9 @@ def run_riccati(
         np.empty_like(a),
         np.zeros((order + 1, order + 1, width)),
     )
+    work = np.zeros((order + 3, width))
     for run in range(len(y)):
-        t, rows = 0, y.shape[1]
+        t, rows, work[:order] = 0, y.shape[1], x[run]
         while t < rows:
             stop = _next_gap(y[run], t) if settled[run] else t
             advance_covariance = stop == t
@@ -80,11 +120,13 @@ def run_riccati(
             for later in range(t + 1, stop):
                 for j in range(width):
                     F[run, later, j] = F[run, t, j]
-            _fixed_gain(a, B, D, K, u[run, t:stop], y[run, t:stop], x[run], e[run, t:stop])
+            _fixed_gain(a, B, D, K, u[run, t:stop], y[run, t:stop], work, e[run, t:stop])
             if advance_covariance:
-                change = _joseph_update(a, noise, K, F[run, t], P[run], closed, previous)
-                settled[run] = change < _CONVERGED and not np.isnan(y[run, t].sum())
+                _joseph_update(a, noise, K, P[run], closed, previous)
+                complete = _next_gap(y[run, t : t + 1], 0) == 1
+                settled[run] = complete and _has_settled(P[run], previous, F[run, t])
             t = stop
+        x[run] = work[:order]
 
 
 @kernel
@@ -105,19 +147,17 @@ def _gain(a: Array, noise: Array, P: Array, y: Array, K: Array, F: Array) -> Non
     for j in range(width):
         F[j] = P[0, 0, j] + noise[order, order, j]
     for i in range(order):
+        below, has_below = min(i + 1, order - 1), 1.0 if i + 1 < order else 0.0
         for j in range(width):
-            below = P[i + 1, 0, j] if i + 1 < order else 0.0
-            gain = (a[i, j] * P[0, 0, j] + below + noise[i, order, j]) / F[j]
+            gain = (a[i, j] * P[0, 0, j] + has_below * P[below, 0, j] + noise[i, order, j]) / F[j]
             K[i, j] = 0.0 if np.isnan(y[j]) else gain
 
 
 @kernel
-def _joseph_update(
-    a: Array, noise: Array, K: Array, F: Array, P: Array, c: Array, old: Array
-) -> float:
+def _joseph_update(a: Array, noise: Array, K: Array, P: Array, c: Array, old: Array) -> None:
     """P ← (A - K C) P (A - K C)ᵀ + [I, -K] N [I, -K]ᵀ, a sum of two covariances.
 
-    Returns the largest change of P relative to F. `c` and `old` are scratch space.
+    `c` is scratch space, and `old` gets the previous P.
     """
     n, width = a.shape
     for i in range(n):
@@ -126,7 +166,6 @@ def _joseph_update(
         for k in range(n):
             for j in range(width):
                 old[i, k, j] = P[i, k, j]
-    change = 0.0
     for i in range(n):
         for k in range(i + 1):
             for j in range(width):
@@ -134,6 +173,14 @@ def _joseph_update(
                 carried += c[k, j] * old[i + 1, 0, j] + old[i + 1, k + 1, j]
                 fresh = noise[i, k, j] - K[i, j] * noise[k, n, j]
                 fresh += K[k, j] * (K[i, j] * noise[n, n, j] - noise[i, n, j])
-                P[i, k, j] = P[k, i, j] = carried + fresh
-                change = max(change, abs(P[i, k, j] - old[i, k, j]) / F[j])
-    return change
+                P[i, k, j] = carried + fresh
+            for j in range(width if k < i else 0):
+                P[k, i, j] = P[i, k, j]
+
+
+@kernel
+def _has_settled(P: Array, old: Array, F: Array) -> bool:
+    for i, k, j in np.ndindex(P.shape):
+        if not abs(P[i, k, j] - old[i, k, j]) < _CONVERGED * F[j]:
+            return False
+    return True

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.ndimage
 
 from faultbank.identify import ridge
 from faultbank.identify.regressors import LAGS, Lifting
@@ -67,6 +66,8 @@ def fit_spread(
     models: Sequence[SpreadModel], features: Sequence[Array], residuals: Sequence[Array]
 ) -> list[SpreadModel] | None:
     """From each fold's features and out-of-fold residuals; None where the spread is constant."""
+    import scipy.ndimage  # slow to load, and a diagnosis has no need of it
+
     scale = np.sqrt(np.nanmean(np.vstack(residuals) ** 2, axis=0)) + 1e-12
     designs = []
     for known, errors in zip(features, residuals, strict=True):
