@@ -137,7 +137,7 @@ class Monitor:
         novelty = self.novelty(clues.energy, clues.ripple) / self.novelty_limit
         strength = opinion.strength / calibrated.limit
         if grid[1] > 1:
-            strength = _without_halo(strength.reshape(grid), opinion).ravel()
+            strength = _without_halo(strength.reshape(grid), opinion, calibrated.interval).ravel()
         raw = np.column_stack([strength, novelty])
         taught, novel = steady(raw.reshape(len(log), -1), state.steadier).reshape(-1, 2).T
 
@@ -234,9 +234,11 @@ class Monitor:
         return self._sensor[:-2] >= len(self.envelope.centre)
 
 
-def _without_halo(strength: Array, opinion: Opinion) -> Array:
+def _without_halo(strength: Array, opinion: Opinion, interval: Array) -> Array:
     """Turn down the cells whose fault would be well under half of one that alarms near them."""
-    size = np.abs(pick(opinion.size, opinion.logits.argmax(axis=1))).reshape(strength.shape)
+    fault = opinion.logits.argmax(axis=1)
+    doubt = pick(opinion.spread, fault) * interval[fault] / 2
+    size = np.maximum(np.abs(pick(opinion.size, fault)) - doubt, 0).reshape(strength.shape)
     around = with_neighbours(size * (strength >= 1), REACH + 1).max(axis=2)
     return strength * np.minimum(size / (_HALO * around + 1e-12) + (around == 0), 1) ** 2
 

@@ -26,6 +26,7 @@ from faultbank.numerics import Array, kernel, row_maximum, row_sum
 
 Tensor = Any  # a NumPy array here, and a torch tensor in training
 _FAINTEST, _QUIET_LOGIT = 2.0, -12.0  # a z, and the logit of a fault that stays below it
+_PLAIN = 8.0  # a z that noise does not reach
 SCALAR_OUTPUTS = 7
 TRENDS = 3  # the pairs of neighbouring windows, from the longest, that give slopes
 
@@ -112,8 +113,10 @@ class Mlp:
             return full
 
         logit = filled(heads.logit, evidence + _QUIET_LOGIT)
-        top = row_maximum(logit)
-        any_fault = top + np.log(row_sum(np.exp(logit - top[:, None])))
+        # A network's confidence levels off, and a plain fault must still outscore any noise.
+        firm = np.where(logit > 0, logit * np.clip(evidence / _PLAIN, 1, 4), logit)
+        top = row_maximum(firm)
+        any_fault = top + np.log(row_sum(np.exp(firm - top[:, None])))
         size = filled(heads.size * scale, clues.cues[:, :, -2, SIZES + STEADY])
         spread = np.exp(heads.log_spread) * (np.abs(heads.size) + 0.3) * scale
         return Opinion(

@@ -63,7 +63,7 @@ def score_and_sizes(model: Model, line: Timeline, faults: list[int]) -> Figure:
     score.axhline(1, color=RED, linewidth=0.8)
     score.set_yscale("symlog", linthresh=1)
     score.yaxis.set_major_formatter("{x:g}")
-    score.set_ylim(0, max(2, score.get_ylim()[1]))
+    score.set_ylim(0, max(3, 1.5 * line.sketches["score"].high.max()))
     _title(score, "Score (1 is the alarm limit)")
     for [axis], index in zip(others, faults, strict=True):
         low, high = line.sketches["size_low"].low, line.sketches["size_high"].high

@@ -20,9 +20,9 @@ def in_time_order(
     is taken as one, because only the whole can be sorted.
     """
     if again is not None:
-        opening = list(itertools.islice(pieces, 2))
+        opening = list(itertools.islice(pieces, 3))
         pieces = itertools.chain(opening, pieces)
-        if len(opening) < 2 or not _is_ordered(again(), layout):
+        if len(opening) < 3 or not _is_ordered(again(), layout):
             yield Table.joined(list(pieces))
             return
     held: list[Table] = []

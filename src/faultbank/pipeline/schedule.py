@@ -74,7 +74,10 @@ class Schedule:
             return [extra if at * count % total < count else next(rest) for at in range(total)]
 
         pairs = self.settings.simultaneous if len(self._pairable) > 1 else 0.0
-        return mixed_in(mixed_in(self.taught, _PAIR, pairs), _HEALTHY, self.settings.healthy_share)
+        # Sensor faults teach each other, while each fault of the plant is of its own kind.
+        own_kind = [index for index in self.taught if not self.subject.faults[index].is_sensor]
+        faults = self.taught + own_kind * min(len(self.taught) // 8, 3)
+        return mixed_in(mixed_in(faults, _PAIR, pairs), _HEALTHY, self.settings.healthy_share)
 
 
 def with_faults(
