@@ -80,6 +80,16 @@ def gas_turbine() -> Iterator[Row]:
     yield from rows_of([injected(contest, name, later, sizes, True) for name in TITLES], targets)
 
 
+def micro_turbine() -> Iterator[Row]:
+    """A rate-limited plant, scored on manoeuvres unlike those that it was fitted on."""
+    contest = Contest.fit([*map(data.micro_turbine, (1, 9))], {"inputs": ["input_voltage"]}, {})
+    for run in (20, 22):
+        alarms = [
+            contest.diagnose(data.micro_turbine(run), name)["alarm"].mean() for name in TITLES
+        ]
+        yield f"ex_{run}: alarms with no fault", "", [*map(percent, alarms)]
+
+
 def engine() -> Iterator[Row]:
     contest = Contest.fit([data.engine("NF")], data.ENGINE, {"kind": "gain", "size": (0.03, 0.25)})
 
@@ -182,6 +192,7 @@ CASES = {
         for name in ("winding", "steamgen", "glassfurnace", "dryer2")
     },
     "gas-turbine": gas_turbine,
+    "micro-turbine": micro_turbine,
     "tennessee-detection": tennessee_detection,
     "tennessee-naming": tennessee_naming,
     "cranfield": cranfield,

@@ -14,8 +14,18 @@ import httpx
 import pandas as pd
 
 import faultbank
+from benchmarks import public_data
 from benchmarks.timing import Row, best_time, duration, growth, speed_up, usage_of
-from tests.support import BIN, FAULTBANK, INPUTS, assert_same_verdicts, biased, serving, tank_log
+from tests.support import (
+    BIN,
+    FAULTBANK,
+    INPUTS,
+    ROOT,
+    assert_same_verdicts,
+    biased,
+    serving,
+    tank_log,
+)
 
 SCRATCH = tempfile.TemporaryDirectory(prefix="faultbank-bench-")
 FOLDER = Path(SCRATCH.name)
@@ -147,3 +157,18 @@ def beside_a_large_request() -> Iterator[Row]:
         f"{max(waits) / busy.result():.2f} x the time",
     )
     yield Row("slowest small request meanwhile", "one of 500,000 rows", *times, "no stall")
+
+
+def whole_jobs() -> Iterator[Row]:
+    grid = "from benchmarks.kernels import grid_filter; list(grid_filter())"
+    jobs = {
+        "`run turbine`": ([*FAULTBANK, "run", "turbine"], FOLDER, "5 min, 3 GB"),
+        "the 2-D filter's benchmark, peer included": ([sys.executable, "-c", grid], ROOT, "1 GB"),
+    }
+    if (engine := public_data.ROOT / "liu_ice" / "wltp_NF.csv").exists():
+        roles = [f"--{role}={','.join(public_data.ENGINE[role])}" for role in ("inputs", "outputs")]
+        fit = [*FAULTBANK, "fit", engine.resolve(), *roles, "--fault-kind=gain", "--out=engine"]
+        jobs["`fit` on the engine"] = fit, FOLDER, "2 min, 2 GB"
+    for title, (command, folder, target) in jobs.items():
+        seconds, megabytes = usage_of(command, folder)
+        yield Row(title, "", f"{duration(seconds)}, {megabytes:,.0f} MB", "", "", target)

@@ -22,7 +22,7 @@ DETECTABLE_WITHIN = 10  # rows
 
 
 def simulated(name: str) -> Iterator[list[str]]:
-    """Steps from twice the detectable size to the largest taught, scored from their first row."""
+    """Lasting steps from twice the detectable size to the largest taught, scored from onset."""
     bench = Bench.of(name)
     subject, rng = bench.source.subject, bench.rng(2)
     lows = 2 * bench.smallest(DETECTABLE_WITHIN * subject.sampling.step)
@@ -32,7 +32,7 @@ def simulated(name: str) -> Iterator[list[str]]:
     ]
     shape = subject.rows, subject.layout.width
     cases = [
-        [draw_episode(faults, f, *shape, rng)]
+        [replace(draw_episode(faults, f, *shape, rng), end=subject.rows)]
         for f in range(len(faults))
         for _ in range(RUNS_PER_FAULT)
     ]

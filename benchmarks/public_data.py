@@ -45,6 +45,10 @@ def gas_turbine(year: int) -> pd.DataFrame:
     return faultbank.read_log(ROOT / "gas_turbine" / f"gt_{year}.csv", names=names)
 
 
+def micro_turbine(run: int) -> pd.DataFrame:
+    return faultbank.read_log(ROOT / "micro_gas_turbine" / f"ex_{run}.csv")
+
+
 def tennessee(name: str) -> pd.DataFrame:
     return faultbank.read_log(ROOT / "tennessee_eastman" / f"{name}.dat", transposed=name == "d00")
 

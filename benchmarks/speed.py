@@ -17,6 +17,7 @@ PARTS = {
     "invocations": commands.invocations,
     "streams": commands.streams,
     "large-request": commands.beside_a_large_request,
+    "jobs": commands.whole_jobs,
 }
 
 if __name__ == "__main__":

@@ -15,7 +15,12 @@ import faultbank
 from tests.support import FAULTBANK, QUICK, QUICK_FLAGS, ROOT, serving, strip_log, tank_log
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SHORT_TURBINE = "dataset.runs=250", "plant.duration=12", "alarms.longest_window=50", "limits.repeats=1"
+SHORT_TURBINE = (
+    "dataset.runs=250",
+    "plant.duration=12",
+    "alarms.longest_window=50",
+    "limits.repeats=1",
+)
 
 
 def blocks(page):
@@ -29,7 +34,7 @@ def made_small(words):
     return [*words, *QUICK_FLAGS, *smaller, "--set=mlp.steps=200", "--no-track"]
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run(page, cli, model_folder, faulty_log, monkeypatch):
     tank_log(1200, 0).to_csv("healthy.csv", index=False)
     faulty_log.to_csv("today.csv", index=False)
@@ -50,7 +55,9 @@ def test_the_examples_run(page, cli, model_folder, faulty_log, monkeypatch):
                 elif program == "curl":
                     address = str(names["client"].base_url).rstrip("/")
                     words = [word.replace("http://127.0.0.1:8000", address) for word in words]
-                    assert b'"fault":"flow"' in subprocess.check_output(["curl", "--noproxy", "*", *words])
+                    assert b'"fault":"flow"' in subprocess.check_output(
+                        ["curl", "--noproxy", "*", *words]
+                    )
                 elif words[0] == "serve":
                     names["client"] = servers.enter_context(serving([*FAULTBANK, *words]))
                 else:

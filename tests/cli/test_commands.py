@@ -115,6 +115,7 @@ def test_inspect_shows_how_a_file_was_read_and_what_is_wrong(cli, tmp_path, mode
         ("diagnose MODEL narrow.csv", "narrow.csv has no column 'flow'"),
         ("diagnose MODEL text.csv --out kept.csv", "text.csv, line 7, column 'flow': 'oops'"),
         ("diagnose MODEL log.csv --out log.csv", "is the log itself"),
+        ("diagnose MODEL log.csv --out v.parquet", "written as CSV"),
         ("diagnose models:/x@y log.csv", "MLFLOW_TRACKING_URI"),
         ("fit short.csv --out m", "short.csv is too short to fit"),
         ("fit log.csv --out kept.csv", "left alone"),

@@ -36,9 +36,10 @@ def test_the_false_alarm_rate_is_kept(model, estimator):
     assert model.diagnose(tank_log(20_000, 3), estimator)["alarm"].mean() <= 0.01
 
 
-def test_a_ramps_slope_is_per_unit_of_time(model, healthy):
+@pytest.mark.parametrize("estimator", ["mlp", "glr"])
+def test_a_ramps_slope_is_per_unit_of_time(model, healthy, estimator):
     ramp = healthy.assign(level=healthy["level"] - 0.006 * (healthy["time"] - 50).clip(lower=0))
-    assert model.diagnose(ramp)["slope"][450:].median() == pytest.approx(-0.006, rel=0.2)
+    assert model.diagnose(ramp, estimator)["slope"][450:].median() == pytest.approx(-0.006, rel=0.2)
 
 
 def test_per_fault_columns_are_there_without_an_alarm(model, healthy):
@@ -153,3 +154,18 @@ def test_a_fault_on_a_grid_is_placed_and_sized(grid_model, faulty_grid_log):
 def test_a_ragged_grid_is_refused(grid_model, faulty_grid_log):
     with pytest.raises(InputError, match=r"ragged\. Time 1\.0 has no row for position 3\.5"):
         grid_model.diagnose(faulty_grid_log.drop(10))
+
+
+def test_brief_gaps_in_an_input_do_not_blind_the_monitor(model, faulty_log):
+    patchy = faulty_log.assign(pump=faulty_log["pump"].mask(faulty_log.index % 5 == 2))
+    assert (model.diagnose(patchy)["fault"][240:] == "flow").all()
+
+
+def test_rows_that_cannot_be_judged_are_counted(model, healthy):
+    with pytest.warns(DataWarning) as caught:
+        model.diagnose(healthy.assign(pump=np.nan))
+    assert "600 of 600 verdicts rest on no residual" in str(caught[-1].message)
+
+
+def test_verdicts_keep_the_frames_index(model, healthy):
+    assert model.diagnose(healthy[400:]).index.equals(healthy.index[400:])

@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 import faultbank
-from tests.support import QUICK_FLAGS
 
+MODEST = ["--set=dataset.runs=250", "--set=mlp.steps=1200", "--set=limits.repeats=1"]
 EVERY_METHOD = [
     '--set=bank.residuals=["innovation","free_run","observer","parameters","cusum","whiteness"]',
     "--set=bank.method=frisch",
@@ -26,7 +26,7 @@ NARROW = ["--set=plant.width=8"]
     ],
 )
 def test_a_built_in_study_beats_the_baselines(cli, tmp_path, study, flags):
-    ended = cli("run", study, "--out", "out", "--no-track", *QUICK_FLAGS, *flags)
+    ended = cli("run", study, "--out", "out", "--no-track", *MODEST, *flags)
     assert ended.code == 0, ended.err
     table = pd.read_csv(tmp_path / "out/comparison.csv", index_col="estimator")
     assert list(table.index) == ["mlp", "glr", "threshold", "pca", "raw_classifier"]

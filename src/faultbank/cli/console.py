@@ -41,7 +41,10 @@ def show_findings(model: Model) -> None:
         wording.model_fit(model),
     )
     show("Comparison on the test split", wording.comparison(model.table("comparison")))
-    show("Smallest detectable faults", wording.smallest(model))
+    show(
+        "Smallest detectable faults, within a delay in the log's units of time",
+        wording.smallest(model),
+    )
     show_text(wording.confusions(model))
 
 

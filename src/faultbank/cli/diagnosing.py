@@ -51,6 +51,10 @@ def diagnose(
             raise InputError(
                 f"{target} is the log itself, and is left alone. Write to another file."
             )
+    if out and out.suffix.lower() in (".parquet", ".xlsx", ".xls", ".mat", ".gz", ".zip", ".json"):
+        raise InputError(
+            f"{out}: verdicts are written as CSV. Give --out a name that ends in .csv."
+        )
     loaded = load(model)
     threadpool_limits(1)  # the cores go to reading, filtering and judging side by side
     stream, found, sketch = loaded.stream(estimator, per_fault), EventList(), None

@@ -89,7 +89,7 @@ def _show_dataset(location: str) -> None:
 
 
 def _show_log(table: Table, time: str | None) -> None:
-    problems: list[str] = []
+    problems = [] if len(table) else ["It has no rows of data."]
     facts = {"file": table.source, **table.notes, "rows": str(len(table))}
     time = table.require(time) if time else find_time(table)
     facts["time"] = _time_facts(table, time, problems) if time and len(table) else "none found"
@@ -116,7 +116,9 @@ def _show_log(table: Table, time: str | None) -> None:
             f"Column '{names[i]}' {why}." for i, why in health.redundant_columns(values).items()
         ]
         spikes = zip(names, health.find_spikes(values).sum(axis=0), strict=True)
-        problems += [f"Column '{name}' has {count} lone spikes." for name, count in spikes if count]
+        problems += [
+            f"Column '{name}' has lone spikes: {count}." for name, count in spikes if count
+        ]
     console.show_facts(facts)
     console.show(
         "Columns", pd.DataFrame(columns, columns=["column", "kind", "missing", "min", "max"])

@@ -115,6 +115,8 @@ class EventList:
 
 def events(verdicts: pd.DataFrame) -> pd.DataFrame:
     """A row for each unbroken alarm in a verdict table: start, end, fault, size and trend."""
-    found = EventList()
-    found.add(verdicts, Clock().read(Table.of(verdicts), "time")[0])
+    table, found = Table.of(verdicts, "the verdict table"), EventList()
+    for name in ("alarm", "fault", "signals", "onset", *_MEASURES):
+        table.require(name)
+    found.add(table.frame, Clock().read(table, "time")[0])
     return found.table()

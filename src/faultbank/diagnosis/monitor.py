@@ -14,6 +14,7 @@ from faultbank.estimators.cues import Clues
 from faultbank.estimators.evidence import Evidence, EvidenceState
 from faultbank.estimators.fit import DOUBTS, DoubtState, Fit
 from faultbank.estimators.glr import Glr
+from faultbank.estimators.mlp import Mlp
 from faultbank.estimators.opinion import Opinion, pick
 from faultbank.estimators.smoothing import FadingMean
 from faultbank.estimators.view import REACH
@@ -81,6 +82,7 @@ class MonitorState:
     bank: BankState
     evidence: EvidenceState
     decisions: dict[str, DecisionState]
+    blind: Array  # one value: the cells so far that had no residual at all
 
 
 @dataclass(frozen=True)
@@ -110,12 +112,15 @@ class Monitor:
             )
             for name in estimators
         }
-        return MonitorState(BankState.start(self.bank), self.evidence.start(), decisions)
+        return MonitorState(
+            BankState.start(self.bank), self.evidence.start(), decisions, np.zeros(1)
+        )
 
     def advance(self, state: MonitorState, log: Log) -> dict[str, Verdicts]:
         """The verdicts of each estimator that `state` was started for. `log` is not empty."""
         parts: dict[str, list[Verdicts]] = {name: [] for name in state.decisions}
         for rows, clues in self._observe(state, log):
+            state.blind += np.count_nonzero(row_sum(np.abs(clues.trace)) == 0)
             for name, decision in state.decisions.items():
                 parts[name].append(self._decide(self.estimators[name], decision, rows, clues))
         return {name: Verdicts.joined(verdicts) for name, verdicts in parts.items()}
@@ -135,7 +140,10 @@ class Monitor:
         grid = log.values.shape[:2]
         opinion = calibrated.estimator.judge(clues)
         novelty = self.novelty(clues.energy, clues.ripple) / self.novelty_limit
-        strength = opinion.strength / calibrated.limit
+        strength, lingering = opinion.strength / calibrated.limit, self._lingering(clues)
+        if isinstance(calibrated.estimator, Mlp):
+            # A few healthy rows that fool the network can lift its limit above a lasting fault.
+            strength = np.maximum(strength, np.minimum(opinion.strength, lingering))
         if grid[1] > 1:
             strength = _without_halo(strength.reshape(grid), opinion, calibrated.interval).ravel()
         raw = np.column_stack([strength, novelty])
@@ -152,7 +160,7 @@ class Monitor:
         outside = self.envelope.outside(log.values).ravel()
         away = state.away.advance(outside.reshape(grid), 4 * _BELIEF_MEMORY).ravel()
         excused = (away > _ROWS_OUTSIDE) & self._is_output_sensor[first]
-        fits, held = self._test_fit(state, clues, first, taught >= 1)
+        fits, held = self._test_fit(state, clues, first, taught >= 1, HYSTERESIS * lingering)
         named, novel = (taught >= 1) & (fits | (second >= 0)) & ~excused, np.maximum(novel, held)
         if grid[1] > 1:  # a named fault also disturbs the residuals of the cells around it
             explained = np.repeat(named.reshape(grid).any(axis=1), grid[1])
@@ -188,16 +196,19 @@ class Monitor:
             opinion.size * self._unit,
         )
 
+    def _lingering(self, clues: Clues) -> Array:
+        glr = self.estimators["glr"]
+        assert isinstance(glr.estimator, Glr)
+        return glr.estimator.lingering(clues) / glr.limit
+
     def _test_fit(
-        self, state: DecisionState, clues: Clues, fault: Array, alarm: Array
+        self, state: DecisionState, clues: Clues, fault: Array, alarm: Array, lingering: Array
     ) -> tuple[Array, Array]:
         """Whether the fault accounts for the alarm so far, and a score that bridges its lulls.
 
         Only a taught fault is known to have cleared when the latest rows look healthy.
         """
-        longest, glr = self.evidence.view.windows[-1], self.estimators["glr"]
-        assert isinstance(glr.estimator, Glr)
-        lingering = HYSTERESIS * glr.estimator.lingering(clues) / glr.limit
+        longest = self.evidence.view.windows[-1]
         doubts, heeded = np.zeros((len(clues), DOUBTS)), np.flatnonzero(alarm | (lingering >= 1))
         if len(heeded):
             doubts[heeded] = self.fit.doubts(clues[heeded], fault[heeded])

@@ -69,7 +69,11 @@ class Stream:
 
     def update(self, frame: pd.DataFrame) -> pd.DataFrame:
         """A verdict for each row. After an InputError the stream is as it was before the call."""
-        return self.take(Table.of(frame)).verdicts
+        table = Table.of(frame)
+        verdicts = self.take(table).verdicts
+        if len(verdicts) == len(frame):  # unless the index held the time, or the grid was wide
+            verdicts.index = table.frame.index
+        return verdicts
 
     def take(self, table: Table) -> Piece:
         """`update` for faultbank's own commands, which also need what was read."""
@@ -84,7 +88,14 @@ class Stream:
         state.clock = clock
         parts = [state.latest[: repeats * layout.width]]
         if len(log):
+            blind_before = state.monitor.blind[0]
             parts.append(self._model.monitor.advance(state.monitor, log)[self._estimator])
+            blind = int(state.monitor.blind[0] - blind_before)
+            if blind > _DEAD_AFTER and np.isnan(log.values).any():
+                warn(
+                    f"{table.source}: {blind:,} of {len(parts[-1].score):,} verdicts rest on no "
+                    "residual, because values are missing or the filters are settling."
+                )
             state.latest = parts[-1][np.arange(-layout.width, 0)]
             state.rows += len(log)
         verdicts = Verdicts.joined(parts if repeats else parts[-1:])
@@ -94,7 +105,11 @@ class Stream:
 
         place: dict[str, Any] = {"time": extract.time}
         if layout.positions:
-            place["position"] = np.array(layout.positions)[extract.cells % layout.width]
+            place["position"] = (
+                np.array(layout.positions)[extract.cells % layout.width]
+                if layout.is_wide(table)
+                else table.numbers(layout.position or "position").copy()
+            )
         onset = clock.write(verdicts.onset, extract.time)
         names = self._model.monitor.faults, layout.signals
         columns = verdict_columns(verdicts, onset, missing, *names, self._per_fault)
@@ -119,7 +134,9 @@ class Stream:
         if (steps < 0).any():
             self._say(f"{source}: time steps back behind rows already diagnosed; filters restart.")
         if (steps > monitor.sampling.gap).any():
-            self._say(f"{source} has gaps of over {monitor.sampling.gap:g}; filters restart there.")
+            self._say(
+                f"{source} has gaps of over {monitor.sampling.gap:g} in time; filters restart."
+            )
         if not len(log):
             return
         absent = np.isnan(log.values)

@@ -30,7 +30,7 @@ class Glr:
     limits: Array  # (windows, MATCHES + 1) healthy level of each statistic, inf if it is not used
     by_spread: Array  # (faults,) whether the fault is known by its Gaussian likelihood
     linear: Array  # (faults,) whether a matched filter can size it
-    ramp_test: float  # the z of a change in size above which the fault is taken for a ramp
+    ramp_test: float  # the z of a change in size above which the fault is sized as a ramp
     shorter: int  # size from a window this many steps shorter than the best
 
     @classmethod
@@ -128,9 +128,17 @@ def _maximise(
             if inner < window and change > ramp_test * np.sqrt(
                 windows[window] / windows[inner] - 1
             ):
-                slope[n, c] = 2 * (short - long) / (windows[window] - windows[inner])
-                size[n, c] = short + slope[n, c] * (windows[inner] - 1) / 2
+                size[n, c] = short + _slope(cue, windows, window, match) * (windows[inner] - 1) / 2
+            # A step's onset lies in one pair of windows, while a ramp shows in both.
+            older, newer = _slope(cue, windows, -1, match), _slope(cue, windows, -2, match)
+            slope[n, c] = older if older * newer > 0 and abs(newer) > abs(older) / 3 else 0.0
     return strength, logits, size, slope
+
+
+@kernel
+def _slope(cue: Array, windows: Array, k: int, match: int) -> float:
+    """Per row, from window k and the next shorter one."""
+    return 2 * (cue[k - 1, SIZES + match] - cue[k, SIZES + match]) / (windows[k] - windows[k - 1])
 
 
 @kernel

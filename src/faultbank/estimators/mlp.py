@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from faultbank.estimators.cues import (
+    CUES,
     LEAD,
     LIKELIHOOD,
     LIKELIHOOD_LEAD,
@@ -26,7 +27,7 @@ from faultbank.numerics import Array, kernel, row_maximum, row_sum
 
 Tensor = Any  # a NumPy array here, and a torch tensor in training
 _FAINTEST, _QUIET_LOGIT = 2.0, -12.0  # a z, and the logit of a fault that stays below it
-_PLAIN = 8.0  # a z that noise does not reach
+_PLAIN = 5.0  # a z that noise does not reach over a long window
 SCALAR_OUTPUTS = 7
 TRENDS = 3  # the pairs of neighbouring windows, from the longest, that give slopes
 
@@ -114,19 +115,30 @@ class Mlp:
 
         logit = filled(heads.logit, evidence + _QUIET_LOGIT)
         # A network's confidence levels off, and a plain fault must still outscore any noise.
-        firm = np.where(logit > 0, logit * np.clip(evidence / _PLAIN, 1, 4), logit)
+        lasting = _strongest_match(clues.cues[:, :, -2:])
+        firm = np.where(logit > 0, logit * np.clip(lasting / _PLAIN, 1, 4), logit)
         top = row_maximum(firm)
         any_fault = top + np.log(row_sum(np.exp(firm - top[:, None])))
+        strength = np.logaddexp(0, any_fault / 3) / np.log(2)  # 1 where health is as likely
         size = filled(heads.size * scale, clues.cues[:, :, -2, SIZES + STEADY])
+        if clues.cues.shape[3] == CUES:  # on a grid the plain match also holds the neighbours
+            size = np.where(self.inexact[clues.candidates], size, _near_recent(size, clues))
         spread = np.exp(heads.log_spread) * (np.abs(heads.size) + 0.3) * scale
         return Opinion(
-            np.logaddexp(0, any_fault / 3) / np.log(2),  # 1 where fault and health are as likely
+            np.minimum(strength, strength**0.6),  # compressed, so that an alarm holds more firmly
             clues.scatter(logit, RULED_OUT),
             clues.scatter(size, clues.rough_size),
             clues.scatter(filled(heads.slope * scale / self.windows[-1], 0.0), 0.0),
             clues.scatter(filled(spread, 1.0), 1.0),
             clues.scatter(filled(heads.present, RULED_OUT), RULED_OUT) if self.several else None,
         )
+
+
+def _near_recent(size: Array, clues: Clues) -> Array:
+    """Within two deviations of a short window's estimate, which a step's overshoot would leave."""
+    z, recent = clues.cues[:, :, 2, STEADY], clues.cues[:, :, 2, SIZES + STEADY]
+    margin = 2 * (np.abs(recent) + 1e-9) / (np.abs(z) + 1e-12)
+    return np.clip(size, recent - margin, recent + margin)
 
 
 @kernel

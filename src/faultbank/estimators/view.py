@@ -56,7 +56,9 @@ class View:
 
     @property
     def pattern_width(self) -> int:
-        return self.channels + len(self.centre) if self.spread_faults else 0
+        """Beside additive faults it takes in the ripple, which they alone leave as it was."""
+        mixed = len(self.spread_faults) < len(self.faults)
+        return self.channels * (1 + mixed) + len(self.centre) if self.spread_faults else 0
 
     def start(self) -> ViewState:
         cells = self.positions * len(self.centre)
@@ -78,7 +80,8 @@ class View:
         if self.spread_faults:
             change = np.diff(values, axis=0, prepend=state.last_values) / self.scale
             state.last_values = values[-1:].copy()
-            pattern = np.concatenate([residuals, np.clip(change, -1e6, 1e6)], axis=2)
+            pattern = np.concatenate([residuals, np.clip(change, -1e6, 1e6), ripple], axis=2)
+            pattern = pattern[:, :, : self.pattern_width]
         return Series(seen, ripple, self._carrier(state, values) * trust, pattern)
 
     def _carrier(self, state: ViewState, values: Array) -> Array:

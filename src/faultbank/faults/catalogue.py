@@ -122,5 +122,7 @@ def draw_episode(
         end = onset + max(1, int(rng.uniform(0.5 if ramp else 0.1, 0.85) * (rows - onset)))
     fewest, most = (min(count, positions - spec.first_position) for count in spec.extent)
     extent = fewest if rng.random() < 0.3 else int(rng.integers(fewest, most + 1))
-    first = int(rng.integers(spec.first_position, positions - extent + 1))
+    lowest, highest = spec.first_position, positions - extent
+    beyond = (highest - lowest) // 6  # the edges are unlike the rest, and get more than their share
+    first = int(np.clip(rng.integers(lowest - beyond, highest + beyond + 1), lowest, highest))
     return Episode(fault, float(size), onset, end, bool(ramp), first, first + extent - 1)

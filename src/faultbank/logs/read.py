@@ -14,7 +14,7 @@ from typing import IO, Any, cast
 
 import pandas as pd
 
-from faultbank.errors import InputError
+from faultbank.errors import InputError, listing
 from faultbank.logs import binary
 from faultbank.logs.options import ReadOptions
 from faultbank.logs.table import Table
@@ -39,6 +39,8 @@ def read_log(path: PathLike, **options: Any) -> pd.DataFrame:
     Number columns come back as floats, with NaN for missing values. Columns without a name are
     called "1", "2" and so on. `options` are the fields of `ReadOptions`.
     """
+    if unknown := options.keys() - (known := ReadOptions.__dataclass_fields__):
+        raise InputError(f"read_log has no option {listing(unknown)}. It takes {listing(known)}.")
     table = read_table(path, ReadOptions(**options))
     frame = table.to_frame()
     frame.attrs["faultbank"] = {key: options.get(key) for key in ("dates", "timezone")}

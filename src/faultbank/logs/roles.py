@@ -30,9 +30,14 @@ def choose_layout(
     time = find_time(table) if time is None else table.require(time)
     position = position if position is None or wide else table.require(position)
     inputs = [table.require(name) for name in inputs]
-    taken = {time, position, *inputs, *map(table.find, LABEL_COLUMNS)}
+    taken = {
+        time,
+        position,
+        *inputs,
+        *map(table.find, LABEL_COLUMNS if table.find("fault") else ()),
+    }
     outputs = [table.require(name) for name in outputs] or [
-        name for name in table.names if name not in taken and table.is_numeric(name)
+        name for name in table.names if name not in taken and _is_signal(table, name)
     ]
     roles = Counter(name for name in (time, position, *inputs, *outputs) if name is not None)
     if twice := [name for name, count in roles.items() if count > 1]:
@@ -79,6 +84,16 @@ def find_time(table: Table) -> str | None:
             f"{table.source}: no time column is used, though it has {listing(called)}. See --time."
         )
     return None
+
+
+def _is_signal(table: Table, name: str) -> bool:
+    if not table.is_numeric(name):
+        return False
+    steps = np.diff(table.parse(name)[0])
+    counts = len(steps) >= 100 and (steps > 0).mean() > 0.995
+    if counts:
+        warn(f"Column '{name}' only rises, and is not watched. Name it in --time or in --outputs.")
+    return not counts
 
 
 def _wide_layout(

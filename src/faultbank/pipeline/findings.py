@@ -5,7 +5,7 @@ import pandas as pd
 
 from faultbank.diagnosis.monitor import Monitor
 from faultbank.estimators.threshold import Threshold
-from faultbank.faults.catalogue import HEALTHY, UNKNOWN
+from faultbank.faults.catalogue import HEALTHY
 from faultbank.logs.log import Log
 from faultbank.pipeline.identification import Identified
 from faultbank.pipeline.run import Subject
@@ -50,9 +50,9 @@ def signature_table(monitor: Monitor, channels: list[str]) -> pd.DataFrame:
 
 
 def confusions(matrix: pd.DataFrame) -> pd.DataFrame:
-    """The faults that take a noticeable share of another fault's alarms."""
+    """The verdicts that take a noticeable share of another fault's alarms."""
     alarms = matrix.drop(index=HEALTHY, columns=HEALTHY)
-    shares = alarms.div(alarms.sum(axis=1).clip(lower=1), axis=0).drop(columns=UNKNOWN).stack()
+    shares = alarms.div(alarms.sum(axis=1).clip(lower=1), axis=0).stack()
     found = [
         (*pair, share)
         for pair, share in shares.items()

@@ -15,6 +15,7 @@ from faultbank.estimators.opinion import Sample
 from faultbank.estimators.smoothing import moving_mean
 from faultbank.estimators.view import View
 from faultbank.estimators.whitening import by_position
+from faultbank.logs.log import Log
 from faultbank.numerics import Array
 from faultbank.pipeline.dataset import Dataset
 from faultbank.pipeline.executors import Executor
@@ -141,11 +142,11 @@ def _sum_shard(job: tuple[Material, View], shard: int) -> tuple[dict[int, Moment
     return moments, survey
 
 
-def clues_of(evidence: Evidence, run: Run, residuals: Array) -> Iterator[Clues]:
+def clues_of(evidence: Evidence, log: Log, residuals: Array) -> Iterator[Clues]:
     state = evidence.start()
     for start in range(0, len(residuals), evidence.rows_at_once):
         rows = slice(start, start + evidence.rows_at_once)
-        yield evidence.advance(state, run.log.values[rows], residuals[rows])
+        yield evidence.advance(state, log.values[rows], residuals[rows])
 
 
 def draw_samples(
@@ -163,7 +164,8 @@ def draw_samples(
             drawn[split].append(part)
     if not any(part.single.any() for part in drawn[CALIBRATION]):
         raise InputError(
-            "No calibration run has a fault of a size that counts. Raise dataset.runs."
+            "No calibration run has a fault of a size that counts. Raise dataset.runs or, for "
+            "recorded faults, give longer records: the filters need their first rows to settle."
         )
     return _joined(drawn[TRAIN] + drawn[CALIBRATION]), sum(map(len, drawn[TRAIN]))
 
@@ -183,7 +185,7 @@ def _sample_shard(
         if rough := run.origin == "injected" and run.split == TRAIN:
             residuals = _roughened(residuals, evidences[run.fold], rng)
         kept, start = [], 0
-        for clues in clues_of(evidences[run.fold], run, residuals):
+        for clues in clues_of(evidences[run.fold], run.log, residuals):
             kept.append(
                 clues[cells[(cells >= start) & (cells < start + len(clues))] - start].compact()
             )

@@ -18,6 +18,7 @@ from faultbank.pipeline.study import LogSettings
 
 FEWEST_ROWS = 120
 _FEWEST_FAULTY_ROWS = 25
+_HEALTHY_WORDS = HEALTHY, "normal", "ok", "none", "no fault", "nf", "0", "0.0", "false"
 
 
 @dataclass(frozen=True)
@@ -141,7 +142,10 @@ def _fault_names(table: Table, column: str) -> Array:
         )
     if table.frame[column].dtype.kind == "f":  # faults that are called by number
         text = text.str.removesuffix(".0")
-    return text.where(text.str.casefold() != HEALTHY, HEALTHY).to_numpy(dtype=object)
+    sound = text.str.casefold().isin(_HEALTHY_WORDS)
+    if others := set(text[sound].str.casefold()) - {HEALTHY}:
+        warn(f"{table.source}: the label {listing(sorted(others))} is taken to mean {HEALTHY}.")
+    return text.mask(sound, HEALTHY).to_numpy(dtype=object)
 
 
 def _labels(

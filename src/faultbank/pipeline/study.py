@@ -93,6 +93,8 @@ class Study(Settings):
     def _check(self) -> Self:
         if (self.logs is None) == (self.plant is None):
             raise ValueError("a study needs either [logs] or [plant], and not both")
+        if self.bank.grid != "identified" and not hasattr(type(self.plant), "boundary_covariance"):
+            raise ValueError(f'bank.grid = "{self.bank.grid}" needs a 2-D plant with matrices')
         return self
 
     def anchored(self, folder: Path) -> "Study":

@@ -1,5 +1,6 @@
 """From a dataset to a monitor whose three estimators keep the same false-alarm rate."""
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -21,15 +22,16 @@ from faultbank.estimators.glr import Glr
 from faultbank.estimators.mlp import Mlp
 from faultbank.estimators.opinion import Sample
 from faultbank.estimators.threshold import Threshold, lookalikes
+from faultbank.logs.log import Log
 from faultbank.numerics import Array
 from faultbank.pipeline import learning
 from faultbank.pipeline.dataset import Dataset
 from faultbank.pipeline.executors import Executor
 from faultbank.pipeline.identification import Identified, identify
 from faultbank.pipeline.learning import Material
-from faultbank.pipeline.run import CALIBRATION, Subject
+from faultbank.pipeline.run import CALIBRATION, TEST, Subject
 from faultbank.pipeline.study import AlarmSettings, Study
-from faultbank.residuals.bank import Bank
+from faultbank.residuals.bank import Bank, run_bank
 
 if TYPE_CHECKING:
     from faultbank.estimators.train_mlp import TrainedMlp
@@ -81,6 +83,11 @@ def train(study: Study, dataset: Dataset, executor: Executor) -> Training:
     )
     # However quiet the healthy runs, the network does not alarm while it holds health likelier.
     limits[0] = max(limits[0], 1.0)
+    if unbroken := _unbroken_scores(material, evidence, estimators, study.alarms):
+        limits = [
+            max(limit, float(np.quantile(scores, 1 - study.alarms.rate)))
+            for limit, scores in zip(limits, unbroken, strict=True)
+        ]
     novel = novelty(held_out.clues.energy, held_out.clues.ripple) / novelty_limit
     calibrated = {
         name: calibrate(estimator, limit, held_out, novel)
@@ -157,6 +164,37 @@ def _limits(
     return [limit for limit, _ in found]
 
 
+def _unbroken_scores(
+    material: Material, evidence: Evidence, estimators: Estimators, alarms: AlarmSettings
+) -> list[Array]:
+    """Each estimator's scores on neighbouring healthy stretches, joined again as they were logged.
+
+    Cutting restarts the filters, which hides the errors that a model builds up slowly.
+    """
+    dataset, found = material.dataset, []
+    count = min(
+        dataset.manifest["logged_runs"],
+        _CALIBRATION_CELLS // 10 // (dataset.subject.rows * evidence.view.positions),
+    )
+    logged = itertools.islice(dataset.every_run(), count if alarms.per == "row" else 0)
+    for (_, usable), runs in itertools.groupby(
+        logged, lambda r: (r.source, r.is_healthy and r.split != TEST)
+    ):
+        if usable:
+            logs = [run.log for run in runs]
+            log = Log(
+                np.hstack([part.time for part in logs]), np.vstack([part.values for part in logs])
+            )
+            residuals = run_bank(material.identified.banks[-1], dataset.subject.sampling, log)
+            parts = [
+                [e.judge(clues).strength for e in estimators.values()]
+                for clues in learning.clues_of(evidence, log, residuals)
+            ]
+            grids = np.hstack(parts).reshape(len(estimators), *residuals.shape[:2])
+            found.append([steady(raw, fresh_steadier(raw.shape[1])).ravel() for raw in grids])
+    return list(np.hstack(found)) if found else []
+
+
 def _score_shard(
     job: tuple[Material, list[Evidence], Estimators, Novelty], shard: int
 ) -> list[list[HealthyScores]]:
@@ -170,7 +208,7 @@ def _score_shard(
                 *(e.judge(clues).strength for e in estimators.values()),
                 novelty(clues.energy, clues.ripple),
             ]
-            for clues in learning.clues_of(evidences[run.fold], run, residuals)
+            for clues in learning.clues_of(evidences[run.fold], run.log, residuals)
         ]
         grids = np.hstack(parts).reshape(len(estimators) + 1, *residuals.shape[:2])
         steadied = [steady(raw, fresh_steadier(raw.shape[1])).astype(np.float32) for raw in grids]

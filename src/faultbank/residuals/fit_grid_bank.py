@@ -37,10 +37,7 @@ def fit_grid_banks(
         standard = [[scaling(record) for record in fold] for fold in folds]
         models = fit_grid(standard, inputs, np.array(positions), constants, warm_up)
         return [IdentifiedGridBank(scaling, model, warm_up) for model in models]
-    if known is None:
-        raise InputError(
-            f'bank.grid = "{settings.grid}" needs a plant with matrices. Use "identified".'
-        )
+    assert known is not None  # a study is checked for that
     system, nominal, boundary = known
     bank: GridBank
     if settings.grid == "kalman":

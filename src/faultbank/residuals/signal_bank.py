@@ -14,6 +14,7 @@ from faultbank.residuals.tracker import ParameterTracker, TrackerState
 from faultbank.residuals.whiteness import fresh_running_tests, running_tests
 
 OUTPUT_TIME_CONSTANTS = np.array([4.0])
+_UNMOVED = 0.1  # standard deviations: an input that returns this near was rightly held
 _OUTPUT_MEMORY = 30  # rows until the output taps have forgotten a gap
 
 
@@ -24,7 +25,7 @@ class SignalBankState:
     simulation: Array
     input_taps: Array
     output_taps: Array
-    counters: Array  # the filters' age, rows to wait after gaps in inputs and outputs, 1 if begun
+    counters: Array  # age, rows to wait for inputs and for outputs, rows held, and 1 once begun
     tests: Array
     tracker: TrackerState | None
 
@@ -68,7 +69,7 @@ class SignalBank:
             np.zeros((1, *self.simulation.a.shape)),
             fresh_taps(self.lifting.widths[-1], self.time_constants),
             fresh_taps(outputs, OUTPUT_TIME_CONSTANTS),
-            np.zeros(4, dtype=np.int64),
+            np.zeros(5, dtype=np.int64),
             fresh_running_tests(outputs),
             None if self.tracker is None else self.tracker.start(),
         )
@@ -104,18 +105,24 @@ class SignalBank:
         residuals = np.stack([found[kind] for kind in self.kinds], axis=1)
         cross = self.kinds.index("cross") if "cross" in self.kinds else -1
         lags = max(len(self.simulation.a), LAGS)
-        _blank_untrusted(residuals, standard, self.warm_up, cross, lags, state.counters)
+        _blank_untrusted(residuals, standard, input_taps, self.warm_up, cross, lags, state.counters)
         spread = self.spread(input_taps, self.lifting) if self.spread else np.ones(len(y))
         return np.column_stack([residuals.reshape(len(y), -1), spread])[:, None]
 
 
 @kernel
 def _blank_untrusted(
-    residuals: Array, signals: Array, warm_up: Array, cross: int, lags: int, counters: Array
+    residuals: Array,
+    signals: Array,
+    taps: Array,
+    warm_up: Array,
+    cross: int,
+    lags: int,
+    counters: Array,
 ) -> None:
     """NaN into (time, kinds, outputs) while a filter remembers its start or a missing value."""
     inputs = signals.shape[1] - residuals.shape[2]
-    age, input_wait, output_wait = counters[0], counters[1], counters[2]
+    age, input_wait, output_wait, held = counters[0], counters[1], counters[2], counters[3]
     warm = warm_up.max() + 1
     for t in range(len(signals)):
         input_gap = output_gap = False
@@ -126,8 +133,13 @@ def _blank_untrusted(
                 else:
                     output_gap = True
                     residuals[t, :, j - inputs] = np.nan
-        if input_gap:  # an input that is held for long misleads the filters more than a new start
-            age, input_wait = max(age - 2 - warm // 8, -warm), lags + 1
+        if input_gap:
+            held, input_wait = min(held + 1, 1000), max(input_wait, 1)
+        elif held:
+            moved = np.abs(taps[t, 0, :inputs] - taps[t, 1, :inputs]).max()
+            if held > LAGS or moved > _UNMOVED:  # held for long, it misleads more than a new start
+                age, input_wait = max(age - held * (2 + warm // 8), -warm), lags
+            held = 0
         if output_gap:
             output_wait = min(output_wait + 2 * LAGS, _OUTPUT_MEMORY)
         for kind in range(len(warm_up)):
@@ -135,4 +147,4 @@ def _blank_untrusted(
                 residuals[t, kind] = np.nan
         age = min(age + 1, warm)
         input_wait, output_wait = max(input_wait - 1, 0), max(output_wait - 1, 0)
-    counters[0], counters[1], counters[2] = age, input_wait, output_wait
+    counters[0], counters[1], counters[2], counters[3] = age, input_wait, output_wait, held

@@ -79,6 +79,8 @@ def create_app(model: Model, estimator: str = "mlp", token: str | None = None) -
     )
     async def report(request: Request) -> Response:
         """The report on a log file of any format that faultbank reads."""
+        if request.headers.get("content-type", "").startswith("multipart/"):
+            return refusal(415, "Send the file itself as the body, as curl --data-binary does.")
         return await answer(service.report, request)
 
     @app.get("/metrics", response_class=PlainTextResponse)
