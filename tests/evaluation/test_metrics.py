@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.decomposition import PCA
 
-from faultbank.diagnosis.monitor import Verdicts
+from faultbank.diagnosis.verdicts import Verdicts
 from faultbank.evaluation.baselines import Pca
 from faultbank.evaluation.metrics import Scorecard
 from faultbank.evaluation.sketch import Sketch

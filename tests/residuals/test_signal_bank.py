@@ -3,7 +3,8 @@ import pytest
 from scipy.signal import lfilter
 
 from faultbank import DataWarning
-from faultbank.residuals.fit_signal_bank import BankSettings, fit_signal_banks
+from faultbank.residuals.bank_settings import BankSettings
+from faultbank.residuals.fit_signal_bank import fit_signal_banks
 from tests.support import INPUTS, OUTPUTS, tank_log
 
 KINDS = (

@@ -1,13 +1,14 @@
 """The fitted chain from signals to verdicts, as arrays: `(state, rows) -> verdicts`."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
 from faultbank.diagnosis.envelope import Envelope
 from faultbank.diagnosis.onset import OnsetState
+from faultbank.diagnosis.verdicts import NO_FAULT, SUSPECTS, UNKNOWN_FAULT, Verdicts
 from faultbank.estimators.alarm import HYSTERESIS, Novelty, fresh_steadier, steady
 from faultbank.estimators.calibration import Calibrated
 from faultbank.estimators.cues import Clues
@@ -25,47 +26,10 @@ from faultbank.logs.sampling import Sampling
 from faultbank.numerics import Array, prefetched, row_sum
 from faultbank.residuals.bank import Bank, BankState, run_bank
 
-NO_FAULT, UNKNOWN_FAULT = -1, -2
-SUSPECTS = 3
 _BELIEF_MEMORY = 3.0
 _LONG_LOG = 100_000  # values, from which it pays to give each stage a thread
 _HALO = 0.5
-_ROWS_OUTSIDE = (
-    0.3  # of the recent ones, above which the residuals are not trusted to name a sensor
-)
-
-
-@dataclass(frozen=True)
-class Verdicts:
-    """The first axis of each array runs over cells: time, and within it position."""
-
-    score: Array
-    fault: Array  # an index, NO_FAULT or UNKNOWN_FAULT
-    second: Array
-    probability: Array
-    size: Array
-    half_width: Array
-    slope: Array
-    onset: Array
-    suspects: Array  # (cells, SUSPECTS) signals that carry the abnormality, or -1
-    outside: Array
-    each_probability: Array  # (cells, faults)
-    each_size: Array
-
-    @classmethod
-    def joined(cls, parts: Sequence["Verdicts"]) -> "Verdicts":
-        if len(parts) == 1:
-            return parts[0]
-        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
-
-    @classmethod
-    def blank(cls, cells: int, faults: int) -> "Verdicts":
-        number, index = np.zeros(cells), np.full(cells, NO_FAULT)
-        each, suspects = np.zeros((cells, faults)), np.full((cells, SUSPECTS), -1)
-        return cls(number, index, index, *[number] * 5, suspects, index > 0, each, each)  # type: ignore[call-arg]
-
-    def __getitem__(self, cells: Array | slice) -> "Verdicts":
-        return Verdicts(*(getattr(self, field.name)[cells] for field in fields(self)))
+_ROWS_OUTSIDE = 0.3  # of the recent ones, above which no output sensor is blamed
 
 
 @dataclass

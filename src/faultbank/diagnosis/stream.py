@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from faultbank.diagnosis.monitor import MonitorState, Verdicts
+from faultbank.diagnosis.monitor import MonitorState
 from faultbank.diagnosis.table import verdict_columns
+from faultbank.diagnosis.verdicts import Verdicts
 from faultbank.errors import InputError, listing, tally_of, warn
 from faultbank.logs.clock import Clock
 from faultbank.logs.log import Extract, Log

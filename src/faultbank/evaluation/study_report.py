@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, PercentFormatter
 
 from faultbank.diagnosis.model import Model
-from faultbank.diagnosis.monitor import NO_FAULT, Verdicts
+from faultbank.diagnosis.verdicts import NO_FAULT, Verdicts
 from faultbank.evaluation import method_plots, wording
 from faultbank.evaluation.metrics import Scorecard
 from faultbank.evaluation.pages import (

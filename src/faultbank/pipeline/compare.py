@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 
 from faultbank.diagnosis.model import Model
-from faultbank.diagnosis.monitor import NO_FAULT, Verdicts
+from faultbank.diagnosis.verdicts import NO_FAULT, Verdicts
 from faultbank.errors import InputError, listing
 from faultbank.estimators.alarm import fresh_steadier, steady
 from faultbank.evaluation.baselines import PcaBaseline, RawClassifier
 from faultbank.evaluation.metrics import Scorecard
 from faultbank.logs.log import Log
 from faultbank.numerics import Array
+from faultbank.pipeline.alarm_limits import HealthyScores, calibrated_limit
 from faultbank.pipeline.dataset import Dataset
 from faultbank.pipeline.executors import Executor
 from faultbank.pipeline.run import CALIBRATION, TEST, TRAIN, Run, random_stream
 from faultbank.pipeline.study import AlarmSettings
-from faultbank.pipeline.train import HealthyScores, calibrated_limit
 
 _BASELINE_RUNS = 1500
 _BASELINE_CELLS = 30_000

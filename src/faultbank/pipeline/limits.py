@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from faultbank.diagnosis.monitor import NO_FAULT, Monitor
+from faultbank.diagnosis.monitor import Monitor
+from faultbank.diagnosis.verdicts import NO_FAULT
 from faultbank.faults.catalogue import Episode, Labels
 from faultbank.logs.log import Log
 from faultbank.numerics import Array

@@ -11,7 +11,7 @@ from faultbank.plants.custom import CustomPlant
 from faultbank.plants.grid import GridPlant, Reactor, Sheet, ThreeSensor
 from faultbank.plants.linear import LinearPlant
 from faultbank.plants.turbine import Turbine
-from faultbank.residuals.fit_signal_bank import BankSettings
+from faultbank.residuals.bank_settings import BankSettings
 from faultbank.settings import Settings
 
 MOST_RUNS = 10_000_000

@@ -8,8 +8,9 @@ from faultbank.errors import InputError
 from faultbank.identify.grid import fit_grid
 from faultbank.identify.regressors import LAGS
 from faultbank.numerics import Array
+from faultbank.residuals.bank_settings import BankSettings
 from faultbank.residuals.finite_memory import observer_bank
-from faultbank.residuals.fit_signal_bank import BankSettings, Folds, typical_length
+from faultbank.residuals.fit_signal_bank import Folds, typical_length
 from faultbank.residuals.grid_banks import IdentifiedGridBank, KalmanGridBank, ObserverGridBank
 from faultbank.residuals.kalman_2d import Kalman2d
 from faultbank.residuals.scaling import Scaling

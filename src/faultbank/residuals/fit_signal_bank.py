@@ -2,57 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import Field
 
 from faultbank.errors import InputError, listing, warn
 from faultbank.identify import ridge
-from faultbank.identify.arx import Criterion, LagMoments, choose_order
+from faultbank.identify.arx import LagMoments, choose_order
 from faultbank.identify.frisch import fit_frisch
 from faultbank.identify.regressors import LAGS, Lifting, fresh_taps, tap
 from faultbank.numerics import Array
+from faultbank.residuals.bank_settings import BankSettings
 from faultbank.residuals.kalman import KalmanBank, ObserverBank
 from faultbank.residuals.observer import CANDIDATE_POLES, place_poles, pole_cost
 from faultbank.residuals.scaling import Scaling
 from faultbank.residuals.signal_bank import OUTPUT_TIME_CONSTANTS, SignalBank
 from faultbank.residuals.spread import SpreadModel, fit_spread
 from faultbank.residuals.tracker import ParameterTracker
-from faultbank.settings import Settings
 from faultbank.systems.arx import Arx
 
-Kind = Literal[
-    "innovation",
-    "free_run",
-    "cross",
-    "observer",
-    "parameters",
-    "mean",
-    "variance",
-    "cusum",
-    "whiteness",
-]
 Folds = Sequence[Sequence[Array]]  # for each fold its records (time, signals), none with a gap
 
 _TIME_CONSTANTS = np.array([4.0, 12.0, 36.0, 108.0])
 _NONLINEAR_WIN = 0.9
-
-
-class BankSettings(Settings):
-    residuals: tuple[Kind, ...] = Field(("innovation", "free_run", "cross"), min_length=1)
-    method: Literal["least-squares", "frisch"] = "least-squares"
-    order: int | None = Field(None, ge=1, le=30)
-    max_order: int = Field(8, ge=1, le=30)
-    criterion: Criterion = "mdl"
-    nonlinear: bool = True
-    operating_points: int = Field(1, ge=1, le=20)
-    schedule: str | None = None
-    observer_poles: tuple[Annotated[float, Field(gt=-1, lt=1)], ...] = ()
-    tracker_memory: float = Field(100.0, ge=2)
-    grid: Literal["identified", "kalman", "finite-memory"] = "identified"
-    window: tuple[Annotated[int, Field(ge=1, le=12)], Annotated[int, Field(ge=1, le=12)]] = (2, 2)
-    window_weights: tuple[Annotated[float, Field(gt=0)], ...] = ()
 
 
 @dataclass(frozen=True)
