@@ -51,7 +51,13 @@ def core_count() -> int:
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One pool per process, because threads do not survive a fork."""
-    return ThreadPoolExecutor(core_count(), thread_name_prefix="faultbank")
+    if not hasattr(os, "sched_setaffinity"):
+        return ThreadPoolExecutor(core_count())
+    # Each thread keeps to a core of its own: a scheduler tends to run short bursts on just one.
+    cores = sorted(os.sched_getaffinity(0))
+    return ThreadPoolExecutor(
+        len(cores), initializer=lambda: os.sched_setaffinity(0, {cores.pop()})
+    )
 
 
 def across_runs(work: Callable[[slice], object], runs: int) -> None:
@@ -64,10 +70,7 @@ def across_runs(work: Callable[[slice], object], runs: int) -> None:
         work(slice(0, runs))
         return
     slices = [slice(runs * part // parts, runs * (part + 1) // parts) for part in range(parts)]
-    others = [_pool(os.getpid()).submit(work, part) for part in slices[1:]]
-    work(slices[0])
-    for other in others:
-        other.result()
+    list(_pool(os.getpid()).map(work, slices))
 
 
 def prefetched(source: Iterable[Item]) -> Iterator[Item]:

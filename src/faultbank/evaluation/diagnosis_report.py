@@ -1,6 +1,6 @@
 """The report on one log: its events first, then the signals and statistics behind them."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,7 @@ class DiagnosisReport:
         self._model, self._estimator, self._name = model, estimator, name
         self._bank_state = BankState.start(model.monitor.bank)
         self._events, self._counts = EventList(), Counter[str]()
+        self._suspected = Counter[str]()
         self._sketches: dict[str, Sketch] = {}
         self._dated = False
 
@@ -37,6 +38,8 @@ class DiagnosisReport:
         verdicts, log, width = piece.verdicts, piece.extract.log, self._model.layout.width
         self._events.add(verdicts, piece.seconds)
         self._counts.update(rows=len(verdicts), **verdicts[["alarm", "outside"]].sum().astype(int))
+        for names, rows in verdicts["signals"].value_counts().items():
+            self._suspected.update(dict.fromkeys(names.split("+"), rows))
         self._dated = verdicts["time"].dtype.kind not in "fium" and log.time[0] > 1e8
         _, first = np.unique(piece.extract.cells, return_index=True)
         verdicts = verdicts.iloc[first]
@@ -64,14 +67,7 @@ class DiagnosisReport:
         line = Timeline(
             (time * 1e6).astype("datetime64[us]") if self._dated else time, self._sketches
         )
-        weights: dict[str, int] = defaultdict(int)
-        for row in events.itertuples():
-            for name in filter(None, {row.fault, *row.signals.split("+")}):
-                weights[name] += row.rows
-        outputs = model.layout.outputs
-        shown = sorted(
-            sorted(range(len(outputs)), key=lambda i: -weights[outputs[i]])[:_MOST_SIGNALS]
-        )
+        outputs, shown = model.layout.outputs, self._shown_outputs()
         sized = np.isfinite(self._sketches["size"].high).sum(axis=0)
         faults = [int(f) for f in np.argsort(-sized)[:_MOST_SIZES] if sized[f]]
         if model.layout.positions:
@@ -96,6 +92,12 @@ class DiagnosisReport:
             plots={name: png(figure) for name, figure in figures.items()},
             percent=wording.percent,
         )
+
+    def _shown_outputs(self) -> list[int]:
+        """Those that carry the alarms, the most often named first; or else the first few."""
+        rows = [self._suspected[name] for name in self._model.layout.outputs]
+        ranked = sorted(range(len(rows)), key=lambda index: -rows[index])
+        return [index for index in ranked if rows[index] >= max(rows) / 20][:_MOST_SIGNALS]
 
     def _first_faults(self, verdicts: pd.Series) -> Array:
         """The index of each verdict's first fault; one past the last where it names none."""
