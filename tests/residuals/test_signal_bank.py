@@ -1,23 +1,13 @@
+from typing import get_args
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
 from faultbank import DataWarning
-from faultbank.residuals.bank_settings import BankSettings
+from faultbank.residuals.bank_settings import BankSettings, Kind
 from faultbank.residuals.fit_signal_bank import fit_signal_banks
 from tests.support import INPUTS, OUTPUTS, tank_log
-
-KINDS = (
-    "innovation",
-    "free_run",
-    "cross",
-    "observer",
-    "parameters",
-    "mean",
-    "variance",
-    "cusum",
-    "whiteness",
-)
 
 
 def residuals(bank, record):
@@ -58,7 +48,7 @@ def test_a_linear_plant_gets_a_linear_model(folds):
 def test_every_kind_of_residual_sees_a_bias_and_streams(folds, method):
     record = tank_log(600, 9).to_numpy()[:, 1:]
     record[300:, 2] += 1
-    settings = BankSettings(residuals=KINDS, method=method)
+    settings = BankSettings(residuals=get_args(Kind), method=method)
     bank = fit_signal_banks(folds, INPUTS + OUTPUTS, 2, settings, [record]).banks[-1]
     whole, state = residuals(bank, record), bank.start()
     pieces = [bank.advance(state, piece[:, None]) for piece in np.array_split(record, 37)]

@@ -50,11 +50,11 @@ class DiagnosisReport:
             series |= {"residual": residuals, "fault": np.where(verdicts["alarm"], named, np.nan)}
         else:
             series |= {"read": log.values[:, :, -expected.shape[2] :], "expected": expected}
+        # On a grid the largest size in a time row is written last, and stands for the row.
+        cells = np.argsort(np.abs(np.nan_to_num(verdicts["size"].to_numpy())), kind="stable")
+        cells = cells[named[cells] < len(self._model.faults)]
         for column in ("size", "size_low", "size_high"):
-            # On a grid the sizes of a row's cells are summed up by their extreme.
-            sizes = np.full((len(log), len(self._model.faults) + 1), np.nan)
-            cells = np.argsort(np.abs(np.nan_to_num(verdicts["size"].to_numpy())), kind="stable")
-            cells = cells[named[cells] < len(self._model.faults)]
+            sizes = np.full((len(log), len(self._model.faults)), np.nan)
             sizes[cells // width, named[cells]] = verdicts[column].to_numpy()[cells]
             series[column] = sizes
         for key, values in series.items():
@@ -86,7 +86,7 @@ class DiagnosisReport:
             main=wording.event_table(model, longest[:1]).to_dict("records"),
             events=wording.event_table(model, longest[:_MOST_EVENTS].sort_index()),
             unknown=(events["fault"] == UNKNOWN).any(),
-            warnings=list(dict.fromkeys(warnings))[:20],
+            warnings=warnings[:20],
             hidden=len(outputs) - len(shown),
             stride=self._sketches["time"].stride,
             plots={name: png(figure) for name, figure in figures.items()},

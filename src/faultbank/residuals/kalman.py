@@ -53,7 +53,7 @@ class ObserverBank:
     ) -> Array:
         """Residuals (runs, time, outputs). `state` starts at rest, and is advanced in place.
 
-        For many runs, reusing an array as `out` takes half the time.
+        For many runs, reusing an array as `out` saves the cost of fresh memory.
         """
         u, y = self.checked(inputs, outputs)
         x = self.at_rest(u[:, 0]) if state is None else state
