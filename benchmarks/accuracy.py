@@ -15,7 +15,7 @@ import pandas as pd
 from benchmarks import public_data as data
 from benchmarks.contest import TITLES, Contest, markdown
 from faultbank.evaluation.baselines import Pca
-from faultbank.evaluation.wording import percent
+from faultbank.reports.wording import percent
 
 Row = tuple[str, str, list[str]]  # the figure, its target, and its value for each estimator
 SETTLING = 30  # rows after onset that are not scored

@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from faultbank.datasets.executors import Executor
+from faultbank.datasets.generate import generate
+from faultbank.datasets.log_source import LogSource
 from faultbank.diagnosis.model import Model
-from faultbank.evaluation.wording import ESTIMATORS
 from faultbank.logs.clock import Clock
 from faultbank.logs.table import Table
-from faultbank.pipeline.compare import Baseline, fit_baselines
-from faultbank.pipeline.executors import Executor
-from faultbank.pipeline.generate import generate
-from faultbank.pipeline.log_source import LogSource
-from faultbank.pipeline.study_file import build_study
-from faultbank.pipeline.train import train
+from faultbank.reports.wording import ESTIMATORS
+from faultbank.studies.study_file import build_study
+from faultbank.training.compare import Baseline, fit_baselines
+from faultbank.training.train import train
 
 TITLES = ESTIMATORS
 

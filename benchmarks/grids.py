@@ -14,8 +14,8 @@ import faultbank
 from benchmarks import public_data as data
 from benchmarks.contest import markdown
 from benchmarks.simulated import ESTIMATORS, Bench, each_estimator, is_right, median_error
-from faultbank.evaluation.wording import percent
 from faultbank.faults.catalogue import draw_episode
+from faultbank.reports.wording import percent
 
 RUNS_PER_FAULT, HEALTHY_RUNS = 40, 60
 DETECTABLE_WITHIN = 10  # rows

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 import faultbank
+from faultbank.datasets.executors import Executor
+from faultbank.datasets.plant_source import PlantSource
+from faultbank.datasets.run import random_stream
 from faultbank.faults.catalogue import Episode
-from faultbank.pipeline.executors import Executor
-from faultbank.pipeline.plant_source import PlantSource
-from faultbank.pipeline.run import random_stream
-from faultbank.pipeline.stages import run_study
-from faultbank.pipeline.study_file import read_study
+from faultbank.studies.study_file import read_study
+from faultbank.training.stages import run_study
 
 ESTIMATORS = ("mlp", "glr", "threshold")
 _UNSEEN = 99  # no stage of the pipeline draws from this stream

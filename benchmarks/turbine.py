@@ -11,12 +11,12 @@ import pandas as pd
 
 from benchmarks.contest import markdown
 from benchmarks.simulated import Bench, each_estimator, is_right, median_error
-from faultbank.evaluation.wording import percent
+from faultbank.datasets.executors import Executor
 from faultbank.faults.catalogue import Episode, draw_episode
-from faultbank.pipeline.executors import Executor
-from faultbank.pipeline.limits import Trials, smallest_faults
-from faultbank.pipeline.study import LimitSettings
 from faultbank.plants.plant import Scenario
+from faultbank.reports.wording import percent
+from faultbank.studies.study import LimitSettings
+from faultbank.training.smallest_faults import Trials, smallest_faults
 
 # The allowed delay in seconds, and the smallest fault in percent without noise and with it.
 TABLE_7 = {

@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 import faultbank
-from faultbank.pipeline.dataset import Dataset
-from faultbank.pipeline.study_file import read_study
+from faultbank.datasets.dataset import Dataset
+from faultbank.studies.study_file import read_study
 from tests.support import assert_same_verdicts
 
 FOLDER = Path(__file__).with_name("format1")

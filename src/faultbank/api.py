@@ -38,11 +38,11 @@ def fit(
     `settings` sets other keys of the study, such as {"dataset.runs": 300}. With `track` the
     study is recorded in MLflow.
     """
-    from faultbank.pipeline.executors import Executor
-    from faultbank.pipeline.log_source import LogSource
-    from faultbank.pipeline.stages import run_study
-    from faultbank.pipeline.study_file import fit_study
-    from faultbank.pipeline.tracking import Tracker
+    from faultbank.datasets.executors import Executor
+    from faultbank.datasets.log_source import LogSource
+    from faultbank.studies.study_file import fit_study
+    from faultbank.tracking.tracker import Tracker
+    from faultbank.training.stages import run_study
 
     healthy, recorded = _tables(frames, "healthy"), _tables(labelled, "labelled")
     logs: dict[str, Any] = {"inputs": _names(inputs), "outputs": _names(outputs), "time": time}

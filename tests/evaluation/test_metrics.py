@@ -7,8 +7,8 @@ from sklearn.decomposition import PCA
 from faultbank.diagnosis.verdicts import Verdicts
 from faultbank.evaluation.baselines import Pca
 from faultbank.evaluation.metrics import Scorecard
-from faultbank.evaluation.sketch import Sketch
 from faultbank.faults.catalogue import Episode, Labels
+from faultbank.reports.sketch import Sketch
 
 
 def test_figures_equal_a_count_by_hand():

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import pandas as pd
 
 from faultbank.diagnosis.model import Model
-from faultbank.evaluation import wording
+from faultbank.reports import wording
 
 warned: dict[str, None] = {}  # the warnings shown so far, in order
 

@@ -59,7 +59,7 @@ def diagnose(
     threadpool_limits(1)  # the cores go to reading, filtering and judging side by side
     stream, found, sketch = loaded.stream(estimator, per_fault), EventList(), None
     if report is not None:
-        from faultbank.evaluation.diagnosis_report import DiagnosisReport
+        from faultbank.reports.diagnosis_report import DiagnosisReport
 
         sketch = DiagnosisReport(loaded, estimator, Path(log).name)
     ahead = prefetched if Path(log).is_file() else iter  # a pipe must not be waited on in a thread

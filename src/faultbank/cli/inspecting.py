@@ -67,7 +67,7 @@ def _show_model(location: str) -> None:
 
 
 def _show_dataset(location: str) -> None:
-    from faultbank.pipeline.dataset import Dataset
+    from faultbank.datasets.dataset import Dataset
 
     dataset = Dataset.open(location)
     manifest, subject = dataset.manifest, dataset.subject

@@ -16,9 +16,9 @@ from faultbank.logs.write import csv_text
 from faultbank.storage.atomic import check_replaceable, write_file
 
 if TYPE_CHECKING:
-    from faultbank.pipeline.executors import Executor
-    from faultbank.pipeline.stages import Outcome
-    from faultbank.pipeline.study import Study
+    from faultbank.datasets.executors import Executor
+    from faultbank.studies.study import Study
+    from faultbank.training.stages import Outcome
 
 ModelOut = Annotated[Path, Option(metavar="MODEL", help="The model folder to write.")]
 
@@ -88,7 +88,7 @@ def fit(
 
     Example: faultbank fit healthy.csv --inputs valve,speed --out models/pump
     """
-    from faultbank.pipeline.study_file import fit_study, parse_settings
+    from faultbank.studies.study_file import fit_study, parse_settings
 
     logs = {
         "healthy": healthy,
@@ -151,8 +151,8 @@ def generate(
 
     Example: faultbank generate turbine --out data/turbine --runs 1000
     """
-    from faultbank.pipeline import executors
-    from faultbank.pipeline.generate import generate, open_source
+    from faultbank.datasets import executors
+    from faultbank.datasets.generate import generate, open_source
 
     source = open_source(_study(study, settings, **{"seed": seed, "dataset.runs": runs}))
     with console.progress() as report, executors.connect(scheduler, report) as executor:
@@ -176,8 +176,8 @@ def train(
 
     Example: faultbank train turbine --dataset data/turbine --out models/turbine
     """
-    from faultbank.pipeline.dataset import Dataset
-    from faultbank.pipeline.stages import train_and_score
+    from faultbank.datasets.dataset import Dataset
+    from faultbank.training.stages import train_and_score
 
     chosen = _study(study, settings, seed=seed)
     if dataset is None:
@@ -197,9 +197,9 @@ def compare(
 
     Example: faultbank compare models/a models/b --dataset data/turbine
     """
-    from faultbank.pipeline import executors
-    from faultbank.pipeline.compare import compare, comparison_table, fit_baselines
-    from faultbank.pipeline.dataset import Dataset
+    from faultbank.datasets import executors
+    from faultbank.datasets.dataset import Dataset
+    from faultbank.training.compare import compare, comparison_table, fit_baselines
 
     loaded, opened = [load(model) for model in models], Dataset.open(dataset)
     alarms = opened.study.alarms.model_copy(update={"rate": loaded[0].false_alarm_rate})
@@ -209,7 +209,7 @@ def compare(
 
 
 def _study(name: str, settings: list[str] | None, **flags: Any) -> "Study":
-    from faultbank.pipeline.study_file import parse_settings, read_study
+    from faultbank.studies.study_file import parse_settings, read_study
 
     given = {key: value for key, value in flags.items() if value is not None}
     return read_study(name, parse_settings(settings or []) | given)
@@ -219,8 +219,8 @@ def _from_scratch(
     study: "Study", out: Path, dataset: str | None
 ) -> "Callable[[Executor], Outcome]":
     """Reads the logs now, so that bad input is reported before anything is written."""
-    from faultbank.pipeline.generate import open_source
-    from faultbank.pipeline.stages import run_study
+    from faultbank.datasets.generate import open_source
+    from faultbank.training.stages import run_study
 
     check_replaceable(out, "model")
     source = open_source(study)
@@ -234,8 +234,8 @@ def _make_model(
     track: bool,
     register: str | None,
 ) -> Model:
-    from faultbank.pipeline import executors
-    from faultbank.pipeline.tracking import Tracker
+    from faultbank.datasets import executors
+    from faultbank.tracking.tracker import Tracker
 
     if register and not track:
         raise InputError("--register needs MLflow. Leave --no-track out.")

@@ -1,1 +1,1 @@
-"""Metrics, baselines, plots and reports."""
+"""Metrics and baselines: numbers only."""

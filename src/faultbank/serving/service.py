@@ -52,7 +52,7 @@ class Service:
         return Reply(b'{"predictions":%b}' % verdicts, warnings)
 
     def report(self, body: bytes, query: Query) -> Reply:
-        from faultbank.evaluation.diagnosis_report import DiagnosisReport
+        from faultbank.reports.diagnosis_report import DiagnosisReport
 
         report = DiagnosisReport(self._model, query.estimator or self._estimator, query.name)
         with collected_warnings() as warnings:
@@ -62,7 +62,7 @@ class Service:
 
     @cached_property
     def page(self) -> str:
-        from faultbank.evaluation import pages, wording
+        from faultbank.reports import pages, wording
 
         facts = {
             "model": self._model,

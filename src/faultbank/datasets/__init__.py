@@ -1,0 +1,1 @@
+"""Labelled runs: their sources, their shards, and where the work is done."""

@@ -1,0 +1,59 @@
+"""A dataset folder, read one shard at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from faultbank.datasets import shards
+from faultbank.datasets.run import Run, Subject
+from faultbank.numerics import Array
+from faultbank.storage.manifest import read_checked, read_manifest
+from faultbank.storage.place import Place
+from faultbank.storage.tree import Value, unpack
+from faultbank.studies.study import Study
+from faultbank.studies.study_file import build_study
+
+
+def shard_name(folder: str, index: int) -> str:
+    return f"{folder}/part-{index:07d}.parquet"
+
+
+@dataclass(frozen=True)
+class Dataset:
+    place: Place
+    manifest: dict[str, Any]
+
+    @classmethod
+    def open(cls, location: str | Path) -> "Dataset":
+        place = Place.of(location)
+        return cls(place, read_manifest(place.read, location, "dataset"))
+
+    @cached_property
+    def subject(self) -> Subject:
+        return self.stored(Subject, "subject")
+
+    @cached_property
+    def study(self) -> Study:
+        return build_study(self.manifest["study"], f"the study in {self.place}")
+
+    @property
+    def shards(self) -> range:
+        return range(self.manifest["shards"])
+
+    def runs(self, shard: int) -> list[Run]:
+        return shards.decode_runs(self.read(shard_name("runs", shard)), self.subject)
+
+    def every_run(self) -> Iterator[Run]:
+        for shard in self.shards:
+            yield from self.runs(shard)
+
+    def features(self, shard: int) -> list[Array]:
+        return shards.decode_features(self.read(shard_name("features", shard)), self.subject)
+
+    def stored(self, kind: type[Value], stem: str) -> Value:
+        return unpack(kind, self.read(f"{stem}.json"), self.read(f"{stem}.npz"))
+
+    def read(self, name: str) -> bytes:
+        return read_checked(self.place.read, self.place, self.manifest, name)

@@ -1,0 +1,140 @@
+"""Runs from logs: each stretch as it was recorded, then copies of healthy ones with faults."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from faultbank.datasets import taught_faults
+from faultbank.datasets.recordings import Recordings, read_recordings
+from faultbank.datasets.run import (
+    CALIBRATION,
+    FOLDS,
+    SPLIT_CYCLE,
+    TEST,
+    Run,
+    Subject,
+    random_stream,
+)
+from faultbank.datasets.schedule import Schedule, with_faults
+from faultbank.errors import InputError
+from faultbank.logs.read import read_table
+from faultbank.logs.table import Table
+from faultbank.studies.study import FaultSettings, Study
+
+_LONGEST_STRETCH = 750
+_SHORTEST_STRETCH = 5
+_DRIFT = 0.5
+# A long log gives only a tenth to the test: what is rare in health must reach the calibration.
+_DEALING = (*SPLIT_CYCLE, *(CALIBRATION if split == TEST else split for split in SPLIT_CYCLE))
+
+
+class LogSource:
+    def __init__(
+        self, study: Study, healthy: Sequence[Table] = (), labelled: Sequence[Table] = ()
+    ) -> None:
+        """Tables that are given stand in for the files that the study lists."""
+        assert study.logs is not None
+        self.study, logs = study, study.logs
+        healthy = healthy or [read_table(path, logs.format) for path in logs.healthy]
+        labelled = labelled or [read_table(path, logs.format) for path in logs.labelled]
+        found = read_recordings(logs, healthy, labelled)
+        self.stretches = _cut(found)
+        references = [run for run in self.stretches if run.is_healthy]
+        lengths = np.array([len(run.log) for run in references])
+        rows = int(np.median(np.repeat(lengths, lengths)))
+        if rows < 20:
+            raise InputError(f"The healthy logs are too short: {rows} rows each. Give longer ones.")
+        self.hosts = {}
+        for split in set(SPLIT_CYCLE):
+            own = [run for run in references if run.split == split]
+            longest = max(len(run.log) for run in own)
+            self.hosts[split] = [run for run in own if 2 * len(run.log) >= min(rows, longest)]
+
+        # A size in standard deviations is the user's unit, so it refers to the logs as given.
+        values = np.concatenate([log.values for log in found.logs[: len(healthy)]])
+        centre = np.nanmean(values, axis=(0, 1))
+        scale = np.sqrt(np.nanmean(np.nanvar(values, axis=0), axis=0))
+        scale = np.where(scale > 0, scale, np.nanstd(values, axis=(0, 1)))
+        asked = study.faults or ([] if labelled else [FaultSettings()])
+        asked = [s for setting in asked if (s := _without(setting, found.dropped))]
+        faults = found.faults + taught_faults.catalogue(asked, found.layout, scale)
+        taught_faults.check_names(faults)
+        share = _DRIFT if study.dataset.drift is None else study.dataset.drift
+        drift = taught_faults.tolerated_drift(faults, scale, share)
+        self.subject = Subject(
+            found.layout, found.sampling, tuple(faults), rows, centre, scale, *drift
+        )
+        self.schedule = Schedule(self.subject, study.dataset)
+        self.runs = len(self.stretches) + self.schedule.default_runs
+        if study.dataset.runs and self.schedule.taught:
+            self.runs = study.dataset.runs
+            if self.runs <= len(self.stretches):
+                raise InputError(
+                    f"The logs alone make {len(self.stretches)} runs, which leaves none of "
+                    f"{self.runs} for faults. Raise --runs."
+                )
+
+    def run(self, number: int) -> Run:
+        """Runs 2k and 2k + 1 differ only in the fault's sign.
+
+        The plant's own noise then cancels from the fault's signature, however short the log.
+        """
+        if number < len(self.stretches):
+            return self.stretches[number]
+        turn = number // 2 - len(self.stretches) // 2
+        rng, split = random_stream(self.study.seed, 1, turn), self.schedule.split(turn)
+        host = self.hosts[split][rng.integers(len(self.hosts[split]))]
+        episodes = self.schedule.episodes(turn, len(host.log), rng, healthy=split != TEST)
+        if number % 2:
+            episodes = self.schedule.mirrored(episodes)
+        log, labels = with_faults(host.log, self.subject, episodes, rng)
+        return replace(host, number=number, origin="injected", log=log, labels=labels)
+
+
+def _without(setting: FaultSettings, dropped: Sequence[str]) -> FaultSettings | None:
+    signals = tuple(signal for signal in setting.signals if signal not in dropped)
+    if setting.signals and not signals:
+        return None
+    return setting.model_copy(update={"signals": signals})
+
+
+def _cut(found: Recordings) -> list[Run]:
+    """Cut the rows of each label into stretches, and deal those out to the splits in turn."""
+    spans: dict[int, list[tuple[int, int, int]]] = {}
+    for source, labels in enumerate(found.labels):
+        label = labels.fault[:, :, 0].max(axis=1)
+        edges = [0, *(np.flatnonzero(np.diff(label)) + 1), len(label)]
+        for start, stop in itertools.pairwise(edges if len(label) else []):
+            if stop - start >= _SHORTEST_STRETCH:
+                spans.setdefault(int(label[start]), []).append((source, start, stop))
+    if len(spans) <= len(found.faults):
+        raise InputError(f"Each label must last {_SHORTEST_STRETCH} rows in succession somewhere.")
+    runs: list[Run] = []
+    for _, own in sorted(spans.items()):
+        pieces = _pieces(own)
+        splits = list(itertools.islice(itertools.cycle(_DEALING), len(pieces)))
+        fitted = np.cumsum([split != TEST for split in splits])
+        for (source, rows), split, rank in zip(pieces, splits, fitted, strict=True):
+            fold = int((rank - 1) * FOLDS // fitted[-1])
+            log, labels = found.logs[source][rows], found.labels[source][rows]
+            runs.append(Run(len(runs), split, fold, "logged", source, log, labels))
+    return runs
+
+
+def _pieces(spans: list[tuple[int, int, int]]) -> list[tuple[int, slice]]:
+    total, cycle = sum(stop - start for _, start, stop in spans), len(SPLIT_CYCLE)
+    length = total / (cycle * math.ceil(total / (cycle * _LONGEST_STRETCH)))
+    while True:
+        pieces = [
+            (source, slice(int(low), int(high)))
+            for source, start, stop in spans
+            for low, high in itertools.pairwise(
+                np.linspace(start, stop, max(1, round((stop - start) / length)) + 1)
+            )
+        ]
+        if len(pieces) >= cycle:
+            return pieces
+        length *= 0.9

@@ -1,0 +1,90 @@
+"""Runs from a simulator."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from faultbank.datasets import taught_faults
+from faultbank.datasets.run import FOLDS, Run, Subject, random_stream
+from faultbank.datasets.schedule import Schedule, with_faults
+from faultbank.errors import InputError
+from faultbank.faults.catalogue import Episode, Labels
+from faultbank.logs.log import Layout, Log
+from faultbank.logs.sampling import Sampling
+from faultbank.numerics import Array
+from faultbank.plants.custom import CustomPlant
+from faultbank.plants.plant import Plant, Scenario
+from faultbank.studies.study import FaultSettings, Study
+
+_PILOT_RUNS = 8
+_PILOT, _RUN = 0, 1
+
+
+class PlantSource:
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        plant = self.plant
+        grid = tuple(map(float, getattr(plant, "positions", ())))
+        names = tuple(plant.inputs), tuple(plant.outputs)
+        self.layout = layout = Layout(*names, "time", "position" if grid else None, grid)
+        if len({*layout.signals, "time", "position"}) < len(layout.signals) + 2:
+            raise InputError("plant: each signal needs a name of its own, not time or position.")
+        healthy = Scenario(plant.rows, random_stream(study.seed, _PILOT), positions=layout.width)
+        pilot = np.concatenate([self._readings(healthy) for _ in range(_PILOT_RUNS)])
+        centre = pilot.mean(axis=(0, 1))
+        scale = np.sqrt(pilot.var(axis=0).mean(axis=0))
+        scale = np.where(scale > 1e-12 * np.abs(centre), scale, np.maximum(np.abs(centre), 1.0))
+        carriers = getattr(plant, "carriers", None)
+        asked = study.faults or [FaultSettings()]
+        faults = taught_faults.catalogue(asked, layout, scale, plant.faults, carriers)
+        taught_faults.check_names(faults)
+        drift = taught_faults.tolerated_drift(faults, scale, study.dataset.drift or 0.0)
+        sampling = Sampling(plant.step, 3.5 * plant.step)
+        self.subject = Subject(layout, sampling, tuple(faults), plant.rows, centre, scale, *drift)
+        self.schedule = Schedule(self.subject, study.dataset)
+        self.runs = study.dataset.runs or self.schedule.default_runs
+
+    @cached_property
+    def plant(self) -> Plant:
+        settings = self.study.plant
+        assert settings is not None
+        return settings.build() if isinstance(settings, CustomPlant) else settings
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker builds the plant anew: a user's class need not pickle."""
+        return {key: value for key, value in vars(self).items() if key != "plant"}
+
+    def run(self, number: int) -> Run:
+        rng = random_stream(self.study.seed, _RUN, number)
+        episodes = self.schedule.episodes(number, self.subject.rows, rng)
+        fold = number if number < FOLDS else int(rng.integers(FOLDS))
+        split = self.schedule.split(number)
+        return Run(number, split, fold, "simulated", -1, *self.simulate(episodes, rng))
+
+    def simulate(
+        self, episodes: Sequence[Episode], rng: np.random.Generator, rows: int | None = None
+    ) -> tuple[Log, Labels]:
+        rows = rows or self.subject.rows
+        scenario = Scenario(rows, rng, self.subject.faults, episodes, self.layout.signals)
+        values = self._readings(replace(scenario, positions=self.layout.width))
+        log = Log(np.round(np.arange(rows) * self.plant.step, 12).astype(float), values)
+        return with_faults(log, self.subject, episodes, rng)
+
+    def _readings(self, scenario: Scenario) -> Array:
+        values = np.array(self.plant.simulate(scenario), dtype=float)
+        shape = scenario.rows, self.layout.width, len(self.layout.signals)
+        expected = shape if self.layout.positions else shape[::2]
+        if values.shape != expected:
+            raise InputError(
+                f"The plant's simulate() returned shape {values.shape}, and {expected} is needed: "
+                "a row per sample, with the inputs and then the outputs last."
+            )
+        if not np.isfinite(values).all():
+            raise InputError(
+                "The plant's simulation gave a value that is not finite. It may be unstable, "
+                "or a fault may be too large for it."
+            )
+        return values.reshape(shape)

@@ -1,0 +1,94 @@
+"""Which faults each run gets. It depends only on the seed and the run's number."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from faultbank.datasets.run import SPLIT_CYCLE, Subject
+from faultbank.faults.catalogue import Episode, Fault, Labels, draw_episode
+from faultbank.faults.inject import inject
+from faultbank.logs.log import Log
+from faultbank.studies.study import DatasetSettings
+
+_CELL_BUDGET = 2_500_000
+_HEALTHY, _PAIR = -1, -2
+
+
+@dataclass(frozen=True)
+class Schedule:
+    subject: Subject
+    settings: DatasetSettings
+
+    @cached_property
+    def taught(self) -> list[int]:
+        return [i for i, fault in enumerate(self.subject.faults) if fault.kind != "recorded"]
+
+    @property
+    def default_runs(self) -> int:
+        affordable = _CELL_BUDGET // (self.subject.rows * self.subject.layout.width)
+        return max(min(affordable, 600), 14 * len(self.taught), 200) if self.taught else 0
+
+    def split(self, turn: int) -> str:
+        return SPLIT_CYCLE[turn % len(SPLIT_CYCLE)]
+
+    def episodes(
+        self, turn: int, rows: int, rng: np.random.Generator, healthy: bool = True
+    ) -> list[Episode]:
+        """Each split goes through the cases in order, so that all have every fault."""
+        rounds, at = divmod(turn, len(SPLIT_CYCLE))
+        split = SPLIT_CYCLE[at]
+        cases = self._cases if healthy else [case for case in self._cases if case != _HEALTHY]
+        case = cases[
+            (rounds * SPLIT_CYCLE.count(split) + SPLIT_CYCLE[:at].count(split)) % len(cases)
+        ]
+        chosen = [] if case == _HEALTHY else [case]
+        if case == _PAIR:
+            chosen = list(rng.choice(self._pairable, 2, replace=False))
+        shape = rows, self.subject.layout.width
+        episodes = [draw_episode(self.subject.faults, int(fault), *shape, rng) for fault in chosen]
+        return sorted(episodes, key=lambda episode: episode.onset)
+
+    def mirrored(self, episodes: list[Episode]) -> list[Episode]:
+        faults = self.subject.faults
+        return [replace(e, size=-e.size) if len(faults[e.fault].signs) > 1 else e for e in episodes]
+
+    @cached_property
+    def _pairable(self) -> list[int]:
+        """One bias or gain fault for each output."""
+        first: dict[int | None, int] = {}
+        for index, fault in enumerate(self.subject.faults):
+            if fault.kind in ("bias", "gain") and (fault.signal or 0) >= len(
+                self.subject.layout.inputs
+            ):
+                first.setdefault(fault.signal, index)
+        return list(first.values())
+
+    @cached_property
+    def _cases(self) -> list[int]:
+        def mixed_in(cases: list[int], extra: int, share: float) -> list[int]:
+            count = math.ceil(len(cases) * share / (1 - share) - 1e-9)
+            total, rest = len(cases) + count, iter(cases)
+            return [extra if at * count % total < count else next(rest) for at in range(total)]
+
+        pairs = self.settings.simultaneous if len(self._pairable) > 1 else 0.0
+        # Sensor faults teach each other, while each fault of the plant is of its own kind.
+        own_kind = [index for index in self.taught if not self.subject.faults[index].is_sensor]
+        faults = self.taught + own_kind * min(len(self.taught) // 8, 3)
+        return mixed_in(mixed_in(faults, _PAIR, pairs), _HEALTHY, self.settings.healthy_share)
+
+
+def with_faults(
+    log: Log, subject: Subject, episodes: Sequence[Episode], rng: np.random.Generator
+) -> tuple[Log, Labels]:
+    """The log as its faulty sensors would have read it, and its labels."""
+    values = log.values
+    for episode in episodes:
+        fault: Fault = subject.faults[episode.fault]
+        if fault.is_sensor:
+            values = inject(values, fault, episode, rng)
+    # An irregular log's mean step, so that a slope is right per unit of time.
+    step = float(np.minimum(np.diff(log.time), subject.sampling.gap).mean())
+    return Log(log.time, values), Labels.of(episodes, len(values), values.shape[1], step)

@@ -1,1 +1,0 @@
-"""Studies, datasets and the stages that turn them into tracked models."""

@@ -1,0 +1,143 @@
+"""MLflow: a parent run for each study, with a child for each estimator and architecture."""
+
+import contextlib
+import io
+import logging
+import os
+import tempfile
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from faultbank.errors import InputError
+from faultbank.logs.write import csv_text
+from faultbank.storage.mlflow_store import DEFAULT_FOLDER, import_mlflow, tracking_uri
+from faultbank.training.stages import Outcome
+
+_EXPERIMENT = "faultbank"
+_LONGEST_PARAMETER = 5000
+
+
+@dataclass(frozen=True)
+class Tracker:
+    client: Any
+    experiment: str
+
+    @classmethod
+    def connect(cls) -> "Tracker":
+        """Done before the work, so that a store that cannot be reached costs no training."""
+        mlflow, uri = import_mlflow(), tracking_uri()
+        name = os.environ.get("MLFLOW_EXPERIMENT_NAME") or _EXPERIMENT
+        try:
+            artifacts = None
+            if not os.environ.get("MLFLOW_TRACKING_URI"):
+                DEFAULT_FOLDER.mkdir(exist_ok=True)
+                artifacts = (DEFAULT_FOLDER / "artifacts").absolute().as_uri()
+            with _quiet():
+                client = mlflow.MlflowClient(uri, uri)
+                found = client.get_experiment_by_name(name)
+            if found is None:
+                return cls(client, client.create_experiment(name, artifacts))
+            if found.lifecycle_stage == "deleted":
+                client.restore_experiment(found.experiment_id)
+            return cls(client, found.experiment_id)
+        except Exception as error:  # MLflow passes on those of its database and HTTP layers
+            raise InputError(
+                f"The MLflow store {uri.rpartition('@')[2]} cannot be used: {str(error)[:300]} "
+                "Correct MLFLOW_TRACKING_URI, or pass --no-track."
+            ) from error
+
+    def record(self, outcome: Outcome) -> str:
+        """The parent run's id. Its artifact "model" is the model folder."""
+        model, training = outcome.model, outcome.training
+        settings = outcome.study.model_dump(mode="json", by_alias=True, exclude_none=True)
+        shared = {"dataset_hash": model.dataset_hash, "false_alarm_rate": model.false_alarm_rate}
+        figures = {row["estimator"]: row for row in model.findings["comparison"]}
+        with self._run(model.name, None) as parent, tempfile.TemporaryDirectory() as scratch:
+            self._log(parent, dict(_flattened(settings)) | shared, figures["mlp"])
+            model.save(Path(scratch, "model"))
+            Path(scratch, "plots").mkdir()
+            for name, picture in outcome.plots.items():
+                Path(scratch, "plots", f"{name}.png").write_bytes(picture)
+            self.client.log_artifacts(parent, scratch)
+            for name, card in outcome.cards.items():
+                with self._run(name, parent) as child:
+                    curve = training.networks[training.chosen].curve if name == "mlp" else ()
+                    self._log(child, shared | {"estimator": name}, figures[name], curve)
+                    matrix = card.confusion_matrix(model.faults).reset_index(allow_duplicates=True)
+                    self.client.log_text(child, csv_text(matrix), "confusion.csv")
+            for index, network in enumerate(
+                training.networks if len(training.networks) > 1 else ()
+            ):
+                layers = "x".join(map(str, network.layers))
+                with self._run(f"mlp-{layers}", parent) as child:
+                    parameters = shared | {"layers": layers, "chosen": index == training.chosen}
+                    best = {"best_validation_loss": network.validation_loss}
+                    self._log(child, parameters, best, network.curve)
+        return parent
+
+    def register(self, run: str, name: str) -> str:
+        """The new version's number."""
+        mlflow = import_mlflow()
+        try:
+            with _quiet():
+                with contextlib.suppress(mlflow.MlflowException):  # the name may exist already
+                    self.client.create_registered_model(name)
+                source = f"{self.client.get_run(run).info.artifact_uri}/model"
+                return str(self.client.create_model_version(name, source, run).version)
+        except mlflow.MlflowException as error:
+            raise InputError(
+                f"The model is saved, but not registered as '{name}': {error}"
+            ) from error
+
+    @contextlib.contextmanager
+    def _run(self, name: str, parent: str | None) -> Iterator[str]:
+        tags = {"mlflow.parentRunId": parent} if parent else {}
+        run, status = self.client.create_run(self.experiment, tags=tags, run_name=name), "FAILED"
+        try:
+            yield run.info.run_id
+            status = "FINISHED"
+        finally:
+            with contextlib.redirect_stdout(io.StringIO()):  # against a server, MLflow prints links
+                self.client.set_terminated(run.info.run_id, status)
+
+    def _log(
+        self, run: str, parameters: dict[str, Any], figures: dict[str, Any], curve: Any = ()
+    ) -> None:
+        """Keys are always faultbank's own words: a user's names could break MLflow's rules."""
+        entities, now = import_mlflow().entities, int(time.time() * 1000)
+        points = [
+            (key, value, 0) for key, value in figures.items() if isinstance(value, int | float)
+        ]
+        for step, training, validation in np.array(curve):
+            points += [("training_loss", training, step), ("validation_loss", validation, step)]
+        self.client.log_batch(
+            run,
+            [entities.Metric(key, float(value), now, int(step)) for key, value, step in points],
+            [
+                entities.Param(key, str(value)[:_LONGEST_PARAMETER])
+                for key, value in parameters.items()
+            ],
+        )
+
+
+def _flattened(settings: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    for section, content in settings.items():
+        if isinstance(content, dict):
+            yield from ((f"{section}.{key}", value) for key, value in content.items())
+        else:
+            yield section, content
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """A new store reports each of its migrations."""
+    logging.disable(logging.INFO)
+    try:
+        yield
+    finally:
+        logging.disable(logging.NOTSET)

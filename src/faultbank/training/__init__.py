@@ -1,0 +1,1 @@
+"""The stages from a dataset to a scored model."""

@@ -1,0 +1,61 @@
+"""Tables that tell a user what a fitted model knows."""
+
+import numpy as np
+import pandas as pd
+
+from faultbank.datasets.identification import Identified
+from faultbank.datasets.run import Subject
+from faultbank.diagnosis.monitor import Monitor
+from faultbank.estimators.threshold import Threshold
+from faultbank.faults.catalogue import HEALTHY
+from faultbank.logs.log import Log
+from faultbank.residuals.bank import run_bank
+
+_CONFUSED = 0.05
+
+
+def identification_table(
+    identified: Identified, subject: Subject, held_out: list[Log]
+) -> pd.DataFrame:
+    """RMS errors on healthy test runs, in the signal's units and in % of its spread."""
+    bank, signals = identified.banks[-1], subject.layout.signals
+    residuals = np.concatenate(
+        [run_bank(bank, subject.sampling, log)[:, :, :-1] for log in held_out]
+    )
+    units = np.concatenate([bank.scaling.unit(log.values) for log in held_out])
+    residuals = residuals * units[:, :, [channel.signal for channel in bank.channels]]
+    error = pd.DataFrame(residuals.reshape(-1, residuals.shape[2]) ** 2).mean() ** 0.5
+    rows = {
+        signal: {"output": signals[signal]} for signal in sorted({c.signal for c in bank.channels})
+    }
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    if identified.orders:
+        table["order"], table["nonlinear"] = identified.orders, identified.nonlinear
+    for channel, value in zip(bank.channels, error, strict=True):
+        if channel.kind in ("innovation", "free_run", "cross"):
+            kind = "one_step" if channel.kind == "innovation" else channel.kind
+            table.loc[channel.signal, kind] = value
+            table.loc[channel.signal, f"{kind}_percent"] = (
+                100 * value / subject.scale[channel.signal]
+            )
+    return table
+
+
+def signature_table(monitor: Monitor, channels: list[str]) -> pd.DataFrame:
+    threshold = monitor.estimators["threshold"].estimator
+    assert isinstance(threshold, Threshold)
+    table = pd.DataFrame(threshold.table(monitor.faults).astype(int), columns=pd.Index(channels))
+    table.insert(0, "fault", [fault.name for fault in monitor.faults])
+    return table
+
+
+def confusions(matrix: pd.DataFrame) -> pd.DataFrame:
+    """The verdicts that take a noticeable share of another fault's alarms."""
+    alarms = matrix.drop(index=HEALTHY, columns=HEALTHY)
+    shares = alarms.div(alarms.sum(axis=1).clip(lower=1), axis=0).stack()
+    found = [
+        (*pair, share)
+        for pair, share in shares.items()
+        if share >= _CONFUSED and len(set(pair)) > 1
+    ]
+    return pd.DataFrame(found, columns=["fault", "taken_for", "share"])

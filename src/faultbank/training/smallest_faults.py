@@ -1,0 +1,113 @@
+"""The smallest fault that each estimator catches within an allowed delay, found by trying."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from faultbank.datasets.executors import Executor
+from faultbank.datasets.plant_source import PlantSource
+from faultbank.datasets.run import Subject, random_stream
+from faultbank.datasets.schedule import with_faults
+from faultbank.diagnosis.monitor import Monitor
+from faultbank.diagnosis.verdicts import NO_FAULT
+from faultbank.faults.catalogue import Episode, Labels
+from faultbank.logs.log import Log
+from faultbank.numerics import Array
+from faultbank.studies.study import LimitSettings
+
+CAUGHT = 0.95
+_RUNG = 1.5
+_MOST_RUNGS = 16
+_CELL_BUDGET = 90_000  # for one rung of all faults
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Runs that no fitting saw: fresh simulations, or the healthy stretches of the test split."""
+
+    monitor: Monitor
+    subject: Subject
+    hosts: PlantSource | Sequence[Log]
+    settings: LimitSettings
+    seed: int
+    sizes: Sequence[float] = ()  # to try, largest first; by default a ladder for each fault
+
+    @property
+    def delays(self) -> Array:
+        """In rows."""
+        hosts, step = self.hosts, self.subject.sampling.step
+        rows = self.subject.rows if isinstance(hosts, PlantSource) else min(map(len, hosts))
+        asked = np.round(np.array(self.settings.delays or [rows * step / 3]) / step).astype(int)
+        return np.unique(np.clip(asked, 1, rows - rows // 5))
+
+    @property
+    def repeats(self) -> int:
+        cells = len(self.subject.faults) * self.subject.rows * self.subject.layout.width
+        return self.settings.repeats or int(np.clip(_CELL_BUDGET // cells, 2, 20))
+
+    def catch_times(self, fault: int, size: float, repeat: int) -> Array:
+        """(estimators,) rows from onset to alarm; a ramp reaches `size` at the longest delay."""
+        spec, longest = self.subject.faults[fault], int(self.delays[-1])
+        rng = random_stream(self.seed, 5, fault, repeat)
+        host = None if isinstance(self.hosts, PlantSource) else self.hosts[repeat % len(self.hosts)]
+        rows = self.subject.rows if host is None else len(host)
+        onset = int(rng.integers(rows // 5, max(min(rows // 2, rows - longest), rows // 5) + 1))
+        width = self.subject.layout.width
+        first = int(
+            rng.integers(spec.first_position, max(width - spec.extent[0], spec.first_position) + 1)
+        )
+        last = min(first + spec.extent[0], width) - 1
+        signed, ramp = size * spec.signs[repeat % len(spec.signs)], self.settings.shape == "ramp"
+        episode = Episode(fault, signed, onset, onset + longest, ramp, first, last)
+        made: tuple[Log, Labels]
+        if isinstance(self.hosts, PlantSource):
+            made = self.hosts.simulate([episode], rng)
+        else:
+            made = with_faults(self.hosts[repeat % len(self.hosts)], self.subject, [episode], rng)
+        log, monitor = made[0][: episode.end], self.monitor
+        times = []
+        for verdicts in monitor.advance(monitor.start(list(monitor.estimators)), log).values():
+            alarm = (verdicts.fault != NO_FAULT).reshape(len(log), -1)[episode.cells].any(axis=1)
+            times.append(alarm.argmax() + 1 if alarm.any() else np.inf)
+        return np.array(times)
+
+
+def smallest_faults(trials: Trials, executor: Executor, faults: Sequence[int] = ()) -> pd.DataFrame:
+    """A row for each fault, estimator and delay. A ramp's size is where it stands at the delay."""
+    known = trials.subject.faults
+    faults = faults or [
+        i for i, fault in enumerate(known) if fault.kind not in ("recorded", "stuck")
+    ]
+    found = executor.map("Finding the smallest faults", _descend, trials, faults)
+    rows: list[tuple[str, str, float, float, int]] = [
+        (known[fault].name, estimator, delay * trials.subject.sampling.step, size, trials.repeats)
+        for fault, smallest in zip(faults, found, strict=True)
+        for estimator, sizes in zip(trials.monitor.estimators, smallest, strict=True)
+        for delay, size in zip(trials.delays, sizes, strict=True)
+    ]
+    return pd.DataFrame(rows, columns=["fault", "estimator", "delay", "smallest", "trials"])
+
+
+def _descend(trials: Trials, fault: int) -> Array:
+    """(estimators, delays): go down a ladder of sizes for as long as any estimator keeps up."""
+    spec, delays = trials.subject.faults[fault], trials.delays
+    reached = delays / delays[-1] if trials.settings.shape == "ramp" else np.ones(len(delays))
+    smallest = np.full((len(trials.monitor.estimators), len(delays)), np.nan)
+    holding = np.ones(smallest.shape, dtype=bool)
+    top = (
+        spec.high / reached[0]
+        if spec.kind == "bias"
+        else min(spec.high / reached[0], 3 * spec.high)
+    )
+    top = min(top, 0.9) if spec.kind == "gain" else top
+    for size in trials.sizes or top / _RUNG ** np.arange(_MOST_RUNGS):
+        misses = np.zeros(smallest.shape)
+        for repeat in range(trials.repeats):
+            misses += trials.catch_times(fault, size, repeat)[:, None] > delays
+            holding &= misses <= (1 - CAUGHT) * trials.repeats + 1e-9
+            if not holding.any():
+                return smallest
+        smallest = np.where(holding, size * reached, smallest)
+    return smallest
