@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.decomposition import PCA
 
-from faultbank.diagnosis.verdicts import Verdicts
+from faultbank.estimators.verdicts import Verdicts
 from faultbank.evaluation.baselines import Pca
 from faultbank.evaluation.metrics import Scorecard
 from faultbank.faults.catalogue import Episode, Labels

@@ -8,7 +8,6 @@ import numpy as np
 
 from faultbank.diagnosis.envelope import Envelope
 from faultbank.diagnosis.onset import OnsetState
-from faultbank.diagnosis.verdicts import NO_FAULT, SUSPECTS, UNKNOWN_FAULT, Verdicts
 from faultbank.estimators.alarm import HYSTERESIS, Novelty, fresh_steadier, steady
 from faultbank.estimators.calibration import Calibrated
 from faultbank.estimators.cues import Clues
@@ -18,6 +17,7 @@ from faultbank.estimators.glr import Glr
 from faultbank.estimators.mlp import Mlp
 from faultbank.estimators.opinion import Opinion, pick
 from faultbank.estimators.smoothing import FadingMean
+from faultbank.estimators.verdicts import NO_FAULT, SUSPECTS, UNKNOWN_FAULT, Verdicts
 from faultbank.estimators.view import REACH
 from faultbank.faults.catalogue import Fault
 from faultbank.identify.regressors import with_neighbours

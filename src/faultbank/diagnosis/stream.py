@@ -8,8 +8,8 @@ import pandas as pd
 
 from faultbank.diagnosis.monitor import MonitorState
 from faultbank.diagnosis.table import verdict_columns
-from faultbank.diagnosis.verdicts import Verdicts
 from faultbank.errors import InputError, listing, tally_of, warn
+from faultbank.estimators.verdicts import Verdicts
 from faultbank.logs.clock import Clock
 from faultbank.logs.log import Extract, Log
 from faultbank.logs.table import Table

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from faultbank.diagnosis.verdicts import NO_FAULT, Verdicts
+from faultbank.estimators.verdicts import NO_FAULT, Verdicts
 from faultbank.estimators.whitening import group_rows
 from faultbank.faults.catalogue import HEALTHY, UNKNOWN, Fault
 from faultbank.numerics import Array

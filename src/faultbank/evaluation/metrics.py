@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from faultbank.diagnosis.verdicts import NO_FAULT, Verdicts
+from faultbank.estimators.verdicts import NO_FAULT, Verdicts
 from faultbank.faults.catalogue import HEALTHY, UNKNOWN, Labels
 from faultbank.numerics import Array
 

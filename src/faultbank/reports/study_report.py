@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, PercentFormatter
 
 from faultbank.diagnosis.model import Model
-from faultbank.diagnosis.verdicts import NO_FAULT, Verdicts
+from faultbank.estimators.verdicts import NO_FAULT, Verdicts
 from faultbank.evaluation.metrics import Scorecard
 from faultbank.faults.catalogue import Labels
 from faultbank.logs.log import Log

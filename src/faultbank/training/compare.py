@@ -10,9 +10,9 @@ from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.run import CALIBRATION, TEST, TRAIN, Run, random_stream
 from faultbank.diagnosis.model import Model
-from faultbank.diagnosis.verdicts import NO_FAULT, Verdicts
 from faultbank.errors import InputError, listing
 from faultbank.estimators.alarm import fresh_steadier, steady
+from faultbank.estimators.verdicts import NO_FAULT, Verdicts
 from faultbank.evaluation.baselines import PcaBaseline, RawClassifier
 from faultbank.evaluation.metrics import Scorecard
 from faultbank.logs.log import Log

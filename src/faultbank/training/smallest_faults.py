@@ -11,7 +11,7 @@ from faultbank.datasets.plant_source import PlantSource
 from faultbank.datasets.run import Subject, random_stream
 from faultbank.datasets.schedule import with_faults
 from faultbank.diagnosis.monitor import Monitor
-from faultbank.diagnosis.verdicts import NO_FAULT
+from faultbank.estimators.verdicts import NO_FAULT
 from faultbank.faults.catalogue import Episode, Labels
 from faultbank.logs.log import Log
 from faultbank.numerics import Array

@@ -1,0 +1,1 @@
+"""A model of the healthy error, and filters that weigh each fault against health."""

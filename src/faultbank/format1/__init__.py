@@ -1,0 +1,1 @@
+"""What only models and datasets of format 1 need. Frozen: their verdicts must never change."""
