@@ -26,6 +26,7 @@ wheel-check: install
 	bash .ci/check-wheel
 
 accuracy: install
+	$(BIN)/python -m benchmarks.fleet
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.turbine
 	$(BIN)/python -m benchmarks.grids

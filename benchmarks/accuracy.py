@@ -48,23 +48,17 @@ def rows_of(figures: list[dict], targets: dict[str, str]) -> Iterator[Row]:
         yield figure, target, [percent(found[figure]) for found in figures]
 
 
-def daisy(name: str) -> Iterator[Row]:
-    frame, roles = data.daisy(name)
+def steam_generator() -> Iterator[Row]:
+    frame, roles = data.daisy("steamgen")
     first, rest = frame[: int(0.6 * len(frame))], frame[int(0.6 * len(frame)) :]
     contest = Contest.fit([first], roles, {"kind": "bias", "size": (0.5, 3)})
     sizes = {output: 1.5 * first[output].std() for output in roles["outputs"]}
     targets = {
         "alarms with no fault": "≤ 2%",
-        "right sensor": "≥ 95%" if name == "winding" else "≥ 90%",
+        "right sensor": "≥ 90%",
         "median size error": "≤ 10%",
         "interval covers": "85% to 97%",
     }
-    if name == "dryer2":
-        targets = {
-            "healthy rows blamed on a sensor": "≤ 10%",
-            "alarms with no fault": "",
-            "right sensor": "",
-        }
     yield from rows_of([injected(contest, n, rest, sizes, False) for n in TITLES], targets)
 
 
@@ -78,16 +72,6 @@ def gas_turbine() -> Iterator[Row]:
         "median size error": "≤ 15%",
     }
     yield from rows_of([injected(contest, name, later, sizes, True) for name in TITLES], targets)
-
-
-def micro_turbine() -> Iterator[Row]:
-    """A rate-limited plant, scored on manoeuvres unlike those that it was fitted on."""
-    contest = Contest.fit([*map(data.micro_turbine, (1, 9))], {"inputs": ["input_voltage"]}, {})
-    for run in (20, 22):
-        alarms = [
-            contest.diagnose(data.micro_turbine(run), name)["alarm"].mean() for name in TITLES
-        ]
-        yield f"ex_{run}: alarms with no fault", "", [*map(percent, alarms)]
 
 
 def engine() -> Iterator[Row]:
@@ -125,16 +109,15 @@ def tennessee_naming() -> Iterator[Row]:
     labelled = [data.tennessee(f"d{n:02}").assign(fault=f"fault{n}") for n in FAULT_NUMBERS]
     contest = Contest.fit([data.tennessee("d00"), data.tennessee("d00_te")], {}, None, labelled)
     tests = {f"fault{number}": data.tennessee(f"d{number:02}_te") for number in FAULT_NUMBERS}
-    right = [
-        np.mean(
-            [
-                contest.diagnose(test, name)["likeliest"][160:] == fault
-                for fault, test in tests.items()
-            ]
-        )
+    said = [
+        pd.concat(contest.diagnose(test, name)[160:].assign(truth=f) for f, test in tests.items())
         for name in TITLES
     ]
-    yield "likeliest fault is right", "≥ 89%", [*map(percent, right)]
+    for figure, target, column in (
+        ("likeliest fault is right", "≥ 89%", "likeliest"),
+        ("verdict is right", "", "fault"),
+    ):
+        yield figure, target, [percent((rows[column] == rows["truth"]).mean()) for rows in said]
 
 
 def cranfield() -> Iterator[Row]:
@@ -187,12 +170,8 @@ def russell_detection() -> tuple[float, float]:
 
 CASES = {
     "engine": engine,
-    **{
-        name: lambda name=name: daisy(name)
-        for name in ("winding", "steamgen", "glassfurnace", "dryer2")
-    },
+    "steamgen": steam_generator,
     "gas-turbine": gas_turbine,
-    "micro-turbine": micro_turbine,
     "tennessee-detection": tennessee_detection,
     "tennessee-naming": tennessee_naming,
     "cranfield": cranfield,

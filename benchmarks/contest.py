@@ -15,7 +15,7 @@ from faultbank.logs.clock import Clock
 from faultbank.logs.table import Table
 from faultbank.reports.wording import ESTIMATORS
 from faultbank.studies.study_file import build_study
-from faultbank.training.compare import Baseline, fit_baselines
+from faultbank.training.fit_baselines import Baseline, fit_baselines
 from faultbank.training.train import train
 
 TITLES = ESTIMATORS
@@ -53,11 +53,12 @@ class Contest:
             chances = verdicts[[f"p.{fault}" for fault in self.model.faults]].to_numpy()
             return verdicts.assign(likeliest=names[chances.argmax(axis=1)])
         extract = self.model.layout.extract(Table.of(frame), Clock())
-        said = self.baselines[name].verdicts(extract.log.values)
-        likeliest = self.baselines[name].method.judge(extract.log.values)[1].ravel()
+        baseline = self.baselines[name]
+        [judgement] = baseline.method.judge([extract.log.values])
+        said = baseline.verdicts_of(judgement)
         columns = {"time": extract.time, "alarm": said.fault != -1, "score": said.score}
-        columns |= {"fault": names[said.fault], "likeliest": names[likeliest]}
-        return pd.DataFrame(columns | dict.fromkeys(("size", "size_low", "size_high"), np.nan))
+        columns |= {"fault": names[said.fault], "likeliest": names[judgement.fault.ravel()]}
+        return pd.DataFrame(columns | {"size": said.size, "size_low": np.nan, "size_high": np.nan})
 
 
 def markdown(rows: Sequence[Sequence[object]], header: Sequence[str]) -> str:

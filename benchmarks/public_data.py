@@ -9,6 +9,7 @@ import pandas as pd
 import faultbank
 
 ROOT = Path(os.environ.get("FAULTBANK_DATA", Path(__file__).parents[2] / "shared" / "data"))
+FLEET = Path(os.environ.get("FAULTBANK_FLEET", ROOT.parent / "fleet"))
 
 ENGINE = {
     "time": "time",
@@ -24,8 +25,6 @@ GAS_TURBINE = {"inputs": ["AT", "AP", "AH", "TEY"], "outputs": ["GTEP", "TIT", "
 _DAISY_COLUMNS = {  # first input, first output, last output
     "winding": (1, 6, 7),
     "steamgen": (2, 6, 9),
-    "glassfurnace": (2, 5, 10),
-    "dryer2": (2, 5, 7),
 }
 
 
@@ -43,10 +42,6 @@ def daisy(name: str) -> tuple[pd.DataFrame, dict[str, list[str]]]:
 def gas_turbine(year: int) -> pd.DataFrame:
     names = ("AT", "AP", "AH", "AFDP", "GTEP", "TIT", "TAT", "TEY", "CDP", "CO", "NOX")
     return faultbank.read_log(ROOT / "gas_turbine" / f"gt_{year}.csv", names=names)
-
-
-def micro_turbine(run: int) -> pd.DataFrame:
-    return faultbank.read_log(ROOT / "micro_gas_turbine" / f"ex_{run}.csv")
 
 
 def tennessee(name: str) -> pd.DataFrame:

@@ -64,7 +64,7 @@ def _judged(bench: Bench, case: tuple[int, Sequence[Episode]]) -> list[pd.DataFr
     said = ("fault", "second", "size", "slope", "score")
     return [
         pd.DataFrame(truth | {"estimator": name} | {key: getattr(verdicts, key) for key in said})
-        for name, verdicts in monitor.advance(monitor.start(ESTIMATORS), log).items()
+        for name, verdicts in monitor.advance(monitor.start(ESTIMATORS), log).verdicts.items()
     ]
 
 

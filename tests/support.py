@@ -25,10 +25,10 @@ THOROUGH = {"dataset.runs": 200, "limits.repeats": 2}
 QUICK_FLAGS = [f"--set={key}={value}" for key, value in QUICK.items()]
 
 
-def tank_log(rows, seed):
+def tank_log(rows, seed, swing=1.0):
     """A healthy plant with two inputs and three outputs, sampled every half second."""
     rng = np.random.default_rng(seed)
-    u = np.repeat(rng.uniform(-1, 1, (rows // 20 + 6, 2)), 20, axis=0)[: rows + 100]
+    u = swing * np.repeat(rng.uniform(-1, 1, (rows // 20 + 6, 2)), 20, axis=0)[: rows + 100]
     mixed = u @ [[1.0, 0.5, -0.6], [-0.4, 0.8, 0.9]]
     y = [
         scipy.signal.lfilter([0, 1 - p], [1, -p], x)

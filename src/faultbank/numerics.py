@@ -15,16 +15,22 @@ Item = TypeVar("Item")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **more: Any) -> Function:
     """Compile with numba, cached on disk and free of the GIL.
 
     Of the fast-math flags only fused multiply-add is on: others would break NaN checks.
     """
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    options |= more
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # neither the install folder nor the user's cache folder is writable
         return cast(Function, numba.njit(**options)(function))
+
+
+def inlined(function: Function) -> Function:
+    """A step of a kernel's inner loop. It allocates nothing, so it counts no references."""
+    return kernel(function, _nrt=False)
 
 
 @kernel
@@ -81,3 +87,11 @@ def prefetched(source: Iterable[Item]) -> Iterator[Item]:
         while (item := coming.result()) is not None:
             coming = thread.submit(lambda: next(items, None))
             yield item
+
+
+def group_rows(mask: Array) -> tuple[Array, Array]:
+    """The distinct rows of a boolean matrix, and for each row which of them it is."""
+    packed = np.ascontiguousarray(np.packbits(mask, axis=1))
+    keys = packed.view(f"V{packed.shape[1]}")[:, 0]
+    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    return mask[first], which

@@ -61,7 +61,7 @@ def test_the_test_split_has_no_say_in_the_model(tmp_path):
         faults = [{"size": [0.3, 1.5], "unit": "signal"}]
         dataset = from_log(log, tmp_path / "data", faults=faults)
         monitor = train(dataset.study, dataset, Executor()).monitor
-        return [monitor.novelty_limit, *(e.limit for e in monitor.estimators.values())]
+        return [*monitor.tested_bank.weights.flat, *(e.limit for e in monitor.estimators.values())]
 
     log = tank_log(3000, 0)
     before = limits(log)

@@ -79,6 +79,43 @@ def test_the_others_are_diagnosed_while_a_sensor_is_missing(model, faulty_log):
     assert (model.diagnose(faulty_log.assign(level=np.nan))["fault"][230:] == "flow").all()
 
 
+def test_new_inputs_widen_the_limits_and_never_switch_them_off(model):
+    log = tank_log(600, 2, swing=3.0)
+    verdicts = model.diagnose(biased(log, "flow", 2.0, 300))
+    outside = verdicts["outside"] == 1
+    assert outside.mean() > 0.5
+    assert not verdicts["alarm"][:300].any()
+    assert (verdicts["fault"][330:][outside] == "flow").all()
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_a_frozen_sensor_alarms_while_the_plant_rests(model, estimator):
+    resting = tank_log(400, 2, swing=0.0)
+    frozen = resting.assign(flow=resting["flow"].mask(resting.index > 200).ffill())
+    verdicts = model.diagnose(frozen, estimator)
+    assert not verdicts["alarm"][:200].any()
+    assert (verdicts.loc[225:, ["fault", "signals"]] == ["unknown", "flow"]).all(axis=None)
+
+
+@pytest.mark.parametrize(("rows", "most"), [(1, 10), (200, 30)])
+def test_an_alarm_ends_soon_after_a_grossly_wrong_reading(model, healthy, rows, most):
+    verdicts = model.diagnose(biased(healthy, "level", 80.0, 300 - rows, 300))
+    assert verdicts["alarm"][300:].sum() <= most
+
+
+def test_the_sensor_table_holds_on_fresh_logs(model):
+    table, log = model.table("sensors"), tank_log(800, 7)
+    assert list(table) == ["signal", "error", "smallest_step", "smallest_standing"]
+    np.testing.assert_allclose(table["error"], 0.03, rtol=0.15)  # the sensors' noise
+    for signal, _, step, standing in table.itertuples(index=False):
+        for size, start in ((step, 200), (standing, 0)):
+            large, small = (
+                (model.diagnose(biased(log, signal, factor * size, start))["fault"][230:] == signal)
+                for factor in (1.3, 0.5)
+            )
+            assert large.mean() > 0.8 > small.mean()
+
+
 def test_a_gap_in_time_restarts_the_filters_quietly(model, healthy):
     with pytest.warns(DataWarning, match="gaps"):
         assert not model.diagnose(healthy.drop(range(200, 263)))["alarm"].any()

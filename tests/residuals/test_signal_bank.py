@@ -24,9 +24,9 @@ def curved(seed):
 
 def free_run_error(**settings):
     fitted = fit_signal_banks(
-        [[curved(seed)] for seed in range(4)], "uy", 1, BankSettings(**settings)
+        [*([curved(seed)] for seed in range(4)), []], "uy", 1, BankSettings(**settings)
     )
-    return np.nanstd(residuals(fitted.banks[-1], curved(9))[:, 1])
+    return np.nanstd(residuals(fitted.banks[-1], curved(9))[50:, 1])
 
 
 def test_nonlinear_terms_and_operating_points_each_follow_a_curved_plant():
@@ -37,7 +37,7 @@ def test_nonlinear_terms_and_operating_points_each_follow_a_curved_plant():
 
 @pytest.fixture(scope="module")
 def folds():
-    return [[tank_log(600, seed).to_numpy()[:, 1:]] for seed in range(4)]
+    return [*([tank_log(600, seed).to_numpy()[:, 1:]] for seed in range(4)), []]
 
 
 def test_a_linear_plant_gets_a_linear_model(folds):
@@ -61,7 +61,7 @@ def test_a_fold_has_no_say_in_its_own_weights(folds):
     settings = BankSettings(order=2, nonlinear=False)
     shifted = [[folds[0][0] + [0, 0, 0.3, 0, 0]], *folds[1:]]
     banks = fit_signal_banks(shifted, INPUTS + OUTPUTS, 2, settings).banks
-    error = np.nanmean(residuals(banks[0], shifted[0][0])[:, 3]) * banks[0].scaling.scale[2]
+    error = np.nanmean(residuals(banks[0], shifted[0][0])[50:, 3]) * banks[0].scaling.scale[2]
     assert error == pytest.approx(0.3, abs=0.01)
 
 
@@ -75,6 +75,6 @@ def test_an_unstable_model_is_named_and_runs_free_within_bounds():
 
     with pytest.warns(DataWarning, match="model of y is unstable"):
         fitted = fit_signal_banks(
-            [[held_by_feedback(s)] for s in range(4)], "uy", 1, BankSettings()
+            [*([held_by_feedback(s)] for s in range(4)), []], "uy", 1, BankSettings()
         )
     assert np.abs(residuals(fitted.banks[-1], held_by_feedback(5))[300:]).max() < 20

@@ -74,6 +74,8 @@ def test_tracking_and_the_registry_on_a_real_server(cli, tmp_path, monkeypatch):
             "glr",
             "threshold",
             "pca",
+            "aakr",
+            "nbm",
             "raw_classifier",
             "mlp-4",
             "mlp-16x8",

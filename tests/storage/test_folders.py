@@ -37,8 +37,8 @@ def test_a_truncated_file_is_named(copy, name):
 
 def test_a_newer_format_is_refused(copy):
     manifest = json.loads((copy / "manifest.json").read_text())
-    (copy / "manifest.json").write_text(json.dumps(manifest | {"format": 2}))
-    with pytest.raises(InputError, match="format 2, newer"):
+    (copy / "manifest.json").write_text(json.dumps(manifest | {"format": 3}))
+    with pytest.raises(InputError, match="format 3, newer"):
         faultbank.load(copy)
 
 

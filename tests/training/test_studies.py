@@ -29,7 +29,7 @@ def test_a_built_in_study_beats_the_baselines(cli, tmp_path, study, flags):
     ended = cli("run", study, "--out", "out", "--no-track", *MODEST, *flags)
     assert ended.code == 0, ended.err
     table = pd.read_csv(tmp_path / "out/comparison.csv", index_col="estimator")
-    assert list(table.index) == ["mlp", "glr", "threshold", "pca", "raw_classifier"]
+    assert list(table.index) == ["mlp", "glr", "threshold", "pca", "aakr", "nbm", "raw_classifier"]
     assert table.loc["mlp", "right_fault_rate"] > max(0.6, *table["right_fault_rate"][3:])
     assert table.loc["mlp", "false_alarm_rate"] < 0.03
     assert ("Singularity surfaces" in (tmp_path / "out/report.html").read_text()) == (
@@ -59,7 +59,7 @@ def test_the_stages_one_by_one(cli, tmp_path):
         )
         assert "Smallest detectable faults" in cli("train", "linear", *flags).out
     table = pd.read_csv(io.StringIO(cli("compare", "a", "b", "--dataset", "data").out))
-    assert table["model"].tolist() == [*"aaabbb", "baseline", "baseline"]
+    assert table["model"].tolist() == [*"aaabbb", *["baseline"] * 4]
     own = pd.read_csv(tmp_path / "b/comparison.csv")
     assert table["right_fault_rate"][3:].tolist() == own["right_fault_rate"].tolist()
     assert "leak" in cli("inspect", "data").out

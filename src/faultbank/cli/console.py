@@ -40,6 +40,7 @@ def show_findings(model: Model) -> None:
         "Model errors on held-out data (RMS, and % of the signal's spread)",
         wording.model_fit(model),
     )
+    show("The least bias that is named on each sensor, in its own units", wording.sensors(model))
     show("Comparison on the test split", wording.comparison(model.table("comparison")))
     show(
         "Smallest detectable faults, within a delay in the log's units of time",

@@ -20,7 +20,6 @@ from faultbank.logs.sampling import Sampling
 from faultbank.logs.table import Table
 from faultbank.storage import mlflow_store
 from faultbank.storage.atomic import MANIFEST
-from faultbank.storage.manifest import FORMAT
 
 
 @options.reads_logs
@@ -53,7 +52,7 @@ def _show_model(location: str) -> None:
     layout = model.layout
     console.show_facts(
         {
-            "model": f"{model.name} (format {FORMAT})",
+            "model": f"{model.name} (format {model.format})",
             "inputs": listing(layout.inputs, 300) or "none",
             "outputs": listing(layout.outputs, 300),
             "time": f"{layout.time or 'row number'}, step {model.monitor.sampling.step:g}",

@@ -193,13 +193,14 @@ def compare(
     dataset: Annotated[str, Option("--dataset", metavar="DATASET", help="Its test split is used.")],
     scheduler: options.Scheduler = None,
 ) -> None:
-    """Score models, PCA and a raw-signal classifier on one dataset, and print a CSV table.
+    """Score models and the baselines on one dataset, and print a CSV table.
 
     Example: faultbank compare models/a models/b --dataset data/turbine
     """
     from faultbank.datasets import executors
     from faultbank.datasets.dataset import Dataset
-    from faultbank.training.compare import compare, comparison_table, fit_baselines
+    from faultbank.training.compare import compare, comparison_table
+    from faultbank.training.fit_baselines import fit_baselines
 
     loaded, opened = [load(model) for model in models], Dataset.open(dataset)
     alarms = opened.study.alarms.model_copy(update={"rate": loaded[0].false_alarm_rate})

@@ -53,7 +53,8 @@ class Dataset:
         return shards.decode_features(self.read(shard_name("features", shard)), self.subject)
 
     def stored(self, kind: type[Value], stem: str) -> Value:
-        return unpack(kind, self.read(f"{stem}.json"), self.read(f"{stem}.npz"))
+        text, archive = self.read(f"{stem}.json"), self.read(f"{stem}.npz")
+        return unpack(kind, text, archive, self.manifest["format"])
 
     def read(self, name: str) -> bytes:
         return read_checked(self.place.read, self.place, self.manifest, name)

@@ -1,9 +1,11 @@
 """From a study to a dataset folder."""
 
 import hashlib
+import json
 import math
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 from faultbank.datasets import shards
 from faultbank.datasets.dataset import Dataset, shard_name
@@ -38,7 +40,7 @@ def generate(source: Source, out: str | Path, executor: Executor) -> Dataset:
     job = source, place, per_shard
     written = list(executor.map("Making runs", _write_runs, job, indices))
     digests = {shard_name("runs", index): file for index, (file, _) in enumerate(written)}
-    details = {
+    details: dict[str, Any] = {
         "study": study.model_dump(mode="json", by_alias=True, exclude_none=True),
         "seed": study.seed,
         "content_hash": digest("".join(content for _, content in written).encode()),
@@ -47,7 +49,7 @@ def generate(source: Source, out: str | Path, executor: Executor) -> Dataset:
         "shards": len(indices),
     }
     digests |= _write_all(place, files)
-    dataset = Dataset(place, {"faultbank": "dataset", "files": dict(digests), **details})
+    dataset = Dataset(place, json.loads(manifest_bytes("dataset", digests, **details)))
 
     executor.report("Identifying", 0, 1)
     identified = identify(study, dataset)

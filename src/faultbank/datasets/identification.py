@@ -1,11 +1,13 @@
 """The residual banks of a dataset, and its runs' residuals out of fold."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from faultbank.datasets.dataset import Dataset
+from faultbank.datasets.references import SPARE, references
 from faultbank.datasets.run import FOLDS, TEST, Run, Subject, random_stream
 from faultbank.errors import InputError
 from faultbank.faults.inject import drifted
@@ -14,18 +16,21 @@ from faultbank.logs.log import Log
 from faultbank.logs.sampling import between
 from faultbank.numerics import Array
 from faultbank.residuals.bank import Bank, run_bank
+from faultbank.residuals.channels import BRIDGED_ROWS
 from faultbank.residuals.fit_grid_bank import fit_grid_banks
 from faultbank.residuals.fit_signal_bank import fit_signal_banks
 from faultbank.studies.study import Study
 
 _CELL_BUDGET = 80_000  # more healthy rows no longer improve the models
 _FAULTY_RECORDS = 60
-_BRIDGED_ROWS = 3
+_SHORTEST_RECORD = 10  # rows
 
 
 @dataclass(frozen=True)
 class Identified:
-    banks: tuple[Bank, ...]  # for each fold the bank that never saw it, then the one for use
+    # For each fold the bank that never saw it, then the one that never saw the test split, and
+    # last the one for use, which saw every healthy row.
+    banks: tuple[Bank, ...]
     orders: tuple[int, ...] = ()
     nonlinear: tuple[bool, ...] = ()
     pole_cost: Array | None = None
@@ -37,7 +42,7 @@ class Identified:
             # A mirrored pair drifts alike, so that the drift cancels from the signature too.
             rng = random_stream(seed, 2, run.number if run.is_healthy else run.number // 2 * 2)
             log = Log(log.time, drifted(log.values, subject.drift_offset, subject.drift_gain, rng))
-        bank = self.banks[-1 if run.split == TEST else run.fold]
+        bank = self.banks[SPARE if run.split == TEST else run.fold]
         return run_bank(bank, subject.sampling, log).astype(np.float32)
 
     def channel_names(self, subject: Subject) -> list[str]:
@@ -47,11 +52,12 @@ class Identified:
 
 def identify(study: Study, dataset: Dataset) -> Identified:
     subject = dataset.subject
-    folds, faulty = _records(dataset)
+    folds = _records(dataset)
     used = [fold for fold in range(FOLDS) if folds[fold]]
     if len(used) < 2:
         raise InputError("There are too few healthy runs to identify a model. Raise dataset.runs.")
-    slots = [*(used.index(fold) if fold in used else -1 for fold in range(FOLDS)), -1]
+    slots = [*(used.index(fold) if fold in used else -2 for fold in range(FOLDS)), -2, -1]
+    used.append(SPARE)
     if subject.layout.positions:
         plant: Any = dataset.study.plant
         known = None
@@ -65,35 +71,24 @@ def identify(study: Study, dataset: Dataset) -> Identified:
         subject.layout.signals,
         len(subject.layout.inputs),
         study.bank,
-        [record[:, 0] for record in faulty],
+        _faulty_records(dataset) if "observer" in study.bank.residuals else [],
         {fault.kind for fault in subject.faults} - {"plant", "recorded", "stuck"} == {"gain"},
     )
     banks = tuple(fitted.banks[slot] for slot in slots)
     return Identified(banks, tuple(fitted.orders), tuple(fitted.nonlinear), fitted.pole_cost)
 
 
-def _records(dataset: Dataset) -> tuple[list[list[Array]], list[Array]]:
-    """Unbroken healthy records by fold, and a few faulty runs; none from the test split."""
-    subject, faulty = dataset.subject, list[Array]()
-    folds: list[list[Array]] = [[] for _ in range(FOLDS)]
-    budget = max(_CELL_BUDGET // subject.rows // min(subject.layout.width, 4), 2 * FOLDS)
-    # Long logs are thinned evenly; simulated runs are all alike, so the first will do.
-    stride, seen, taken = max(1, round(0.8 * dataset.manifest["logged_runs"] / budget)), 0, 0
-    for run in dataset.every_run():
-        logs_passed = run.number >= dataset.manifest["logged_runs"] > 0
-        if len(faulty) >= _FAULTY_RECORDS and (
-            logs_passed or (run.origin == "simulated" and taken >= budget)
-        ):
-            break
-        if run.split == TEST:
-            continue
-        if run.is_reference and (run.origin == "logged" or taken < budget):
-            seen += 1
-            if (seen - 1) % stride == 0:
-                taken += 1
-                for rows in between(subject.sampling.breaks(run.log.time)):
-                    if rows.stop - rows.start >= 10:
-                        folds[run.fold].append(fill_gaps(run.log.values[rows], _BRIDGED_ROWS))
-        elif not run.is_healthy and len(faulty) < _FAULTY_RECORDS:
-            faulty.append(run.log.values.copy())
-    return folds, faulty
+def _records(dataset: Dataset) -> list[list[Array]]:
+    """Healthy records without a gap in time, for each fold and then for the test split."""
+    subject = dataset.subject
+    folds: list[list[Array]] = [[] for _ in range(FOLDS + 1)]
+    for fold, log, lead_in in references(dataset, _CELL_BUDGET * max(subject.layout.width // 4, 1)):
+        for rows in between(subject.sampling.breaks(log.time)):
+            if rows.stop - max(rows.start, lead_in) >= _SHORTEST_RECORD:
+                folds[fold].append(fill_gaps(log.values[rows], BRIDGED_ROWS))
+    return folds
+
+
+def _faulty_records(dataset: Dataset) -> list[Array]:
+    runs = (run for run in dataset.every_run() if run.split != TEST and not run.is_healthy)
+    return [run.log.values[:, 0].copy() for run in itertools.islice(runs, _FAULTY_RECORDS)]

@@ -24,7 +24,7 @@ from faultbank.logs.read import read_table
 from faultbank.logs.table import Table
 from faultbank.studies.study import FaultSettings, Study
 
-_LONGEST_STRETCH = 750
+_LONGEST_STRETCH = 5000  # rows; the network must see the filters with a long past behind them
 _SHORTEST_STRETCH = 5
 _DRIFT = 0.5
 # A long log gives only a tenth to the test: what is rare in health must reach the calibration.

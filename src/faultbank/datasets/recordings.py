@@ -1,13 +1,13 @@
 """A study's logs, read, checked and cleaned."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from faultbank.datasets.cleaning import FEWEST_ROWS, cleaned, useful_signals
 from faultbank.errors import InputError, listing, tally_of, warn
 from faultbank.faults.catalogue import HEALTHY, SLOTS, Fault, Labels
-from faultbank.logs import health
 from faultbank.logs.clock import Clock
 from faultbank.logs.log import Extract, Layout, Log
 from faultbank.logs.roles import choose_layout
@@ -16,7 +16,6 @@ from faultbank.logs.table import Table
 from faultbank.numerics import Array
 from faultbank.studies.study import LogSettings
 
-FEWEST_ROWS = 120
 _FEWEST_FAULTY_ROWS = 25
 _HEALTHY_WORDS = HEALTHY, "normal", "ok", "none", "no fault", "nf", "0", "0.0", "false"
 
@@ -68,17 +67,10 @@ def read_recordings(
             )
 
     logs = [extract.log for extract in extracts]
-    logs[: len(healthy)] = [
-        _despiked(log, layout, t) for log, t in zip(logs, healthy, strict=False)
-    ]
+    logs[: len(healthy)] = cleaned(extracts[: len(healthy)], layout, healthy)
     values = np.concatenate([log.values for log in logs[: len(healthy)]])
-    kept = _useful_signals(values.reshape(-1, values.shape[2]), layout, sources)
-    names = [layout.signals[index] for index in kept]
-    narrowed = replace(
-        layout,
-        inputs=tuple(name for name in layout.inputs if name in names),
-        outputs=tuple(name for name in layout.outputs if name in names),
-    )
+    narrowed = useful_signals(values.reshape(-1, values.shape[2]), layout, sources)
+    kept = [layout.signals.index(name) for name in narrowed.signals]
     faults, labels = _labels(labelled, extracts[len(healthy) :], layout)
     unlabelled = [Labels.of([], len(log), layout.width, 1.0) for log in logs[: len(healthy)]]
     return Recordings(
@@ -87,7 +79,7 @@ def read_recordings(
         [Log(log.time, np.ascontiguousarray(log.values[:, :, kept])) for log in logs],
         unlabelled + labels,
         faults,
-        tuple(name for name in layout.signals if name not in names),
+        tuple(name for name in layout.signals if name not in narrowed.signals),
     )
 
 
@@ -100,37 +92,6 @@ def _extract(layout: Layout, table: Table) -> Extract:
     if (absent := np.isnan(extract.log.values)).any():
         warn(f"{table.source}: missing values: {tally_of(layout.signals, absent)}.")
     return extract
-
-
-def _despiked(log: Log, layout: Layout, table: Table) -> Log:
-    spikes = health.find_spikes(log.values)
-    if not spikes.any():
-        return log
-    warn(f"{table.source}: lone spikes are smoothed over: {tally_of(layout.signals, spikes)}.")
-    smoothed = health.fill_gaps(np.where(spikes, np.nan, log.values), len(log))
-    return Log(log.time, np.where(spikes, smoothed, log.values))
-
-
-def _useful_signals(rows: Array, layout: Layout, sources: str) -> list[int]:
-    redundant = health.redundant_columns(rows)
-    for index, reason in redundant.items():
-        warn(f"Column '{layout.signals[index]}' {reason}, so the model leaves it out.")
-    kept = [index for index in range(len(layout.signals)) if index not in redundant]
-    if not kept or kept[-1] < len(layout.inputs):
-        raise InputError(f"{sources}: no output varies on its own. Choose others with --outputs.")
-    complete = ~np.isnan(health.fill_gaps(rows[:, kept], 3)).any(axis=1)
-    if complete.sum() < max(FEWEST_ROWS * 0.75, len(rows) / 5):
-        raise InputError(
-            f"{sources}: only {complete.sum()} of {len(rows)} rows have every signal. "
-            "Leave the patchy signals out of --inputs and --outputs."
-        )
-    for index, name in enumerate(layout.inputs):
-        weakness = index in kept and health.weak_excitation(
-            rows[layout.width // 2 :: layout.width, index]
-        )
-        if weakness:
-            warn(f"Weak excitation: input '{name}' {weakness}. Other movements may raise alarms.")
-    return kept
 
 
 def _fault_names(table: Table, column: str) -> Array:

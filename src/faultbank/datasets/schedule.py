@@ -14,6 +14,7 @@ from faultbank.logs.log import Log
 from faultbank.studies.study import DatasetSettings
 
 _CELL_BUDGET = 2_500_000
+_ROW_BUDGET = 700_000
 _HEALTHY, _PAIR = -1, -2
 
 
@@ -28,7 +29,9 @@ class Schedule:
 
     @property
     def default_runs(self) -> int:
-        affordable = _CELL_BUDGET // (self.subject.rows * self.subject.layout.width)
+        affordable = (
+            min(_CELL_BUDGET // self.subject.layout.width, _ROW_BUDGET) // self.subject.rows
+        )
         return max(min(affordable, 600), 14 * len(self.taught), 200) if self.taught else 0
 
     def split(self, turn: int) -> str:

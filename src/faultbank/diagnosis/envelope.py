@@ -44,6 +44,17 @@ class Envelope:
         white = self.metric.T @ (inputs - self.centre[:, None])
         return (beyond.any(axis=0) | ((white**2).sum(axis=0) > 1)).reshape(values.shape[:-1])
 
+    def calmed(self, values: Array, was_wild: Array) -> Array:
+        """Blank the first of a run of readings that are a whole range beyond the healthy ones.
+
+        A lone one then leaves no echo in the filters. `was_wild` marks those of the last row.
+        """
+        span = self.high - self.low
+        wild = (values < self.low - span) | (values > self.high + span)
+        first = wild & ~np.concatenate([was_wild[None], wild[:-1]])
+        was_wild[:] = wild[-1]
+        return np.where(first, np.nan, values) if first.any() else values
+
     def in_other_units(self, values: Array) -> Array:
         """Marks the signals of (rows, signals) that no fault would put where they are."""
         present = (~np.isnan(values)).sum(axis=0)

@@ -12,7 +12,8 @@ import pandas as pd
 
 from faultbank.diagnosis.flavor_files import flavor_files
 from faultbank.diagnosis.monitor import Monitor
-from faultbank.diagnosis.stream import Stream
+from faultbank.diagnosis.monitoring import Monitoring
+from faultbank.diagnosis.stream import Diagnoser, Stream
 from faultbank.errors import InputError
 from faultbank.logs.log import Layout
 from faultbank.logs.read import PathLike
@@ -20,6 +21,7 @@ from faultbank.numerics import Array
 from faultbank.storage import mlflow_store, tree
 from faultbank.storage.atomic import MANIFEST, replacing_folder
 from faultbank.storage.manifest import digest, manifest_bytes, read_checked, read_manifest
+from faultbank.storage.schema import FORMAT, schema
 
 _STRUCTURE, _ARRAYS = "model.json", "arrays.npz"
 STUDY, REPORT, COMPARISON = "study.toml", "report.html", "comparison.csv"
@@ -31,11 +33,12 @@ class Model:
 
     name: str
     layout: Layout
-    monitor: Monitor
+    monitor: Monitoring
     false_alarm_rate: float
     dataset_hash: str
     findings: dict[str, Any] = field(default_factory=dict)  # tables, each a list of records
     documents: dict[str, str] = field(default_factory=dict)  # files for people, by name
+    format: int = FORMAT  # a model stays in the format that it was made in
 
     @property
     def faults(self) -> list[str]:
@@ -52,31 +55,32 @@ class Model:
         self, estimator: str = "mlp", per_fault: bool = False, state: str | None = None
     ) -> Stream:
         """A diagnosis that takes rows as they come; `state` resumes an earlier one."""
-        return Stream(self, estimator, per_fault, state)
+        diagnoser = Diagnoser(self.layout, self.monitor, self.fingerprint, self.format)
+        return Stream(diagnoser, estimator, per_fault, state)
 
     def table(self, name: str) -> pd.DataFrame:
-        """What fitting found: "identification", "comparison", "limits" and so on."""
+        """What fitting found: "sensors", "comparison", "limits" and so on."""
         if name not in self.findings:
             raise InputError(f"There is no table '{name}'. Choose {', '.join(self.findings)}.")
         return pd.DataFrame(self.findings[name])
 
     def save(self, path: PathLike) -> None:
         """Write the folder, or leave what was there if anything goes wrong."""
-        structure, arrays = tree.pack(replace(self, documents={}))
+        structure, arrays = tree.pack(replace(self, documents={}), self.format)
         texts = self.documents | flavor_files(self.fingerprint)
         files = {_STRUCTURE: structure, _ARRAYS: arrays} | {n: t.encode() for n, t in texts.items()}
         digests = {name: digest(content) for name, content in files.items()}
+        files[MANIFEST] = manifest_bytes("model", digests, self.format)
         with replacing_folder(Path(path), "model") as folder:
-            for name, content in (files | {MANIFEST: manifest_bytes("model", digests)}).items():
+            for name, content in files.items():
                 (folder / name).write_bytes(content)
 
     @cached_property
     def fingerprint(self) -> str:
         """The same for two models only if they give the same verdicts."""
         arrays: dict[str, Array] = {}
-        checksum = hashlib.sha256(
-            json.dumps(tree.to_tree([self.layout, self.monitor], arrays)).encode()
-        )
+        structure = tree.to_tree([self.layout, self.monitor], arrays, schema(self.format))
+        checksum = hashlib.sha256(json.dumps(structure).encode())
         for array in arrays.values():
             checksum.update(array.tobytes())
         return checksum.hexdigest()[:32]
@@ -96,10 +100,20 @@ def load(path: PathLike) -> Model:
         return (folder / name).read_bytes()
 
     manifest = read_manifest(read, os.fspath(path), "model")
-    stored = [read_checked(read, folder, manifest, name) for name in (_STRUCTURE, _ARRAYS)]
+    text, archive = (read_checked(read, folder, manifest, n) for n in (_STRUCTURE, _ARRAYS))
+    version = manifest["format"]
     try:
-        model = tree.unpack(Model, *stored)
+        model = tree.unpack(Model, text, archive, version, {Monitoring: _monitor_of(version)})
     except (KeyError, TypeError, ValueError, OSError) as error:
         raise InputError(f"The model {folder} is damaged: {error!r}. Make it again.") from error
     present = [name for name in (STUDY, REPORT, COMPARISON) if (folder / name).is_file()]
-    return replace(model, documents={n: read(n).decode(errors="replace") for n in present})
+    documents = {name: read(name).decode(errors="replace") for name in present}
+    return replace(model, documents=documents, format=version)
+
+
+def _monitor_of(version: int) -> type[Monitoring]:
+    if version > 1:
+        return Monitor
+    from faultbank.format1 import monitor
+
+    return monitor.Monitor

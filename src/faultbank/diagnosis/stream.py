@@ -1,30 +1,27 @@
 """Diagnosis of a log that arrives in pieces. A whole log is one piece."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from faultbank.diagnosis.monitor import MonitorState
+from faultbank.diagnosis.monitoring import Monitoring
 from faultbank.diagnosis.table import verdict_columns
 from faultbank.errors import InputError, listing, tally_of, warn
-from faultbank.estimators.verdicts import Verdicts
+from faultbank.estimators.verdicts import Diagnosis, Verdicts
 from faultbank.logs.clock import Clock
-from faultbank.logs.log import Extract, Log
+from faultbank.logs.log import Extract, Layout, Log
 from faultbank.logs.table import Table
 from faultbank.numerics import Array
 from faultbank.storage.token import from_token, to_token
-
-if TYPE_CHECKING:
-    from faultbank.diagnosis.model import Model
 
 _DEAD_AFTER = 30  # rows without a value
 
 
 @dataclass
 class StreamState:
-    monitor: MonitorState
+    monitor: Any  # as `Monitoring.start` makes it
     clock: Clock
     latest: Verdicts  # of the last time row, for a row that repeats its time
     rows: Array  # one value
@@ -32,9 +29,20 @@ class StreamState:
     silent: Array  # (signals,) rows since each last had a value
 
 
+class Diagnoser(NamedTuple):
+    """What a stream needs of a model."""
+
+    layout: Layout
+    monitor: Monitoring
+    fingerprint: str
+    format: int
+
+
 class Piece(NamedTuple):
     verdicts: pd.DataFrame
     extract: Extract
+    log: Log  # the rows that were new, in time order, and
+    diagnosis: Diagnosis | None  # what was made of them, if there were any
 
     @property
     def seconds(self) -> Array:
@@ -45,7 +53,9 @@ class Piece(NamedTuple):
 class Stream:
     """Made by `Model.stream`. The verdicts do not depend on how a log is cut into pieces."""
 
-    def __init__(self, model: "Model", estimator: str, per_fault: bool, state: str | None) -> None:
+    def __init__(
+        self, model: Diagnoser, estimator: str, per_fault: bool, state: str | None
+    ) -> None:
         if estimator not in model.monitor.estimators:
             raise InputError(
                 f"There is no estimator '{estimator}'. Choose {listing(model.monitor.estimators)}."
@@ -55,18 +65,18 @@ class Stream:
         self._state = StreamState(
             model.monitor.start([estimator]),
             Clock(),
-            Verdicts.blank(model.layout.width, len(model.faults)),
+            Verdicts.blank(model.layout.width, len(model.monitor.faults)),
             np.zeros(1, dtype=np.int64),
             np.zeros(3, dtype=np.int64),
             np.zeros(len(model.layout.signals), dtype=np.int64),
         )
         if state is not None:
-            self._state = from_token(state, self._state, self._owner)
+            self._state = from_token(state, self._state, self._owner, self._model.format)
 
     @property
     def state(self) -> str:
         """Text from which `Model.stream(state=...)` goes on, in this process or another."""
-        return to_token(self._state, self._owner)
+        return to_token(self._state, self._owner, self._model.format)
 
     def update(self, frame: pd.DataFrame) -> pd.DataFrame:
         """A verdict for each row. After an InputError the stream is as it was before the call."""
@@ -87,15 +97,16 @@ class Stream:
         self._check(table.source, extract, log, previous)
 
         state.clock = clock
-        parts = [state.latest[: repeats * layout.width]]
+        parts, diagnosis = [state.latest[: repeats * layout.width]], None
         if len(log):
             blind_before = state.monitor.blind[0]
-            parts.append(self._model.monitor.advance(state.monitor, log)[self._estimator])
+            diagnosis = self._model.monitor.advance(state.monitor, log)
+            parts.append(diagnosis.verdicts[self._estimator])
             blind = int(state.monitor.blind[0] - blind_before)
             if blind > _DEAD_AFTER and np.isnan(log.values).any():
                 warn(
                     f"{table.source}: {blind:,} of {len(parts[-1].score):,} verdicts rest on no "
-                    "residual, because values are missing or the filters are settling."
+                    "residual, because values are missing."
                 )
             state.latest = parts[-1][np.arange(-layout.width, 0)]
             state.rows += len(log)
@@ -112,9 +123,9 @@ class Stream:
                 else table.numbers(layout.position or "position").copy()
             )
         onset = clock.write(verdicts.onset, extract.time)
-        names = self._model.monitor.faults, layout.signals
+        names = self._model.monitor.faults, layout.suspects
         columns = verdict_columns(verdicts, onset, missing, *names, self._per_fault)
-        return Piece(pd.DataFrame(place | columns, copy=False), extract)
+        return Piece(pd.DataFrame(place | columns, copy=False), extract, log, diagnosis)
 
     @property
     def _owner(self) -> str:
@@ -140,6 +151,14 @@ class Stream:
             )
         if not len(log):
             return
+        if log.moved is not None:
+            layout = self._model.layout
+            constants = np.array([*layout.constant_inputs, *layout.constant_outputs])
+            for name in constants[np.dstack(log.moved).any(axis=(0, 1))]:
+                self._say(
+                    f"{source}: '{name}' moves, and it was constant in the healthy logs. "
+                    "If that is normal, fit again with logs in which it moves."
+                )
         absent = np.isnan(log.values)
         if absent.any() or self._state.silent.any():
             for name in names[self._dead(absent.max(axis=1))]:
@@ -148,7 +167,7 @@ class Stream:
             warn(f"{source}: missing values: {tally_of(names, absent)}.")
         if self._state.rows[0] == 0 or len(log) > 1000:
             rows = log.values[:: 1 + len(log) // 1000].reshape(-1, len(names))
-            for name in names[monitor.envelope.in_other_units(rows)]:
+            for name in names[monitor.in_other_units(rows)]:
                 self._say(
                     f"{source}: '{name}' lies far from all that the model was fitted on. "
                     "Is it in other units?"

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from faultbank.estimators.verdicts import NO_FAULT, Verdicts
-from faultbank.estimators.whitening import group_rows
 from faultbank.faults.catalogue import HEALTHY, UNKNOWN, Fault
-from faultbank.numerics import Array
+from faultbank.numerics import Array, group_rows
 
 
 def verdict_columns(
@@ -23,7 +22,7 @@ def verdict_columns(
     """All columns after time and position. `missing` marks (cells, signals)."""
     names = [*(fault.name for fault in faults), UNKNOWN, HEALTHY]
     gaps, which_gap = group_rows(missing) if missing.any() else (missing[:1], None)
-    absent = ["+".join(np.array(signals)[gap]) for gap in gaps]
+    absent = ["+".join(np.array(signals[: len(gap)])[gap]) for gap in gaps]
     columns = {
         "alarm": (verdicts.fault != NO_FAULT).astype(np.int64),
         "score": verdicts.score,

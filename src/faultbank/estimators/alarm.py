@@ -1,15 +1,15 @@
 """Scores that do not chatter, and the limit that keeps them to a false-alarm rate."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from faultbank.numerics import Array, kernel, row_maximum
+from faultbank.numerics import Array, kernel
 
 HYSTERESIS = 1.3
 _HOLD = 4
 _TAIL = 0.1
+_MOST_MARGIN = 1.1  # over the plain quantile, so that one wild stretch cannot blind a model
 
 
 def fresh_steadier(width: int) -> Array:
@@ -52,7 +52,7 @@ def alarm_limit(scores: Array, rate: float, samples: float) -> float:
 
     `samples` independent scores hold k = rate x samples exceedances, give or take √k, so the
     quantile is raised by that much. Where k is too small to count, an exponential tail fitted
-    to the top tenth takes over.
+    to the top tenth takes over. Neither goes far beyond the plain quantile.
     """
     expected = rate * samples
     aim = rate * expected / (expected + np.sqrt(expected) + 1)
@@ -61,27 +61,5 @@ def alarm_limit(scores: Array, rate: float, samples: float) -> float:
         base = np.quantile(scores, 1 - _TAIL)
         excess = np.mean(scores[scores >= base] - base)
         limit = max(limit, float(base + excess * np.log(_TAIL / aim)))
+    limit = min(limit, _MOST_MARGIN * float(np.quantile(scores, 1 - rate)))
     return max(limit * (1 + 1e-9), 1e-9)
-
-
-@dataclass(frozen=True)
-class Novelty:
-    """How abnormal the residuals are in any way: in their window means, or in their ripple."""
-
-    energy: Array  # (windows,) healthy high level
-    ripple_middle: Array
-    ripple_high: Array
-
-    @classmethod
-    def fit(cls, energy: Array, ripple: Array) -> "Novelty":
-        """From healthy cells (cells, windows)."""
-        middle, high = np.quantile(ripple.astype(float), [0.5, 0.995], axis=0)
-        level = np.quantile(energy.astype(float), 0.995, axis=0)
-        return cls(level + 1e-9, middle, np.maximum(high, middle + 1e-3))
-
-    def __call__(self, energy: Array, ripple: Array) -> Array:
-        """About 1 at the healthy high level, and about a half in the healthy middle."""
-        unrest = 0.5 + 0.5 * (ripple - self.ripple_middle) / (self.ripple_high - self.ripple_middle)
-        # Long means are left out: they would keep an alarm up long after its cause.
-        means = (energy / self.energy)[:, : len(self.energy) // 2 + 1]
-        return np.maximum(row_maximum(means), row_maximum(unrest))

@@ -8,7 +8,10 @@ from faultbank.estimators.glr import Glr
 from faultbank.estimators.mlp import Mlp
 from faultbank.estimators.opinion import Opinion, Sample, pick
 from faultbank.estimators.threshold import Threshold
+from faultbank.estimators.verdicts import NO_FAULT
 from faultbank.numerics import Array, row_maximum, row_sum
+
+Estimator = Mlp | Glr | Threshold
 
 COVERAGE = 0.9
 _ENOUGH_CELLS = 300
@@ -16,7 +19,7 @@ _ENOUGH_CELLS = 300
 
 @dataclass(frozen=True)
 class Calibrated:
-    estimator: Mlp | Glr | Threshold
+    estimator: Estimator
     limit: float  # of the steadied strength
     temperature: float
     scores: Array  # rising scores, and
@@ -27,10 +30,8 @@ class Calibrated:
         return softmax(opinion.logits / self.temperature)
 
 
-def calibrate(
-    estimator: Mlp | Glr | Threshold, limit: float, sample: Sample, novelty: Array
-) -> Calibrated:
-    """`sample` is held out from the estimator's fitting; `novelty` is its cells' scaled novelty."""
+def calibrate(estimator: Estimator, limit: float, sample: Sample, faults: int) -> Calibrated:
+    """`sample` is held out from the estimator's fitting."""
     from sklearn.isotonic import IsotonicRegression
 
     parts = [estimator.judge(sample.clues[at : at + 2048]) for at in range(0, len(sample), 2048)]
@@ -38,21 +39,21 @@ def calibrate(
         np.concatenate([getattr(part, name) for part in parts])
         for name in ("strength", "logits", "size", "spread")
     )
-    score, truth = np.maximum(strength / limit, novelty), sample.fault[:, 0]
-    shares = IsotonicRegression(y_min=0.001, y_max=0.999).fit(score, truth >= 0)
+    score = strength / limit
+    shares = IsotonicRegression(y_min=0.001, y_max=0.999).fit(score, sample.fault[:, 0] != NO_FAULT)
 
-    named = sample.single & (score >= 1)
+    named = sample.single & (sample.slot >= 0) & (score >= 1)
     if not named.any():
-        named = truth >= 0
-    logits, truth = logits[named], truth[named]
+        named = sample.fault[:, 0] >= 0
+    logits, slot, truth = logits[named], sample.slot[named], sample.fault[named, 0]
 
     def surprise(temperature: float) -> float:
-        return -float(np.log(pick(softmax(logits / temperature), truth) + 1e-3).sum())
+        return -float(np.log(pick(softmax(logits / temperature), slot) + 1e-3).sum())
 
     # Split conformal: the error over the spread, on the cells where the answer would be shown.
-    errors = np.abs(pick(size[named], truth) - sample.size[named, 0]) / pick(spread[named], truth)
-    right = logits.argmax(axis=1) == truth
-    interval = np.full(logits.shape[1], _conformal(errors[right]))
+    errors = np.abs(pick(size[named], slot) - sample.size[named, 0]) / pick(spread[named], slot)
+    right = logits.argmax(axis=1) == slot
+    interval = np.full(faults, _conformal(errors[right]))
     for fault in np.flatnonzero(np.bincount(truth[right], minlength=1) >= _ENOUGH_CELLS):
         interval[fault] = _conformal(errors[right & (truth == fault)])
     return Calibrated(

@@ -4,18 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from faultbank.estimators.cues import Clues
+from faultbank.evidence.clues import Clues
 from faultbank.numerics import Array
-
-RULED_OUT = -1e4  # the logit of a fault that is not on the shortlist
 
 
 @dataclass(frozen=True)
 class Opinion:
-    """Uncalibrated. All but `strength` are (cells, faults), with sizes in typical sizes."""
+    """Uncalibrated. All but `strength` are (cells, candidates), with sizes in typical sizes."""
 
-    strength: Array  # (cells,) how much there is of some taught fault; 0 or more
-    logits: Array  # which one
+    strength: Array  # (cells,) how far from health; 0 or more
+    logits: Array  # which fault, with one more column for none that was taught
     size: Array
     slope: Array  # per row
     spread: Array  # proportional to the error to expect in the size
@@ -27,11 +25,11 @@ class Sample:
     """Cells drawn from labelled runs. Sizes are in typical sizes, and slopes are per row."""
 
     clues: Clues
-    fault: Array  # (cells, SLOTS), -1 where there is none
+    fault: Array  # (cells, SLOTS), NO_FAULT where there is none; UNKNOWN_FAULT for a stranger
     size: Array
     slope: Array
     untouched: Array  # (cells,) as the healthy plant gave it: no fault yet, and no noise added
-    faint: Array  # (cells,) a fault is there, but too small to be worth an alarm
+    faint: Array  # (cells,) a fault is there, but whether it is worth an alarm is a matter of taste
 
     def __len__(self) -> int:
         return len(self.fault)
@@ -45,6 +43,12 @@ class Sample:
         """The cells with exactly one fault, large enough to count."""
         return (self.fault[:, 0] >= 0) & (self.fault[:, 1] < 0) & ~self.faint
 
+    @property
+    def slot(self) -> Array:
+        """Where the first fault stands among the candidates, or -1."""
+        listed = self.clues.candidates == self.fault[:, :1]
+        return np.where(listed.any(axis=1), listed.argmax(axis=1), -1)
+
 
 def pick(values: Array, index: Array) -> Array:
     """values[n, index[n]] for every n."""
@@ -55,7 +59,3 @@ def pick(values: Array, index: Array) -> Array:
 def healthy_level(values: Array, quantile: float = 0.995) -> Array:
     """A high quantile over the first axis, kept above zero."""
     return np.maximum(np.quantile(values, quantile, axis=0), 1e-6).astype(float)
-
-
-def plain_spread(size: Array) -> Array:
-    return 1 + np.abs(size) / 2

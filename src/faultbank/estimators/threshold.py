@@ -4,52 +4,41 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from faultbank.estimators.cues import Clues
-from faultbank.estimators.opinion import Opinion, Sample, healthy_level, plain_spread
+from faultbank.estimators.misfit import Misfit
+from faultbank.estimators.opinion import Opinion, Sample, healthy_level
+from faultbank.evidence.clues import LEVEL, MIDDLE, Clues
+from faultbank.evidence.evidence import Evidence
 from faultbank.faults.catalogue import Fault
-from faultbank.numerics import Array
-
-_ALIKE = 0.98  # cosine between two signatures above which they cannot be told apart
+from faultbank.numerics import Array, row_maximum
 
 
 @dataclass(frozen=True)
 class Threshold:
     limits: Array  # (channels,)
     signatures: Array  # (faults, channels): the response to a typical fault, in limits
-    relative: Array  # (faults,) typical size x bend
+    misfit: Misfit
 
     @classmethod
-    def fit(cls, sample: Sample, sensitivity: Array, faults: tuple[Fault, ...]) -> "Threshold":
+    def fit(cls, sample: Sample, evidence: Evidence) -> "Threshold":
+        view, signatures = evidence.view, evidence.probes.signatures
+        own = signatures[:, signatures.shape[1] // 2, :, view.own] / evidence.level_spread[:, None]
         limits = healthy_level(np.abs(sample.clues.levels[sample.untouched]))
-        relative = np.array([fault.typical * fault.bend for fault in faults])
-        return cls(limits, sensitivity / limits, relative)
+        misfit = Misfit.fit(sample, np.array([not fault.is_additive for fault in view.faults]))
+        return cls(limits, np.median(own, axis=0) / limits, misfit)
 
     def judge(self, clues: Clues) -> Opinion:
         """The fault whose signature points most nearly along the residuals, and its size."""
         levels = clues.levels / self.limits
-        norms = np.linalg.norm(self.signatures, axis=1) + 1e-12
-        along = levels @ self.signatures.T / norms
+        along = levels @ self.signatures.T / (np.linalg.norm(self.signatures, axis=1) + 1e-12)
+        along = np.take_along_axis(along, clues.candidates, axis=1)
         power = np.einsum("ij,ij->i", levels, levels)[:, None]
-        size = along / norms * clues.carrier / np.maximum(clues.carrier**2, 0.01)
-        size /= np.maximum(1 - size * self.relative, 0.05)
         logits = -np.log(np.maximum(power - along**2, 0) + 0.1)
-        slope = np.full_like(size, np.nan)  # one window cannot show a trend
-        return Opinion(np.abs(levels).max(axis=1), logits, size, slope, plain_spread(size))
+        strength, logits = self.misfit.joined(clues, row_maximum(np.abs(levels)), logits)
+        size = clues.means[:, :, MIDDLE, LEVEL]
+        slope = np.full_like(size, np.nan)  # one mean cannot show a trend
+        return Opinion(strength, logits, size, slope, 1 + np.abs(size) / 2)
 
     def table(self, faults: tuple[Fault, ...]) -> Array:
         """Whether each fault, at its largest size, drives each residual past its limit."""
         largest = np.array([fault.high / fault.typical for fault in faults])
         return np.abs(self.signatures) * largest[:, None] > 1
-
-
-def lookalikes(overlap: Array, faults: tuple[Fault, ...]) -> list[tuple[str, str]]:
-    """Pairs of faults that move the residuals in the same direction, from their cosines."""
-    return [
-        (first.name, second.name)
-        for i, first in enumerate(faults)
-        for j, second in enumerate(faults[:i])
-        if first.is_additive
-        and second.is_additive
-        and abs(overlap[i, j]) > _ALIKE
-        and (first.carrier == "rate") == (second.carrier == "rate")
-    ]

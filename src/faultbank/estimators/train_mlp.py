@@ -1,25 +1,34 @@
 """Training the perceptron with torch. Nothing on the way to a verdict imports this module."""
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch.nn import functional
 
-from faultbank.estimators.cues import MATCHES, STEADY
-from faultbank.estimators.mlp import SCALAR_OUTPUTS, TRENDS, Heads, Mlp, forward
+from faultbank.estimators.features import SIZES, network_inputs
+from faultbank.estimators.mlp import SCALAR_OUTPUTS, SMALL, Heads, Mlp, forward
 from faultbank.estimators.mlp_settings import MlpSettings
 from faultbank.estimators.opinion import Sample
-from faultbank.faults.catalogue import Fault
+from faultbank.estimators.verdicts import NO_FAULT, UNKNOWN_FAULT
+from faultbank.evidence.evidence import Evidence
+from faultbank.evidence.probes import PROBES, SLOW
 from faultbank.numerics import Array
 
 _PAIRS_PER_BATCH = 1536
+# On a real plant, tomorrow is unlike the runs, and the filters carry over better than what the
+# network finds in them. So it pays for each squared logit and each relative size that it departs
+# by. The first cost is divided among the independent errors that the healthy logs hold.
+_LOGIT_TETHER, _SIZE_TETHER = 1.2, 2.0
+_WEIGHT_DECAY = 0.05
+_LEAST_SPREAD = 0.3  # added to each feature's, so that one that hardly moves is not magnified
 _CHECKS = 40
-_PATIENCE = 12
+_PATIENCE = 12  # checks without a better validation loss
 _VALIDATION_CELLS = 8000
-_STEP_WEIGHT = 0.15
+_STEP_WEIGHT = 0.15  # of a step's slope, or a ramp that might yet be a step would get none
+_RANGE = 0.0005, 0.9995  # the quantiles of each feature that it is held within
 
 
 @dataclass(frozen=True)
@@ -36,10 +45,14 @@ class TrainedMlp:
 class _Batch(NamedTuple):
     features: torch.Tensor
     estimates: torch.Tensor
+    prior: torch.Tensor
+    filtered_size: torch.Tensor
+    anchored: torch.Tensor
+    tether: torch.Tensor
     inexact: torch.Tensor
     fault: torch.Tensor
-    present: torch.Tensor  # (cells, shortlist) 1 for each fault that is there
-    counts: torch.Tensor  # (cells,) 0 where the class is a matter of taste
+    present: torch.Tensor  # (cells, candidates) 1 for each fault that is there
+    target: torch.Tensor  # (cells, candidates + 2): health, each fault, a stranger; or all 0
     size: torch.Tensor
     slope: torch.Tensor
 
@@ -47,37 +60,35 @@ class _Batch(NamedTuple):
 def train_mlp(
     training: Sample,
     validation: Sample,
-    faults: tuple[Fault, ...],
-    windows: tuple[int, ...],
+    evidence: Evidence,
     layers: tuple[int, ...],
     settings: MlpSettings,
     seed: int,
+    anchored: Array,
 ) -> TrainedMlp:
-    """Adam on a one-cycle schedule. It stops early, and keeps the weights that validated best."""
+    """Adam on a one-cycle schedule. It stops early, and keeps the weights that validated best.
+
+    `anchored` marks the faults for which it starts from what the filters say.
+    """
     torch.set_num_threads(1)  # more only contend on so small a net, and would change its rounding
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    blank = Mlp(
-        (),
-        (),
-        _ceiling(training, len(faults)),
-        np.array([fault.kind not in ("stuck", "noise") for fault in faults]),
-        np.array([fault.kind not in ("bias", "gain") for fault in faults]),
-        np.array(windows, dtype=float),
-        bool((training.fault[:, 1] >= 0).any()),
-        all(fault.is_additive for fault in faults),
+    faults, growth_time = evidence.view.faults, evidence.filters.growth_time
+    inexact = np.array([fault.kind not in ("bias", "gain") for fault in faults])
+    least = np.array([fault.low / fault.typical for fault in faults])
+    data, checked = (
+        _tensors(sample, inexact, anchored, least, evidence, device)
+        for sample in (training, validation[:: 1 + len(validation) // _VALIDATION_CELLS])
     )
-    data = _tensors(blank, training, device)
-    checked = _tensors(blank, validation[:: 1 + len(validation) // _VALIDATION_CELLS], device)
-    centre = data.features.mean(dim=(0, 1))
-    spread = data.features[::7].std(dim=(0, 1)).nan_to_num() + 0.1
+    some = data.features[:: 1 + len(training) // _VALIDATION_CELLS].flatten(0, 1)
+    low, high = some.quantile(torch.tensor(_RANGE, device=device), dim=0)
+    centre, spread = some.mean(dim=0), some.clamp(low, high).std(dim=0).nan_to_num() + _LEAST_SPREAD
     for batch in (data, checked):
-        batch.features.sub_(centre).div_(spread)
+        batch.features.clamp_(low, high).sub_(centre).div_(spread)
 
-    ages = torch.as_tensor(blank.ages, dtype=torch.float32, device=device)
     generator = torch.Generator().manual_seed(seed)
     outputs = SCALAR_OUTPUTS + data.estimates.shape[2]
     weights, biases = _initial((len(centre), *layers, outputs), len(faults), generator, device)
-    optimiser = torch.optim.AdamW([*weights, *biases], weight_decay=0.05, fused=True)
+    optimiser = torch.optim.AdamW([*weights, *biases], weight_decay=_WEIGHT_DECAY, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(
         optimiser, settings.learning_rate, total_steps=settings.steps, pct_start=0.1
     )
@@ -90,7 +101,7 @@ def train_mlp(
         losses = []
         for _ in range(settings.steps // _CHECKS):
             drawn = torch.randint(len(data.fault), (cells,), generator=generator).to(device)
-            loss = _loss(weights, biases, ages, _Batch(*(tensor[drawn] for tensor in data)))
+            loss = _loss(weights, biases, _Batch(*(tensor[drawn] for tensor in data)))
             optimiser.zero_grad()
             loss.backward()  # type: ignore[no-untyped-call]
             torch.nn.utils.clip_grad_norm_([*weights, *biases], 1.0, foreach=True)
@@ -100,40 +111,62 @@ def train_mlp(
             for mean, tensor in zip(itertools.chain(*averaged), weights + biases, strict=True):
                 mean.lerp_(tensor.detach(), pace)
         with torch.no_grad():
-            validated = _loss(averaged[0], averaged[1], ages, checked).item()
+            validated = _loss(averaged[0], averaged[1], checked).item()
         curve.append((check * len(losses), float(np.mean(losses)), validated))
         best = int(np.nanargmin([row[2] for row in curve]))
         if best == check - 1:
-            kept = _folded(blank, averaged[0], averaged[1], centre, spread)
+            kept = _folded(averaged[0], averaged[1], centre, spread)
         elif check - best > _PATIENCE:
             break
-    return TrainedMlp(kept, layers, np.array(curve))
+    several = bool((training.fault[:, 1] >= 0).any())
+    mlp = Mlp(*kept, _array(low), _array(high), inexact, anchored, least, growth_time, several)
+    return TrainedMlp(mlp, layers, np.array(curve))
 
 
-def _ceiling(sample: Sample, faults: int) -> Array:
-    strength = np.abs(sample.clues.cues[..., STEADY]).max(axis=2)
-    own = sample.clues.candidates == sample.fault[:, :1]
-    ceiling = np.full(faults, 20.0)
-    for fault in np.unique(sample.clues.candidates[own]):
-        seen = strength[own & (sample.clues.candidates == fault)]
-        ceiling[fault] = max(ceiling[fault], np.quantile(seen, 0.98))
-    return ceiling
-
-
-def _tensors(mlp: Mlp, sample: Sample, device: torch.device) -> _Batch:
-    cells = len(sample)
-    shapes = (array.shape[1:] for array in mlp.prepare(sample.clues[:1]))
-    features, estimates, scale = (np.empty((cells, *shape), np.float32) for shape in shapes)
-    for start in range(0, cells, 2048):  # in parts, as they are prepared in double precision
+def _tensors(
+    sample: Sample,
+    inexact: Array,
+    anchored: Array,
+    least: Array,
+    evidence: Evidence,
+    device: torch.device,
+) -> _Batch:
+    growth_time = evidence.filters.growth_time
+    shapes = (array.shape[1:] for array in network_inputs(sample.clues[:1], least, growth_time))
+    features, estimates, belief, filtered = (
+        np.empty((len(sample), *shape), np.float32) for shape in shapes
+    )
+    for start in range(0, len(sample), 2048):  # in parts, as they are made in double precision
         part = slice(start, start + 2048)
-        features[part], estimates[part], scale[part] = mlp.prepare(sample.clues[part])
-    match = sample.clues.candidates[:, :, None] == sample.fault[:, None, :]
+        features[part], estimates[part], belief[part], filtered[part] = network_inputs(
+            sample.clues[part], least, growth_time
+        )
+    fault, first = np.array(sample.clues.candidates), sample.fault[:, 0]
+    match = fault[:, :, None] == sample.fault[:, None, :]
     present = match.any(axis=2)
-    counts = (sample.fault[:, 0] < 0) | (present.any(axis=1) & ~sample.faint)
-    size = (match * sample.size[:, None]).sum(axis=2) / scale[:, None]
-    slope = (match * sample.slope[:, None]).sum(axis=2) / scale[:, None] * mlp.windows[-1]
-    fault = np.array(sample.clues.candidates)
-    arrays = features, estimates, mlp.inexact[fault], fault, present, counts, size, slope
+    target = (
+        np.column_stack([first == NO_FAULT, present, first == UNKNOWN_FAULT])
+        & ~sample.faint[:, None]
+    )
+    target = target / np.maximum(target.sum(axis=1, keepdims=True), 1)
+    size = (match * sample.size[:, None]).sum(axis=2)
+    slope = (match * sample.slope[:, None]).sum(axis=2) * growth_time
+    samples = evidence.filters.independent_errors.reshape(-1, len(anchored), PROBES)[:, :, SLOW]
+    tether = (anchored * _LOGIT_TETHER / np.median(samples, axis=0))[fault]
+    arrays = (
+        features,
+        estimates,
+        belief * anchored[fault],
+        filtered,
+        anchored[fault],
+        tether * (first != UNKNOWN_FAULT)[:, None],
+        inexact[fault],
+        fault,
+        present,
+        target,
+        size,
+        slope,
+    )
     kinds = [torch.int64 if array is fault else torch.float32 for array in arrays]
     return _Batch(
         *(torch.as_tensor(a, dtype=k, device=device) for a, k in zip(arrays, kinds, strict=True))
@@ -150,58 +183,54 @@ def _initial(
     weights[-1] *= 0.1
     biases = [torch.zeros(width) for width in widths[1:]]
     biases[0], biases[-1] = torch.zeros(faults, widths[1]), torch.zeros(faults, widths[-1])
-    # The size starts on the middle windows, and the slope on the longest.
-    age = torch.linspace(0, 1, (widths[-1] - SCALAR_OUTPUTS) // MATCHES - TRENDS)
-    blends = torch.cat([-12 * (age - 0.7) ** 2, torch.linspace(-5, -1, TRENDS)])
-    biases[-1][:, SCALAR_OUTPUTS:] = blends.repeat_interleave(MATCHES)
-    biases[-1][:, 6] = -2
+    biases[-1][:, SCALAR_OUTPUTS - 1] = -2  # the spread starts near a tenth of the size
+    biases[-1][:, SCALAR_OUTPUTS + SIZES :] = -1
     return (
         [weight.to(device).requires_grad_() for weight in weights],
         [bias.to(device).requires_grad_() for bias in biases],
     )
 
 
-def _loss(
-    weights: list[torch.Tensor], biases: list[torch.Tensor], ages: torch.Tensor, batch: _Batch
-) -> torch.Tensor:
+def _loss(weights: list[torch.Tensor], biases: list[torch.Tensor], batch: _Batch) -> torch.Tensor:
     """Cross-entropy for the class; for the faults present, relative errors of size and slope."""
-    first, last = (biases[at].index_select(0, batch.fault.flatten()) for at in (0, -1))
-    inputs = batch.features.flatten(0, 1), batch.estimates.flatten(0, 1), batch.inexact.flatten()
-    flat = forward(weights, [first, *biases[1:-1], last], *inputs, ages, torch.exp)
-    heads = Heads(*(head.reshape(batch.fault.shape) for head in flat))
-    faults = batch.present.sum(dim=1, keepdim=True)
-    target = torch.cat([(faults == 0).float(), batch.present / faults.clamp(min=1)], dim=1)
-    logits = functional.pad(heads.logit, (1, 0))
-    naming = functional.cross_entropy(logits, target, reduction="none")
+    first, last = (functional.embedding(batch.fault, biases[at]) for at in (0, -1))
+    inputs = batch.features, batch.estimates, batch.prior, batch.inexact
+    heads = forward(weights, [first, *biases[1:-1], last], *inputs, torch.exp)
+    stranger = heads.stranger.amax(dim=1, keepdim=True)
+    logits = torch.cat([torch.zeros_like(stranger), heads.logit, stranger], dim=1)
     presence = functional.binary_cross_entropy_with_logits(
         heads.present, batch.present, reduction="none"
-    ).sum(dim=1)
+    )
+    naming = functional.cross_entropy(logits, batch.target)
+    naming = naming + (presence.sum(dim=1) * batch.target.sum(dim=1)).mean() / 2
+    naming = naming + (batch.tether * (heads.logit - batch.prior) ** 2).sum(dim=1).mean()
+    return naming + (_sizing(heads, batch) * batch.present).sum() / (batch.present.sum() + 1)
 
-    error = (heads.size - batch.size).abs()
-    # Steps weigh less, or a ramp that might yet be a step would get no slope.
-    weight = torch.where(batch.slope == 0, _STEP_WEIGHT, 1.0)
-    slope_error = (
-        weight
-        * (heads.slope - batch.slope).abs()
-        / (batch.slope.abs() + 0.3 * batch.size.abs() + 0.1)
-    )
-    expected = heads.log_spread + (heads.size.detach().abs() + 0.3).log()
-    surprise = error.detach() / expected.exp() + heads.log_spread  # Laplace, for the interval
-    sizing = (error / (batch.size.abs() + 0.3) + 0.02).sqrt() * 2 + slope_error + surprise / 20
-    return ((naming + presence / 2) * batch.counts).mean() + (sizing * batch.present).sum() / (
-        batch.present.sum() + 1
-    )
+
+def _sizing(heads: Heads, batch: _Batch) -> torch.Tensor:
+    error, size = (heads.size - batch.size).abs(), batch.size.abs() + SMALL
+    slope_error = (heads.slope - batch.slope).abs() / (batch.slope.abs() + size)
+    slope_error = slope_error * torch.where(batch.slope == 0, _STEP_WEIGHT, 1.0)
+    expected = heads.log_spread.exp() * (heads.size.detach().abs() + SMALL)
+    surprise = error.detach() / expected + heads.log_spread  # Laplace, for the interval
+    # The root makes it aim at the median error, which a few hopeless cells do not move.
+    departure = _SIZE_TETHER * batch.anchored * (heads.size - batch.filtered_size).abs() / size
+    return 2 * (error / size + 0.02).sqrt() + slope_error + departure + surprise / 20
 
 
 def _folded(
-    blank: Mlp,
     weights: list[torch.Tensor],
     biases: list[torch.Tensor],
     centre: torch.Tensor,
     spread: torch.Tensor,
-) -> Mlp:
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     """Plain arrays, with the scaling of the features folded into the first layer."""
     first = weights[0] / spread[:, None]
-    folded = [first, *weights[1:]], [biases[0] - centre @ first, *biases[1:]]
-    w, b = (tuple(t.detach().cpu().double().numpy().copy() for t in group) for group in folded)
-    return replace(blank, weights=w, biases=b)
+    return (
+        tuple(map(_array, [first, *weights[1:]])),
+        tuple(map(_array, [biases[0] - centre @ first, *biases[1:]])),
+    )
+
+
+def _array(tensor: torch.Tensor) -> Array:
+    return tensor.detach().cpu().double().numpy().copy()

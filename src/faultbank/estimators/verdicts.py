@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
 
 from faultbank.numerics import Array
+from faultbank.residuals.scaling import Scaling
 
 NO_FAULT, UNKNOWN_FAULT = -1, -2
 SUSPECTS = 3
@@ -42,3 +44,18 @@ class Verdicts:
 
     def __getitem__(self, cells: Array | slice) -> "Verdicts":
         return Verdicts(*(getattr(self, field.name)[cells] for field in fields(self)))
+
+
+class Diagnosis(NamedTuple):
+    """What a monitor makes of some rows: enough for the verdict table and for a report."""
+
+    verdicts: dict[str, Verdicts]  # by estimator
+    errors: Array  # (time, positions, outputs) reading less expectation, in the bank's scaling
+    usual_errors: Array  # (positions, outputs) their healthy deviation
+    scaling: Scaling
+
+    def expected(self, values: Array) -> Array:
+        """What each output of (time, positions, signals) should have read."""
+        inputs = values.shape[2] - self.errors.shape[2]
+        errors = np.pad(self.errors, ((0, 0), (0, 0), (inputs, 0)))
+        return self.scaling.corrected(values, errors)[:, :, inputs:]

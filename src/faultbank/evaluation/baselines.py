@@ -1,11 +1,13 @@
 """What a sceptic would try first: PCA limits, and a classifier on the raw signals."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from faultbank.estimators.smoothing import fading_mean
+from faultbank.evaluation.sensors import Judgement, Sensors, running_mean
+from faultbank.evidence.smoothing import fading_mean
 from faultbank.identify.regressors import with_neighbours
 from faultbank.numerics import Array
 
@@ -40,42 +42,49 @@ class Pca:
         left = standard - scores @ self.loadings.T
         return (scores**2 / self.variances).sum(axis=1), (left**2).sum(axis=1)
 
-    def contributions(self, rows: Array, t2_level: float, q_level: float) -> Array:
-        """By how much correcting each signal alone would lower T² / t2_level + Q / q_level."""
-        P = self.loadings
-        index = P / self.variances @ P.T / t2_level + (np.eye(len(P)) - P @ P.T) / q_level
-        return (np.nan_to_num((rows - self.centre) / self.scale) @ index) ** 2 / np.diag(index)
+    def reconstructions(self, rows: Array) -> tuple[Array, Array]:
+        """For each signal alone: the error whose correction lowers Q most, and by how much."""
+        left_out = np.eye(len(self.loadings)) - self.loadings @ self.loadings.T
+        left = np.nan_to_num((rows - self.centre) / self.scale) @ left_out
+        errors = left / (np.diag(left_out) + 1e-9)
+        return errors * self.scale, errors * left
 
 
 @dataclass(frozen=True)
 class PcaBaseline:
-    """PCA on lightly smoothed rows. It names the sensor with the largest contribution."""
+    """The Q statistic of smoothed rows. It names the sensor with the largest contribution.
+
+    T² is left out: on a plant that is driven, it only reports a new operating point.
+    """
 
     pca: Pca
-    levels: tuple[float, float]
+    sensors: Sensors
     memory: float
-    sensors: Array  # (faults,) the signal of each sensor fault, or -1
+    limit: float = 1.0
 
     @classmethod
-    def fit(cls, healthy: list[Array], memory: float, sensors: Array) -> "PcaBaseline":
-        rows = np.vstack(
-            [fading_mean(values, memory).reshape(len(values), -1) for values in healthy]
-        )
-        pca = Pca.fit(rows)
-        t2, q = (float(np.quantile(s, 0.99)) + 1e-12 for s in pca.statistics(rows))
-        return cls(pca, (t2, q), memory, sensors)
+    def fit(cls, healthy: Sequence[Array], sensors: Sensors, memory: float) -> "PcaBaseline":
+        rows = np.vstack([values.reshape(len(values), -1) for values in healthy])
+        return cls(Pca.fit(rows), sensors, memory)
 
-    def judge(self, values: Array) -> tuple[Array, Array]:
-        """Strength and likeliest fault (time, positions); -2 where it can name none."""
-        rows = fading_mean(values, self.memory).reshape(len(values), -1)
-        t2, q = self.pca.statistics(rows)
-        strength = np.sqrt(np.maximum(t2 / self.levels[0], q / self.levels[1]))[:, None]
-        blame = self.pca.contributions(rows, *self.levels).reshape(values.shape)
-        # On a grid the row's statistic is shared out among the cells by their contributions.
-        cell = blame.max(axis=2)
-        strength = strength * np.sqrt(cell / (cell.max(axis=1, keepdims=True) + 1e-300))
-        fault = np.where(self.sensors >= 0, blame[:, :, self.sensors], -1).argmax(axis=2)
-        return strength, np.where(self.sensors[fault] >= 0, fault, -2)
+    def statistic(self, values: Array) -> tuple[Array, Array, Array]:
+        """For each cell: its share of √Q, the signal to blame, and that signal's error."""
+        rows = running_mean(values, self.memory).reshape(len(values), -1)
+        errors, blame = (a.reshape(values.shape) for a in self.pca.reconstructions(rows))
+        signal, cell = blame.argmax(axis=2), blame.max(axis=2)
+        share = cell / (cell.max(axis=1, keepdims=True) + 1e-300)
+        error = np.take_along_axis(errors, signal[:, :, None], axis=2)[:, :, 0]
+        strength = np.sqrt(self.pca.statistics(rows)[1][:, None] * share)
+        return strength, signal, error / self.sensors.scale[signal]
+
+    def judge(self, logs: Sequence[Array]) -> list[Judgement]:
+        found = []
+        for values in logs:
+            strength, signal, error = self.statistic(values)
+            worth = np.abs(error) / (self.sensors.least[signal] + 1e-12)
+            strength = np.minimum(strength / self.limit, worth)
+            found.append(self.sensors.blame(strength, signal, error, values, self.memory))
+        return found
 
 
 @dataclass(frozen=True)
@@ -84,12 +93,13 @@ class RawClassifier:
 
     forest: Any
     memory: float
+    limit: float = 1.0
 
     @staticmethod
     def features(values: Array, memory: float) -> Array:
         """(cells, features). On a grid they include the neighbours and the position."""
         rows, positions, _ = values.shape
-        both = np.dstack([values, fading_mean(values, memory)])
+        both = np.dstack([values, running_mean(values, memory)])
         both = with_neighbours(both, int(positions > 1)).reshape(rows * positions, -1)
         return np.column_stack([both, np.tile(np.arange(positions), rows)])
 
@@ -102,9 +112,13 @@ class RawClassifier:
         )
         return cls(forest.fit(features, fault).set_params(n_jobs=1), memory)
 
-    def judge(self, values: Array) -> tuple[Array, Array]:
+    def judge(self, logs: Sequence[Array]) -> list[Judgement]:
+        return [self._judge(values) for values in logs]
+
+    def _judge(self, values: Array) -> Judgement:
         chances = self.forest.predict_proba(self.features(values, self.memory))
         chances = fading_mean(chances.reshape(*values.shape[:2], -1), self.memory)
         faulty = chances * (self.forest.classes_ >= 0)
         # Cubed, so that the alarm's hysteresis is narrow on a scale that ends at 1.
-        return faulty.sum(axis=2) ** 3, self.forest.classes_[faulty.argmax(axis=2)]
+        strength = faulty.sum(axis=2) ** 3 / self.limit
+        return Judgement(strength, self.forest.classes_[faulty.argmax(axis=2)], strength * np.nan)

@@ -58,7 +58,7 @@ class Scorecard:
                 "faulty_cells": faulty.sum(),
                 "detected": caught.sum(),
                 "right": right.sum(),
-                "sized": sized.sum(),
+                "sized": (sized & np.isfinite(said.half_width)).sum(),
                 "covered": (np.abs(said.size - size) <= said.half_width)[sized].sum(),
                 "delay": when[caught][0] - when[faulty][0] if caught.any() else np.nan,
                 "size_error": _median(np.abs(said.size[sized] / size[sized] - 1)),

@@ -50,6 +50,10 @@ class Fault:
     def typical(self) -> float:
         return float(np.sqrt(self.low * self.high))
 
+    def effect(self, size: Array) -> Array:
+        """What a size adds to the residuals, in typical sizes."""
+        return size / (1 + self.bend * size) / self.typical
+
 
 @dataclass(frozen=True)
 class Episode:
@@ -106,7 +110,7 @@ class Labels:
     @property
     def untouched(self) -> Array:
         """The rows (time,) before the first fault anywhere."""
-        return ~np.maximum.accumulate((self.fault >= 0).any(axis=(1, 2)))
+        return ~np.maximum.accumulate((self.fault != -1).any(axis=(1, 2)))
 
 
 def draw_episode(

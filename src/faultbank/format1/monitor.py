@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from faultbank.estimators.verdicts import NO_FAULT, SUSPECTS, UNKNOWN_FAULT, Verdicts
+from faultbank.estimators.verdicts import NO_FAULT, SUSPECTS, UNKNOWN_FAULT, Diagnosis, Verdicts
 from faultbank.faults.catalogue import Fault
 from faultbank.format1.alarm import HYSTERESIS, Novelty, fresh_steadier, steady
 from faultbank.format1.bank import Bank, BankState, run_bank
@@ -25,6 +25,7 @@ from faultbank.identify.regressors import with_neighbours
 from faultbank.logs.log import Log
 from faultbank.logs.sampling import Sampling
 from faultbank.numerics import Array, prefetched, row_sum
+from faultbank.residuals.channels import best_channels
 
 _BELIEF_MEMORY = 3.0
 _LONG_LOG = 100_000  # values, from which it pays to give each stage a thread
@@ -80,23 +81,34 @@ class Monitor:
             BankState.start(self.bank), self.evidence.start(), decisions, np.zeros(1)
         )
 
-    def advance(self, state: MonitorState, log: Log) -> dict[str, Verdicts]:
+    def advance(self, state: MonitorState, log: Log) -> Diagnosis:
         """The verdicts of each estimator that `state` was started for. `log` is not empty."""
         parts: dict[str, list[Verdicts]] = {name: [] for name in state.decisions}
-        for rows, clues in self._observe(state, log):
+        errors, telling = [], best_channels(self.bank.channels)
+        for rows, residuals, clues in self._observe(state, log):
+            errors.append(residuals[:, :, telling])
             state.blind += np.count_nonzero(row_sum(np.abs(clues.trace)) == 0)
             for name, decision in state.decisions.items():
                 parts[name].append(self._decide(self.estimators[name], decision, rows, clues))
-        return {name: Verdicts.joined(verdicts) for name, verdicts in parts.items()}
+        verdicts = {name: Verdicts.joined(own) for name, own in parts.items()}
+        usual = self.evidence.spread[:, telling]
+        return Diagnosis(verdicts, np.concatenate(errors), usual, self.bank.scaling)
 
-    def _observe(self, state: MonitorState, log: Log) -> Iterator[tuple[Log, Clues]]:
+    def as_tested(self) -> "Monitor":
+        return self
+
+    def in_other_units(self, rows: Array) -> Array:
+        return self.envelope.in_other_units(rows)
+
+    def _observe(self, state: MonitorState, log: Log) -> Iterator[tuple[Log, Array, Clues]]:
         ahead = prefetched if log.values.size > _LONG_LOG else iter
         size = self.evidence.rows_at_once
         chunks = [log[start : start + size] for start in range(0, len(log), size)]
         residuals = ahead(run_bank(self.bank, self.sampling, rows, state.bank) for rows in chunks)
-        advance = partial(self.evidence.advance, state.evidence)
-        clues = ahead(map(advance, (rows.values for rows in chunks), residuals))
-        return zip(chunks, clues, strict=True)
+        return ahead(
+            (rows, own, self.evidence.advance(state.evidence, rows.values, own))
+            for rows, own in zip(chunks, residuals, strict=True)
+        )
 
     def _decide(
         self, calibrated: Calibrated, state: DecisionState, log: Log, clues: Clues

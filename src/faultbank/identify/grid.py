@@ -41,10 +41,11 @@ def fit_grid(
     time_constants: Array,
     skipped: int,
 ) -> list[GridModel]:
-    """From standardised records (time, positions, signals): each fold left out, then none."""
+    """From standardised records (time, positions, signals): in the order of `ridge.cross_fit`."""
     signals = folds[0][0].shape[2]
+    nothing = 0 * _gram(folds[0][0], time_constants, skipped)
     grams = np.array(
-        [sum(_gram(record, time_constants, skipped) for record in fold) for fold in folds]
+        [sum((_gram(r, time_constants, skipped) for r in fold), nothing) for fold in folds]
     )
     taps = LAGS + len(time_constants)
     unit = np.eye(grams.shape[-1])[:-1].reshape(2 * REACH + 1, taps, signals, -1)
@@ -59,7 +60,7 @@ def fit_grid(
         ]
     ).transpose(2, 0, 3, 1)
     outputs = signals - inputs
-    kinds = _KINDS[:-1] if _wanders(grams, weights[:-1, ..., -outputs:]) else _KINDS
+    kinds = _KINDS[:-1] if _wanders(grams[:-1], weights[:-2, ..., -outputs:]) else _KINDS
     kept = np.ascontiguousarray(weights[..., : len(kinds) * outputs])
     return [GridModel(inputs, kinds, time_constants, fold) for fold in kept]
 
@@ -114,7 +115,7 @@ def _terms(
 
 
 def _fit_one(grams: Array, target: Array, groups: list[list[Array]]) -> Array:
-    """(folds + 1, design columns)"""
+    """(folds + 2, design columns)"""
     constant = np.eye(len(target))[-1]
     basis = np.array([target, *(term for group in groups for term in group), constant])
     counts = dict.fromkeys(np.cumsum([len(group) for group in groups]))

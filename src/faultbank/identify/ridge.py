@@ -17,15 +17,17 @@ Solver = Callable[[Array, float], Array]
 
 @dataclass(frozen=True)
 class CrossFit:
-    weights: Array  # (folds + 1, columns, targets): each fold left out in turn, then none
+    weights: Array  # (folds + 2, columns, targets): without each fold, with all, with the spare too
     error: Array  # (targets,) out-of-fold mean square
 
 
 def cross_fit(grams: Array, candidates: Sequence[tuple[int, Solver]]) -> CrossFit:
     """For each target, the best of the candidates: (regressor count, solver), simplest first.
 
-    `grams` is (folds, columns, columns), and its last column is the constant 1.
+    `grams` is (folds + 1, columns, columns), and its last column is the constant 1. The last of
+    them is spare: it has no say in the choice, and only the last weights are fitted on it.
     """
+    grams, spare = grams[:-1], grams[-1]
     total = grams.sum(axis=0)
     rows = total[-1, -1]
     best: CrossFit | None = None
@@ -34,8 +36,10 @@ def cross_fit(grams: Array, candidates: Sequence[tuple[int, Solver]]) -> CrossFi
             continue
         tuned: CrossFit | None = None
         for penalty in PENALTIES:
-            weights = np.array([solve(total - left_out, penalty) for left_out in (*grams, 0.0)])
-            error = ((grams @ weights[:-1]) * weights[:-1]).sum(axis=(0, 1)) / rows
+            weights = np.array(
+                [solve(total - left_out, penalty) for left_out in (*grams, 0.0, -spare)]
+            )
+            error = ((grams @ weights[:-2]) * weights[:-2]).sum(axis=(0, 1)) / rows
             tuned = _better(tuned, CrossFit(weights, error), 0.99)
         assert tuned is not None
         best = _better(best, tuned, CLEAR_WIN)

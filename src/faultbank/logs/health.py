@@ -9,6 +9,9 @@ from faultbank.numerics import Array
 
 _EXACT = 1e-10  # unexplained share of variance below which a column only repeats others
 _EXCITATION_LAGS = 8
+_SATURATED = 0.05  # the share of rows on one end of a signal's range that is worth a word
+_PILED_UP = 5  # and it must be this many times commoner than any value between the ends
+CONSTANT = "is constant"
 
 
 def redundant_columns(values: Array) -> dict[int, str]:
@@ -19,7 +22,7 @@ def redundant_columns(values: Array) -> dict[int, str]:
         if 2 * len(present) < len(column):
             reasons[index] = "is missing in most rows"
         elif np.ptp(present) <= 4 * np.spacing(np.abs(present).max()):
-            reasons[index] = "is constant"
+            reasons[index] = CONSTANT
     kept = [index for index in range(values.shape[1]) if index not in reasons]
     complete = values[~np.isnan(values[:, kept]).any(axis=1)][:, kept]
     if len(complete) <= 2 * len(kept):
@@ -58,6 +61,22 @@ def fill_gaps(values: Array, longest: int) -> Array:
             short = absent[lengths <= longest]
             column[short] = np.interp(short, known, column[known])
     return columns.reshape(values.shape)
+
+
+def saturation(signal: Array) -> tuple[float, float] | None:
+    """An end of its range that a signal sits on, and the share of such rows. Zero is just off."""
+    levels, counts = np.unique(signal[~np.isnan(signal)], return_counts=True)
+    if len(levels) <= 2 * _PILED_UP:
+        return None
+    for end in (-1, 0):
+        share = counts[end] / counts.sum()
+        if (
+            levels[end] != 0
+            and share >= _SATURATED
+            and counts[end] > _PILED_UP * counts[1:-1].max()
+        ):
+            return float(levels[end]), float(share)
+    return None
 
 
 def weak_excitation(signal: Array) -> str | None:

@@ -1,6 +1,7 @@
 """Signals over time and position, and their extraction from a table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,15 @@ from faultbank.logs.clock import Clock
 from faultbank.logs.table import Table
 from faultbank.numerics import Array
 
+_ROUNDING = 1e-6  # relative; a file of single precision changes a constant by less
+
+
+class Moved(NamedTuple):
+    """Marks (time, positions, ·) for the signals that were constant in health, and are no more."""
+
+    inputs: Array
+    outputs: Array
+
 
 @dataclass(frozen=True)
 class Log:
@@ -17,12 +27,14 @@ class Log:
 
     time: Array  # (time,)
     values: Array  # (time, positions, signals): inputs, then outputs; NaN where missing
+    moved: "Moved | None" = None
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, rows: slice) -> "Log":
-        return Log(self.time[rows], self.values[rows])
+        moved = self.moved and Moved(self.moved.inputs[rows], self.moved.outputs[rows])
+        return Log(self.time[rows], self.values[rows], moved)
 
 
 @dataclass(frozen=True)
@@ -46,10 +58,18 @@ class Layout:
     position: str | None = None
     positions: tuple[float, ...] = ()
     wide: tuple[str, ...] = ()  # the column of each position, where one signal is spread out
+    # Signals that never moved in health, with their values. A log need not have them.
+    constant_inputs: dict[str, float] = field(default_factory=dict)
+    constant_outputs: dict[str, float] = field(default_factory=dict)
 
     @property
     def signals(self) -> tuple[str, ...]:
         return self.inputs + self.outputs
+
+    @property
+    def suspects(self) -> tuple[str, ...]:
+        """The signals that a verdict can point to."""
+        return (*self.signals, *self.constant_outputs)
 
     @property
     def width(self) -> int:
@@ -91,15 +111,29 @@ class Layout:
         if wide:
             cells = (cells[:, None] * self.width + np.arange(self.width)).ravel()
             stamps = stamps.repeat(self.width).reset_index(drop=True)
-        log = Log(time, values.reshape(len(time), self.width, len(self.signals)))
+        log = self._log(time, values.reshape(len(time), self.width, values.shape[2]))
         return Extract(log, cells, stamps, not long and bool((steps < 0).any()), repeated)
 
+    def _log(self, time: Array, values: Array) -> Log:
+        signals, inputs = len(self.signals), len(self.constant_inputs)
+        if values.shape[2] == signals:
+            return Log(time, values)
+        usual = np.array([*self.constant_inputs.values(), *self.constant_outputs.values()])
+        moved = np.abs(values[:, :, signals:] - usual) > _ROUNDING * np.abs(usual)
+        marks = Moved(moved[:, :, :inputs], moved[:, :, inputs:])
+        return Log(time, np.ascontiguousarray(values[:, :, :signals]), marks)
+
     def _values(self, table: Table, wide: bool) -> Array:
-        values = np.empty((len(table), self.width if wide else 1, len(self.signals)))
+        """(rows, positions in a row, ·): the signals, then the constants."""
+        signals, constants = len(self.signals), [*self.constant_inputs, *self.constant_outputs]
+        values = np.empty((len(table), self.width if wide else 1, signals + len(constants)))
         for index, name in enumerate(self.inputs if wide else self.signals):
             values[:, :, index] = table.numbers(name)[:, None]
         for index, name in enumerate(self.wide if wide else ()):
-            values[:, index, -1] = table.numbers(name)
+            values[:, index, signals - 1] = table.numbers(name)
+        for index, name in enumerate(constants, signals):
+            column = table.find(name)
+            values[:, :, index] = table.parse(column)[0][:, None] if column else np.nan
         return values
 
     def _places(self, table: Table) -> Array:

@@ -22,6 +22,8 @@ ESTIMATOR_COLOURS = {
     "glr": ORANGE,
     "threshold": GREEN,
     "pca": GREY,
+    "aakr": "#0598bc",
+    "nbm": "#9a6700",
     "raw_classifier": PURPLE,
 }
 

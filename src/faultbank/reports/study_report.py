@@ -69,6 +69,7 @@ def study_report(model: Model, plots: dict[str, bytes], per: str, shape: str) ->
         all_smallest=wording.smallest(model),
         comparison=wording.comparison(table, intervals=True),
         confusions=wording.confusions(model),
+        sensors=wording.sensors(model),
         model_fit=wording.model_fit(model),
         plots=plots,
         percent=wording.percent,
@@ -148,7 +149,7 @@ def _detection(model: Model, cards: dict[str, Scorecard]) -> Figure:
     made.legend(
         *by_delay.get_legend_handles_labels(),
         loc="outside lower center",
-        ncols=5,
+        ncols=4,
         fontsize=9,
         frameon=False,
     )

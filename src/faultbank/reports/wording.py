@@ -11,7 +11,9 @@ ESTIMATORS = {
     "mlp": "MLP",
     "glr": "GLR",
     "threshold": "Threshold",
-    "pca": "PCA T²/Q",
+    "pca": "PCA",
+    "aakr": "AAKR",
+    "nbm": "Boosted trees",
     "raw_classifier": "Trees on raw signals",
 }
 
@@ -77,6 +79,19 @@ def model_fit(model: Model) -> pd.DataFrame:
     return shown if len(shown.columns) > 1 else shown[:0]
 
 
+def sensors(model: Model) -> pd.DataFrame:
+    """Empty for a model of format 1, which has no such table."""
+    titles = {
+        "error": "model error",
+        "smallest_step": "sudden bias",
+        "smallest_standing": "standing bias",
+    }
+    return pd.DataFrame(
+        {"signal": row["signal"]} | {title: number(row[key]) for key, title in titles.items()}
+        for row in model.findings.get("sensors", ())
+    )
+
+
 def smallest(
     model: Model, estimators: tuple[str, ...] = ("mlp", "glr", "threshold")
 ) -> pd.DataFrame:
@@ -94,8 +109,13 @@ def event_table(model: Model, events: pd.DataFrame) -> pd.DataFrame:
     def moment(time: Any) -> str:
         return f"{time:.10g}" if isinstance(time, float) else str(time)
 
+    # A size is that of the first fault named.
+    firsts = {f"{a}+{b}": a for a in model.faults for b in model.faults} | {
+        a: a for a in model.faults
+    }
+
     def size(event: Any) -> str:
-        first = event.fault if event.fault in model.faults else event.fault.partition("+")[0]
+        first = firsts.get(event.fault, "")
         texts = [fault_size(model, first, s) for s in (event.size, event.size_low, event.size_high)]
         return "-" if pd.isna(event.size) else "{}\n{} to {}".format(*texts)
 
@@ -108,7 +128,7 @@ def event_table(model: Model, events: pd.DataFrame) -> pd.DataFrame:
             "size": size(event),
             "trend": event.trend,
             "rows": f"{event.rows:,}",
-            "signals": event.signals.replace("+", ", "),
+            "signals": event.signals,
         }
         for event in events.itertuples()
     )

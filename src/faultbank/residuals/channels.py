@@ -1,11 +1,29 @@
 """What every bank says about its residuals."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+BRIDGED_ROWS = 8  # a missing value is held for this long; after that nothing rests on it
 
 
 @dataclass(frozen=True)
 class Channel:
-    """One residual. It is NaN wherever it cannot be trusted: at the start, and around gaps."""
+    """One residual. It is NaN wherever a signal that it needs is missing."""
 
     kind: str
     signal: int  # the signal that it tests
+
+
+def best_channels(channels: Sequence[Channel]) -> list[int]:
+    """For each output, the residual that best tells how far it is from what it should read.
+
+    A one-step prediction follows a faulty sensor, so it is the last choice.
+    """
+    outputs = sorted({channel.signal for channel in channels})
+    has_inputs = outputs[0] > 0
+    kinds = ["free_run", "cross"] if has_inputs else ["cross", "free_run"]
+
+    def rank(index: int) -> int:
+        return [*kinds, channels[index].kind].index(channels[index].kind)
+
+    return [min((i for i, c in enumerate(channels) if c.signal == s), key=rank) for s in outputs]

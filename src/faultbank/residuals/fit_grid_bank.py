@@ -10,7 +10,7 @@ from faultbank.identify.regressors import LAGS
 from faultbank.numerics import Array
 from faultbank.residuals.bank_settings import BankSettings
 from faultbank.residuals.finite_memory import observer_bank
-from faultbank.residuals.fit_signal_bank import Folds, typical_length
+from faultbank.residuals.folds import Folds, typical_length
 from faultbank.residuals.grid_banks import IdentifiedGridBank, KalmanGridBank, ObserverGridBank
 from faultbank.residuals.kalman_2d import Kalman2d
 from faultbank.residuals.scaling import Scaling
@@ -29,8 +29,8 @@ def fit_grid_banks(
     settings: BankSettings,
     known: Known | None,
 ) -> list[GridBank]:
-    """For each fold left out and for none; a bank from `known` matrices is the same for all."""
-    records, length = [record for fold in folds for record in fold], typical_length(folds)
+    """In the order of `fit_signal_banks`. A bank from `known` matrices is the same for all."""
+    records, length = [record for fold in folds[:-1] for record in fold], typical_length(folds[:-1])
     scaling = Scaling.linear(np.vstack([r.reshape(-1, r.shape[2]) for r in records]))
     if settings.grid == "identified":
         constants = _TIME_CONSTANTS[(length / 10 >= _TIME_CONSTANTS) & (inputs > 0)]

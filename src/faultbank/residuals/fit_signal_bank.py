@@ -1,4 +1,4 @@
-"""Identifying a SignalBank from healthy records, once for each fold left out and once from all."""
+"""Identifying a SignalBank from healthy records, once for each set of folds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,15 +12,15 @@ from faultbank.identify.frisch import fit_frisch
 from faultbank.identify.regressors import LAGS, Lifting, fresh_taps, tap
 from faultbank.numerics import Array
 from faultbank.residuals.bank_settings import BankSettings
+from faultbank.residuals.folds import Folds, training_sets, typical_length, usable_rows
 from faultbank.residuals.kalman import KalmanBank, ObserverBank
 from faultbank.residuals.observer import CANDIDATE_POLES, place_poles, pole_cost
+from faultbank.residuals.refine import residuals_of, with_ensembles, with_spread
 from faultbank.residuals.scaling import Scaling
 from faultbank.residuals.signal_bank import OUTPUT_TIME_CONSTANTS, SignalBank
-from faultbank.residuals.spread import SpreadModel, fit_spread
+from faultbank.residuals.spread import SpreadModel
 from faultbank.residuals.tracker import ParameterTracker
 from faultbank.systems.arx import Arx
-
-Folds = Sequence[Sequence[Array]]  # for each fold its records (time, signals), none with a gap
 
 _TIME_CONSTANTS = np.array([4.0, 12.0, 36.0, 108.0])
 _NONLINEAR_WIN = 0.9
@@ -28,7 +28,7 @@ _NONLINEAR_WIN = 0.9
 
 @dataclass(frozen=True)
 class SignalBanks:
-    banks: list[SignalBank]  # each fold left out in turn, then none
+    banks: list[SignalBank]  # in the order of `training_sets`
     orders: list[int]
     nonlinear: list[bool]
     unstable: list[str]
@@ -48,7 +48,7 @@ def fit_signal_banks(
     Where sensor faults are `proportional` and outputs span a wide range, a model of the signals'
     logarithms is tried too, and the one with the lower relative error out of fold is kept.
     """
-    everything = np.vstack([record for fold in folds for record in fold])
+    everything = np.vstack([record for fold in folds[:-1] for record in fold])
     scalings = [Scaling.linear(everything)]
     if proportional and settings.nonlinear and Scaling.spans_widely(everything[:, inputs:]):
         scalings.append(Scaling.logarithmic(everything))
@@ -56,14 +56,14 @@ def fit_signal_banks(
     best = min(tried, key=lambda fitted: _relative_error(fitted, folds)) if tried[1:] else tried[0]
     if best.unstable:
         warn(f"The model of {listing(best.unstable)} is unstable; its free run is stabilised.")
-    return best
+    return replace(best, banks=with_spread(best.banks, folds))
 
 
 def _relative_error(fitted: SignalBanks, folds: Folds) -> float:
     errors = [
-        _by_kind(bank, record)
+        residuals_of(bank, record)
         * (bank.scaling.unit(record) / (np.abs(record) + 1e-300))[:, None, bank.inputs :]
-        for bank, fold in zip(fitted.banks, folds, strict=False)
+        for bank, fold in zip(fitted.banks, folds[:-1], strict=False)
         for record in fold
     ]
     return float(np.log(np.nanquantile(np.abs(np.concatenate(errors)), 0.9, axis=0)).sum())
@@ -79,9 +79,9 @@ def _fit(
 ) -> SignalBanks:
     standard = [[scaling(record) for record in fold] for fold in folds]
     lifting = _lifting(
-        np.vstack([r[:, :inputs] for fold in standard for r in fold]), names, settings
+        np.vstack([r[:, :inputs] for fold in standard[:-1] for r in fold]), names, settings
     )
-    length = typical_length(folds)
+    length = typical_length(folds[:-1])
     time_constants = _TIME_CONSTANTS[length / 8 >= _TIME_CONSTANTS]
 
     models, nonlinear = _fit_arx(standard, lifting, settings, length)
@@ -95,8 +95,8 @@ def _fit(
         k for k in dict.fromkeys(settings.residuals) if k != "cross" or len(names) > inputs + 1
     ]
     banks, cost = [], None
-    for left_out, (fitted, regression) in enumerate(zip(models, weights, strict=True)):
-        kept = [r for index, fold in enumerate(standard) if index != left_out for r in fold]
+    for seen, fitted, regression in zip(training_sets(folds), models, weights, strict=True):
+        kept = [record for fold in seen for record in standard[fold]]
         driven = [_with_constant(model, width) for model in fitted]
         bank = SignalBank(
             scaling,
@@ -109,7 +109,7 @@ def _fit(
             time_constants,
             regression,
             tuple(kinds or ["free_run"]),
-            np.zeros(len(kinds) or 1, dtype=np.int64),
+            SpreadModel.untrained(np.zeros((1, LAGS, inputs))),
         )
         if "observer" in kinds:
             abnormal = [scaling(record) for record in faulty]
@@ -121,17 +121,8 @@ def _fit(
             bank = replace(bank, tracker=tracker)
         banks.append(bank)
 
-    simulated = _simulation_error(banks, standard, _settled(length)) < free_run
-    banks = [replace(bank, simulated=simulated) for bank in banks]
-    warm_up = _warm_up(banks[-1], [record for fold in folds for record in fold], length)
-    banks = _with_spread([replace(bank, warm_up=warm_up) for bank in banks], folds)
-    if banks[-1].spread is not None:  # fit again, with the quiet rows counting for more
-        spreads = [
-            [banks[-1].advance(banks[-1].start(), r[:, None])[:, 0, -1] for r in f] for f in folds
-        ]
-        _, weights, _ = _fit_regressions(standard, lifting, time_constants, length, spreads)
-        refitted = [replace(b, weights=w, spread=None) for b, w in zip(banks, weights, strict=True)]
-        banks = _with_spread(refitted, folds)
+    simulated = _simulation_error(banks, standard[:-1], length) < free_run
+    banks = with_ensembles([replace(bank, simulated=simulated) for bank in banks], folds)
     return SignalBanks(
         banks,
         [model.order for model in models[-1]],
@@ -139,17 +130,6 @@ def _fit(
         [n for n, model in zip(names[inputs:], models[-1], strict=True) if not model.is_stable],
         cost,
     )
-
-
-def typical_length(folds: Folds) -> int:
-    """The length of the record that the median row lies in."""
-    lengths = np.array([len(record) for fold in folds for record in fold])
-    return max(int(np.median(np.repeat(lengths, lengths))), 4)
-
-
-def _settled(length: int) -> int:
-    """Rows at the start of a record that say more about the start than about the plant."""
-    return max(length // 10, LAGS - 1)
 
 
 def _lifting(inputs: Array, names: Sequence[str], settings: BankSettings) -> Lifting:
@@ -166,16 +146,18 @@ def _lifting(inputs: Array, names: Sequence[str], settings: BankSettings) -> Lif
 def _fit_arx(
     folds: Folds, lifting: Lifting, settings: BankSettings, length: int
 ) -> tuple[list[list[Arx]], list[int]]:
-    """Models for each fold left out and for none, and how many lifted inputs each output uses."""
+    """Models for each set of folds, and how many lifted inputs each output uses."""
     inputs, width = len(lifting.low), lifting.widths[-1]
-    rows = sum(len(record) for fold in folds for record in fold)
+    rows = sum(usable_rows(record, length).sum() for fold in folds[:-1] for record in fold)
     lags = settings.order or max(
         1, min(settings.max_order, length // 8, rows // (12 * (inputs + 1)))
     )
     lifted = [[np.hstack([lifting(r[:, :inputs]), r[:, inputs:]]) for r in fold] for fold in folds]
-    parts = [LagMoments.of(fold, width, lags) for fold in lifted]
+    parts = [LagMoments.of(fold, width, lags) for fold in lifted[:-1]]
     total = LagMoments(np.sum([part.gram for part in parts], axis=0), width, lags)
     without = [total - part for part in parts]
+    spare = LagMoments.of(lifted[-1], width, lags).gram if lifted[-1] else 0.0
+    whole = LagMoments(total.gram + spare, width, lags)
     fewest = min(rest.rows for rest in without)
     by_output, used_by_output = [], []
     for output in range(folds[0][0].shape[1] - inputs):
@@ -184,7 +166,7 @@ def _fit_arx(
             if used > inputs and 2 * (used + 1) * (lags + 1) > fewest:
                 continue
             order = settings.order or choose_order(total, output, used, settings.criterion)
-            models = [moments.solve(output, order, used) for moments in (*without, total)]
+            models = [moments.solve(output, order, used) for moments in (*without, total, whole)]
             error = sum(map(LagMoments.squared_error, parts, [output] * len(parts), models))
             if error < _NONLINEAR_WIN * best_error:
                 best_error, best, best_used = error, models, used
@@ -194,15 +176,12 @@ def _fit_arx(
 
 
 def _fit_regressions(
-    folds: Folds, lifting: Lifting, time_constants: Array, length: int, spreads: Folds | None = None
+    folds: Folds, lifting: Lifting, time_constants: Array, length: int
 ) -> tuple[Array, Array, list[int]]:
     """The free-run error, the weights of both kinds of residual, and the lifted inputs in use."""
-    spreads = spreads or [[np.ones(len(record)) for record in fold] for fold in folds]
+    nothing = 0 * _gram(folds[0][0], lifting, time_constants, length)
     grams = np.array(
-        [
-            sum(_gram(*pair, lifting, time_constants, length) for pair in zip(*fold, strict=True))
-            for fold in zip(folds, spreads, strict=True)
-        ]
+        [sum((_gram(r, lifting, time_constants, length) for r in fold), nothing) for fold in folds]
     )
     taps, width = LAGS + len(time_constants), lifting.widths[-1]
     input_columns = np.arange(taps * width).reshape(taps, width)
@@ -217,23 +196,20 @@ def _fit_regressions(
             cross.append((shared.size + others.size, ridge.regress_on_others(shared, others)))
     free_run = ridge.cross_fit(grams, free)
     weights = np.concatenate([free_run.weights, ridge.cross_fit(grams, cross).weights], axis=2)
-    active = (weights[-1, : input_columns.size] != 0).reshape(taps, width, 2, len(own))
+    active = (weights[-2, : input_columns.size] != 0).reshape(taps, width, 2, len(own))
     counts = active.any(axis=(0, 2)).sum(axis=0)
     widths = [min(used for used in lifting.widths if used >= count) for count in counts]
     return free_run.error, weights, widths
 
 
-def _gram(
-    record: Array, spread: Array, lifting: Lifting, time_constants: Array, length: int
-) -> Array:
+def _gram(record: Array, lifting: Lifting, time_constants: Array, length: int) -> Array:
     u, y = lifting(record[:, : len(lifting.low)]), record[:, len(lifting.low) :].copy()
     blocks = [
         tap(series, constants, fresh_taps(series.shape[1], constants))
         for series, constants in ((u, time_constants), (y, OUTPUT_TIME_CONSTANTS))
     ]
     design = np.hstack([*(b.reshape(len(y), b[0].size) for b in blocks), np.ones((len(y), 1))])
-    after_gap = np.convolve(np.isnan(record).any(axis=1), np.ones(2 * LAGS))[: len(record)] > 0
-    design = (design / spread[:, None])[~after_gap & (np.arange(len(record)) >= _settled(length))]
+    design = design[usable_rows(record, length)]
     return design.T @ design
 
 
@@ -283,65 +259,10 @@ def _observers(
     return place_poles(models, [[pole] for pole in CANDIDATE_POLES[cost.argmin(axis=0)]]), cost
 
 
-def _simulation_error(banks: list[SignalBank], folds: Folds, skipped: int) -> Array:
+def _simulation_error(banks: list[SignalBank], folds: Folds, length: int) -> Array:
     errors = [
-        bank.simulation.run(*_drive(bank.lifting, record[None]))[0, skipped:]
+        bank.simulation.run(*_drive(bank.lifting, record[None]))[0, usable_rows(record, length)]
         for bank, fold in zip(banks, folds, strict=False)
         for record in fold
     ]
     return np.nanmean(np.vstack(errors) ** 2, axis=0)
-
-
-def _by_kind(bank: SignalBank, record: Array) -> Array:
-    residuals = bank.advance(bank.start(), record[:, None])[:, 0, :-1]
-    return residuals.reshape(len(record), len(bank.kinds), -1)
-
-
-def _with_spread(banks: list[SignalBank], folds: Folds) -> list[SignalBank]:
-    bank = banks[-1]
-    if bank.inputs == 0:
-        return banks
-
-    def taps(record: Array) -> Array:
-        lifted = bank.lifting(bank.scaling(record)[:, : bank.inputs])
-        constants = bank.time_constants[:3]
-        return tap(lifted, constants, fresh_taps(lifted.shape[1], constants))
-
-    tapped = [np.concatenate([taps(record) for record in fold]) for fold in folds]
-    models = [
-        SpreadModel.untrained(np.vstack([t for i, t in enumerate(tapped) if i != left_out]))
-        for left_out in range(len(banks))
-    ]
-    features = [model.features(t, bank.lifting) for model, t in zip(models, tapped, strict=False)]
-    residuals = [
-        np.concatenate([_by_kind(own, record).reshape(len(record), -1) for record in fold])
-        for own, fold in zip(banks, folds, strict=False)
-    ]
-    fitted = fit_spread(models, features, residuals)
-    if fitted is None:
-        return banks
-    return [replace(own, spread=model) for own, model in zip(banks, fitted, strict=True)]
-
-
-def _warm_up(bank: SignalBank, records: list[Array], length: int) -> Array:
-    """For each kind, the rows after which a start in mid-record is lost in the healthy spread."""
-    horizon, kinds = length // 3, len(bank.kinds)
-    long = [record for record in records if len(record) >= length]
-    differences, spread = [], []
-    for record in long[:: max(1, len(long) // 6)]:
-        warm = _by_kind(bank, record)
-        spread.append(warm[_settled(length) + len(bank.simulation.a) :])
-        for start in np.linspace(horizon, len(record) - horizon, 6).astype(int):
-            cold = _by_kind(bank, record[start : start + horizon])
-            differences.append(cold - warm[start : start + horizon])
-    rows = []
-    for kind in range(kinds):
-        healthy = np.nan_to_num(np.vstack(spread)[:, kind])
-        covariance = healthy.T @ healthy / max(len(healthy), 1)
-        covariance += np.diag(0.01 * np.diag(covariance) + 1e-6)
-        difference = np.nan_to_num(differences)[:, :, kind]
-        excess = (difference @ np.linalg.inv(covariance) * difference).sum(axis=2).mean(axis=0)
-        # What is left of the start must be small in any one row, and summed over a window too.
-        left = np.cumsum(excess[::-1])[::-1]
-        rows.append(int((left > healthy.shape[1] * max(1.0, horizon / 20)).sum()))
-    return np.maximum(rows, max(len(bank.simulation.a), LAGS))

@@ -1,12 +1,14 @@
 """The residual bank of a 1-D plant: innovation, free-run and cross-signal residuals."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from faultbank.identify.regressors import LAGS, Lifting, fresh_taps, tap
+from faultbank.identify.ensemble import Ensemble, filtered, fresh_filters
+from faultbank.identify.regressors import Lifting, fresh_taps, tap
 from faultbank.numerics import Array, kernel
-from faultbank.residuals.channels import Channel
+from faultbank.residuals.channels import BRIDGED_ROWS, Channel
 from faultbank.residuals.kalman import KalmanBank, KalmanState, ObserverBank
 from faultbank.residuals.scaling import Scaling
 from faultbank.residuals.spread import SpreadModel
@@ -14,8 +16,7 @@ from faultbank.residuals.tracker import ParameterTracker, TrackerState
 from faultbank.residuals.whiteness import fresh_running_tests, running_tests
 
 OUTPUT_TIME_CONSTANTS = np.array([4.0])
-_UNMOVED = 0.1  # standard deviations: an input that returns this near was rightly held
-_OUTPUT_MEMORY = 30  # rows until the output taps have forgotten a gap
+_AFTER_GAP = 3  # filters that were fed a stale input take this many times longer to settle
 
 
 @dataclass
@@ -25,9 +26,23 @@ class SignalBankState:
     simulation: Array
     input_taps: Array
     output_taps: Array
-    counters: Array  # age, rows to wait for inputs and for outputs, rows held, and 1 once begun
+    input_filters: Array
+    causes: Array  # of a wider spread, averaged so far
+    last_error: Array  # (outputs,) the latest free-run error of each
+    silent: Array  # (signals,) rows since each had a value
+    age: Array  # rows for which the inputs have been known, and how many count as one
     tests: Array
     tracker: TrackerState | None
+
+
+class Prediction(NamedTuple):
+    """What the inputs alone say."""
+
+    taps: Array  # (time, taps, lifted inputs)
+    expected: Array  # (time, outputs)
+    disagreement: Array
+    age: Array
+    silent: Array  # (time, signals)
 
 
 @dataclass(frozen=True)
@@ -47,10 +62,10 @@ class SignalBank:
     time_constants: Array
     weights: Array  # (input taps + output taps + 1, free-run and cross residuals)
     kinds: tuple[str, ...]
-    warm_up: Array  # (kinds,) rows that each needs to forget its start
+    spread: SpreadModel
+    ensemble: Ensemble | None = None
     observers: ObserverBank | None = None
     tracker: ParameterTracker | None = None
-    spread: SpreadModel | None = None
 
     @property
     def inputs(self) -> int:
@@ -69,7 +84,11 @@ class SignalBank:
             np.zeros((1, *self.simulation.a.shape)),
             fresh_taps(self.lifting.widths[-1], self.time_constants),
             fresh_taps(outputs, OUTPUT_TIME_CONSTANTS),
-            np.zeros(5, dtype=np.int64),
+            fresh_filters(self.inputs),
+            np.full(4, np.nan),
+            np.full(outputs, np.nan),
+            np.full(self.inputs + outputs, BRIDGED_ROWS),
+            np.array([-1, 1]),
             fresh_running_tests(outputs),
             None if self.tracker is None else self.tracker.start(),
         )
@@ -77,24 +96,14 @@ class SignalBank:
     def advance(self, state: SignalBankState, values: Array) -> Array:
         """(time, 1, signals) -> (time, 1, channels + 1), the last being their expected spread."""
         standard = self.scaling(values[:, 0])
-        u, y = standard[:, : self.inputs], np.ascontiguousarray(standard[:, self.inputs :])
-        input_taps = tap(self.lifting(u), self.time_constants, state.input_taps)
-        output_taps = tap(y, OUTPUT_TIME_CONSTANTS, state.output_taps)
-        drive = np.column_stack([input_taps[:, 0], np.ones(len(y))])[None]
-        if not state.counters[-1]:
-            state.counters[-1] = 1
-            state.observers[:] = state.simulation[:] = self.simulation.at_rest(drive[:, 0])
-
+        y, said = np.ascontiguousarray(standard[:, self.inputs :]), self.predict(state, standard)
+        drive = _drive(said.taps)
+        found = {"free_run": y - said.expected}
+        if "cross" in self.kinds:
+            found["cross"] = self._cross(state, said, found["free_run"])
         innovation, variance = self.kalman.run(drive, y[None], state.kalman)
         # Scaled to the steady variance, so that neither the start nor a gap's end stands out.
-        found = {"innovation": innovation[0] * np.sqrt(self.kalman.variance / variance[0])}
-        split = input_taps[0].size
-        regressed = input_taps.reshape(len(y), split) @ self.weights[:split] + self.weights[-1]
-        regressed += output_taps.reshape(len(y), -1) @ self.weights[split:-1]
-        found["free_run"], found["cross"] = regressed[:, : y.shape[1]], regressed[:, y.shape[1] :]
-        if self.simulated.any():
-            simulated = self.simulation.run(drive, y[None], state.simulation)[0]
-            found["free_run"] = np.where(self.simulated, simulated, found["free_run"])
+        found["innovation"] = innovation[0] * np.sqrt(self.kalman.variance / variance[0])
         if self.observers is not None:
             found["observer"] = self.observers.run(drive, y[None], state.observers)[0]
         if self.tracker is not None and state.tracker is not None:
@@ -102,49 +111,67 @@ class SignalBank:
         if not found.keys() >= set(self.kinds):
             found |= running_tests(found["innovation"] / np.sqrt(self.kalman.variance), state.tests)
 
-        residuals = np.stack([found[kind] for kind in self.kinds], axis=1)
-        cross = self.kinds.index("cross") if "cross" in self.kinds else -1
-        lags = max(len(self.simulation.a), LAGS)
-        _blank_untrusted(residuals, standard, input_taps, self.warm_up, cross, lags, state.counters)
-        spread = self.spread(input_taps, self.lifting) if self.spread else np.ones(len(y))
-        return np.column_stack([residuals.reshape(len(y), -1), spread])[:, None]
+        residuals = np.empty((len(y), len(self.kinds) * y.shape[1] + 1))
+        unknown = np.where(said.age[:, None] > 0, 0 * y, np.nan)
+        for index, kind in enumerate(self.kinds):
+            residuals[:, index * y.shape[1] : (index + 1) * y.shape[1]] = found[kind] + unknown
+        causes = self.spread.causes(said.taps[:, :, : self.inputs], said.disagreement, state.causes)
+        residuals[:, -1] = self.spread(causes, said.age)
+        return residuals[:, None]
+
+    def predict(self, state: SignalBankState, standard: Array) -> Prediction:
+        """From scaled signals (time, signals). A missing input holds its last value."""
+        u, outputs = standard[:, : self.inputs], len(self.simulated)
+        taps = tap(self.lifting(u), self.time_constants, state.input_taps)
+        if state.age[0] < 0:
+            state.observers[:] = state.simulation[:] = self.simulation.at_rest(_drive(taps[:1])[0])
+        silent, age = _count_silence(standard, self.inputs, state.silent, state.age)
+        free_run = self.weights[: taps[0].size, :outputs]
+        expected = -(taps.reshape(len(u), len(free_run)) @ free_run + self.weights[-1, :outputs])
+        if self.simulated.any():
+            errors = self.simulation.run(_drive(taps), 0 * expected[None], state.simulation)[0]
+            expected = np.where(self.simulated, -errors, expected)
+        disagreement = np.zeros(len(u))
+        if self.ensemble is not None:
+            expected, disagreement = self.ensemble(filtered(u, state.input_filters), expected)
+        return Prediction(taps, expected, disagreement, age, silent)
+
+    def _cross(self, state: SignalBankState, said: Prediction, errors: Array) -> Array:
+        """Through a short gap, an output is taken to keep its distance from the prediction."""
+        y = said.expected + _held(errors, state.last_error)
+        output_taps = tap(y, OUTPUT_TIME_CONSTANTS, state.output_taps).reshape(len(y), -1)
+        weights, split = self.weights[:, y.shape[1] :], said.taps[0].size
+        cross = said.taps.reshape(len(y), split) @ weights[:split] + weights[-1]
+        cross += output_taps @ weights[split:-1]
+        if said.silent.any():
+            cross[said.silent.max(axis=1) > BRIDGED_ROWS] = np.nan
+        return cross
+
+
+def _drive(taps: Array) -> Array:
+    return np.column_stack([taps[:, 0], np.ones(len(taps))])[None]
 
 
 @kernel
-def _blank_untrusted(
-    residuals: Array,
-    signals: Array,
-    taps: Array,
-    warm_up: Array,
-    cross: int,
-    lags: int,
-    counters: Array,
-) -> None:
-    """NaN into (time, kinds, outputs) while a filter remembers its start or a missing value."""
-    inputs = signals.shape[1] - residuals.shape[2]
-    age, input_wait, output_wait, held = counters[0], counters[1], counters[2], counters[3]
-    warm = warm_up.max() + 1
+def _held(values: Array, latest: Array) -> Array:
+    held = np.empty_like(values)
+    for t in range(len(values)):
+        for j in range(len(latest)):
+            latest[j] = latest[j] if np.isnan(values[t, j]) else values[t, j]
+            held[t, j] = latest[j]
+    return held
+
+
+@kernel
+def _count_silence(signals: Array, inputs: int, silent: Array, age: Array) -> tuple[Array, Array]:
+    """For each row, how long each signal has been missing, and how long the inputs known."""
+    silences, ages = np.empty(signals.shape, np.int64), np.empty(len(signals), np.int64)
     for t in range(len(signals)):
-        input_gap = output_gap = False
-        for j in range(signals.shape[1]):
-            if np.isnan(signals[t, j]):
-                if j < inputs:
-                    input_gap = True
-                else:
-                    output_gap = True
-                    residuals[t, :, j - inputs] = np.nan
-        if input_gap:
-            held, input_wait = min(held + 1, 1000), max(input_wait, 1)
-        elif held:
-            moved = np.abs(taps[t, 0, :inputs] - taps[t, 1, :inputs]).max()
-            if held > LAGS or moved > _UNMOVED:  # held for long, it misleads more than a new start
-                age, input_wait = max(age - held * (2 + warm // 8), -warm), lags
-            held = 0
-        if output_gap:
-            output_wait = min(output_wait + 2 * LAGS, _OUTPUT_MEMORY)
-        for kind in range(len(warm_up)):
-            if age < warm_up[kind] or input_wait > 0 or (kind == cross and output_wait > 0):
-                residuals[t, kind] = np.nan
-        age = min(age + 1, warm)
-        input_wait, output_wait = max(input_wait - 1, 0), max(output_wait - 1, 0)
-    counters[0], counters[1], counters[2], counters[3] = age, input_wait, output_wait, held
+        age[0] = max(age[0], 0) + 1
+        for j in range(len(silent)):
+            silences[t, j] = silent[j] = silent[j] + 1 if np.isnan(signals[t, j]) else 0
+            if j < inputs and silent[j] > BRIDGED_ROWS:
+                age[1] = _AFTER_GAP if age[0] > 1 else age[1]
+                age[0] = 0
+        ages[t] = (age[0] + age[1] - 1) // age[1]
+    return silences, ages

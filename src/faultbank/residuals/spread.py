@@ -1,7 +1,7 @@
-"""How large a bank's healthy residuals are expected to be, given what the inputs are doing.
+"""How much larger than usual a bank's healthy residuals are expected to be, row by row.
 
-Models err more at some loads than at others, more in transients, and most where they have seen
-little. Dividing by this spread lets quiet rows count for more, and one limit hold everywhere.
+A model errs more where its members disagree, while the inputs move, where it has seen little,
+and until its filters have forgotten their start. Each cause adds variance.
 """
 
 from collections.abc import Sequence
@@ -9,81 +9,83 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from faultbank.identify import ridge
-from faultbank.identify.regressors import LAGS, Lifting
-from faultbank.numerics import Array
+from faultbank.identify.regressors import LAGS
+from faultbank.numerics import Array, kernel
 
-_WORTHWHILE = 0.9  # the share of the variance of log size that may be left, out of fold
-_SMOOTHED_ROWS = 9
+WIDEST = 5.0  # new inputs widen the limits by at most this factor, and
+_WIDEST_ERROR = 0.75  # only until a typical error is this share of the outputs' deviation
+_MEMORY = 32.0  # rows over which the causes are averaged
+_ITERATIONS = 40
 
 
 @dataclass(frozen=True)
 class SpreadModel:
-    """log spread = weights · [inputs, log of their movement, log leverage, 1], within limits."""
+    """spread² = clip(weights · causes, 1, widest²) + settling(rows since the start).
 
-    novelty: Array  # leverage is |[lifted inputs, their slow means, 1] @ novelty|²
+    The causes are 1, the disagreement, the inputs' movement, and their leverage.
+    """
+
+    novelty: Array  # leverage is |[inputs, their slow means, 1] @ novelty|²
+    furthest: float  # the greatest leverage in training; beyond it the spread grows in proportion
     weights: Array
-    limits: Array
-    final_novelty: Array | None = None  # in a fold's bank, that of the bank for use
+    widest: float
+    ages: Array  # rising, in rows
+    settling: Array  # the variance left of the start at each age
 
     @classmethod
     def untrained(cls, taps: Array) -> "SpreadModel":
+        """From the training rows' taps (time, taps, inputs)."""
         rows = _operating_point(taps)
         values, vectors = np.linalg.eigh(rows.T @ rows / len(rows))
-        return cls(
-            vectors / np.sqrt((np.abs(values) + 1e-4) * len(values)), np.zeros(0), np.zeros(2)
-        )
+        novelty = vectors / np.sqrt((np.abs(values) + 1e-2) * len(values))
+        furthest = float(((rows @ novelty) ** 2).sum(axis=1).max())
+        return cls(novelty, furthest, np.eye(4)[0], 1.0, np.zeros(1), np.zeros(1))
 
-    def features(self, taps: Array, lifting: Lifting) -> Array:
-        """From input taps (time, taps, lifted inputs)."""
-        u = taps[:, :, : len(lifting.low)]
-        movement = ((u[:, 1 : LAGS + 1] - u[:, :1]) ** 2).mean(axis=1)
-        logs = np.log(np.column_stack([movement + 0.01, _leverage(taps, self.novelty)]))
-        return np.column_stack([np.clip(u[:, 0], lifting.low, lifting.high), logs, np.ones(len(u))])
+    def causes(self, taps: Array, disagreement: Array, remembered: Array) -> Array:
+        """(time, 4). `remembered` holds their means so far, NaN at the start."""
+        movement = ((taps[:, 1:LAGS] - taps[:, :1]) ** 2).sum(axis=(1, 2))
+        causes = np.column_stack([np.ones(len(taps)), disagreement, movement, self.leverage(taps)])
+        return _smoothed(causes, remembered)
 
-    def __call__(self, taps: Array, lifting: Lifting) -> Array:
-        spread = np.exp(np.clip(self.features(taps, lifting) @ self.weights, *self.limits))
-        if self.final_novelty is None:
-            return spread
-        # Where only the fold left out has been, the errors overstate those of the final bank.
-        stranger = _leverage(taps, self.novelty) / _leverage(taps, self.final_novelty)
-        return spread * np.sqrt(np.maximum(stranger / 2, 1))
+    def leverage(self, taps: Array) -> Array:
+        white = _operating_point(taps) @ self.novelty
+        return np.einsum("ij,ij->i", white, white)
+
+    def __call__(self, causes: Array, age: Array) -> Array:
+        variance = np.maximum(causes @ self.weights, causes[:, -1] / self.furthest)
+        settling = np.interp(age, self.ages, self.settling)
+        return np.sqrt(np.clip(variance, 1.0, self.widest**2) + settling)
 
 
-def _leverage(taps: Array, novelty: Array) -> Array:
-    white = _operating_point(taps) @ novelty
-    return np.einsum("ij,ij->i", white, white) + 0.5
+def fit_spread(models: Sequence[SpreadModel], causes: Array, errors: Array) -> list[SpreadModel]:
+    """The weights under which the held-out free-run errors (rows, outputs) are likeliest."""
+    covariance = errors.T @ errors / len(errors)
+    covariance += np.diag(0.01 * np.diag(covariance) + 1e-12)
+    loudness = (errors @ np.linalg.inv(covariance) * errors).mean(axis=1)
+    usual = causes.mean(axis=0) + 1e-12
+    relative, weights = causes / usual, np.full(len(usual), 1 / len(usual))
+    for _ in range(_ITERATIONS):  # each step raises the likelihood, and keeps the weights positive
+        variance = relative @ weights + 1e-9
+        weights *= np.sqrt((loudness / variance**2) @ relative / (1 / variance @ relative + 1e-12))
+    weights /= weights.sum() + 1e-300
+    seen = np.sqrt(np.quantile(relative @ weights, 0.99))
+    allowed = min(_WIDEST_ERROR / np.exp(np.log(np.diag(covariance)).mean() / 2), WIDEST)
+    widest = float(max(seen, allowed, 1.0))
+    return [replace(model, weights=weights / usual, widest=widest) for model in models]
 
 
 def _operating_point(taps: Array) -> Array:
     """With the slow means, so that staying long where the plant only ever passed counts as new."""
-    return np.column_stack(
-        [taps[:, 0], taps[:, min(LAGS + 2, taps.shape[1] - 1)], np.ones(len(taps))]
-    )
+    slow = taps[:, min(LAGS + 2, taps.shape[1] - 1)]
+    return np.column_stack([taps[:, 0], slow, np.ones(len(taps))])
 
 
-def fit_spread(
-    models: Sequence[SpreadModel], features: Sequence[Array], residuals: Sequence[Array]
-) -> list[SpreadModel] | None:
-    """From each fold's features and out-of-fold residuals; None where the spread is constant."""
-    import scipy.ndimage  # slow to load, and a diagnosis has no need of it
-
-    scale = np.sqrt(np.nanmean(np.vstack(residuals) ** 2, axis=0)) + 1e-12
-    designs = []
-    for known, errors in zip(features, residuals, strict=True):
-        usable = ~np.isnan(errors).any(axis=1)
-        power = np.mean((errors[usable] / scale) ** 2, axis=1)
-        size = np.log(np.abs(scipy.ndimage.uniform_filter1d(power, _SMOOTHED_ROWS)) + 1e-3) / 2
-        designs.append(np.column_stack([size, known[usable]]))
-    every = np.vstack(designs)
-    columns = np.arange(1, every.shape[1] - 1)
-    grams = np.array([design.T @ design for design in designs])
-    fit = ridge.cross_fit(grams, [(len(columns), ridge.regress(columns, np.array([0])))])
-    if not fit.error[0] < _WORTHWHILE * every[:, 0].var():
-        return None
-    weights = -fit.weights[-1, 1:, 0]
-    low, middle, high = np.quantile(every[:, 1:] @ weights, [0.05, 0.5, 0.999])
-    weights[-1] -= middle
-    limits = np.array([low, high]) - middle
-    *folds, final = (replace(model, weights=weights, limits=limits) for model in models)
-    return [*(replace(model, final_novelty=final.novelty) for model in folds), final]
+@kernel
+def _smoothed(values: Array, mean: Array) -> Array:
+    means = np.empty_like(values)
+    for t, j in np.ndindex(values.shape):
+        mean[j] = (
+            values[t, j] if np.isnan(mean[j]) else mean[j] + (values[t, j] - mean[j]) / _MEMORY
+        )
+        means[t, j] = mean[j]
+    return means

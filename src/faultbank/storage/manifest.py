@@ -8,8 +8,8 @@ from typing import Any
 
 from faultbank.errors import InputError
 from faultbank.storage.atomic import MANIFEST
+from faultbank.storage.schema import FORMAT
 
-FORMAT = 1
 _RECORDED_PACKAGES = ("faultbank", "numpy", "scipy", "numba", "pandas", "pyarrow")
 
 Reader = Callable[[str], bytes]
@@ -19,10 +19,12 @@ def digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-def manifest_bytes(kind: str, files: dict[str, str], **details: Any) -> bytes:
+def manifest_bytes(
+    kind: str, files: dict[str, str], version: int = FORMAT, **details: Any
+) -> bytes:
     """A manifest for `files`, which maps each name to its digest."""
     versions = {name: metadata.version(name) for name in _RECORDED_PACKAGES}
-    manifest = {"faultbank": kind, "format": FORMAT, "versions": versions}
+    manifest = {"faultbank": kind, "format": version, "versions": versions}
     manifest |= details | {"files": files}
     return json.dumps(manifest | {"checksum": _checksum(manifest)}, indent=1).encode()
 

@@ -1,29 +1,37 @@
 """A state as text that a client can carry. It is numbers and JSON, and nothing in it can run."""
 
 import base64
+import dataclasses
 import hashlib
 import json
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 
 from faultbank.errors import InputError
-from faultbank.numerics import Array
-from faultbank.storage.tree import from_tree, to_tree
+from faultbank.storage.schema import Schema, schema
 
 State = TypeVar("State")
 _DIGEST = 16
 
 
-def to_token(state: object, owner: str) -> str:
-    arrays: dict[str, Array] = {}
-    tree = to_tree(state, arrays)
-    body = json.dumps(_scalars(tree, arrays)).encode() + b"\n"
-    body += b"".join(array.tobytes() for array in arrays.values())
+def to_token(state: object, owner: str, version: int) -> str:
+    scalars, arrays = list[Any](), list[bytes]()
+
+    def keep(leaf: Any) -> Any:
+        if isinstance(leaf, np.ndarray):
+            arrays.append(leaf.tobytes())
+        else:
+            scalars.append(leaf)
+        return leaf
+
+    _mapped(state, keep, schema(version))
+    body = b"".join([json.dumps(scalars).encode(), b"\n", *arrays])
     return base64.b64encode(_digest(owner.encode()) + _digest(body) + body).decode()
 
 
-def from_token(token: str, fresh: State, owner: str) -> State:
+def from_token(token: str, fresh: State, owner: str, version: int) -> State:
     """The classes, shapes and types all come from `fresh`; the token only fills them in."""
     damaged = InputError(
         "The state is damaged. Send it back unchanged, or send null to start anew."
@@ -37,43 +45,39 @@ def from_token(token: str, fresh: State, owner: str) -> State:
         raise damaged
     if signer != _digest(owner.encode()):
         raise InputError("The state is from another model or estimator. Send null to start anew.")
-    arrays: dict[str, Array] = {}
-    tree = to_tree(fresh, arrays)
     text, _, numbers = body.partition(b"\n")
-    if len(numbers) != sum(array.nbytes for array in arrays.values()):
-        raise damaged
+    offset = 0
+
+    def fill(like: Any) -> Any:
+        nonlocal offset
+        if not isinstance(like, np.ndarray):
+            return type(like)(next(scalars))
+        start, offset = offset, offset + like.nbytes
+        return np.frombuffer(numbers, like.dtype, like.size, start).reshape(like.shape).copy()
+
     try:
-        _fill(tree, iter(json.loads(text)), arrays)
+        scalars = iter(json.loads(text))
+        state: State = _mapped(fresh, fill, schema(version))
     except (ValueError, TypeError, StopIteration) as error:
         raise damaged from error
-    offset = 0
-    for key, like in list(arrays.items()):
-        arrays[key] = (
-            np.frombuffer(numbers, like.dtype, like.size, offset).reshape(like.shape).copy()
-        )
-        offset += like.nbytes
-    state: State = from_tree(type(fresh), tree, arrays)
+    if offset != len(numbers):
+        raise damaged
     return state
 
 
-def _slots(tree: Any, arrays: dict[str, Array]) -> list[tuple[Any, Any]]:
-    """Container and key of each value in the tree that is neither an array nor a class name."""
-    slots = []
-    for key, item in tree.items() if isinstance(tree, dict) else enumerate(tree):
-        if isinstance(item, dict | list):
-            slots += _slots(item, arrays)
-        elif key != "type" and item is not None and item not in arrays:
-            slots.append((tree, key))
-    return slots
-
-
-def _scalars(tree: Any, arrays: dict[str, Array]) -> list[Any]:
-    return [container[key] for container, key in _slots(tree, arrays)]
-
-
-def _fill(tree: Any, values: Any, arrays: dict[str, Array]) -> None:
-    for container, key in _slots(tree, arrays):
-        container[key] = type(container[key])(next(values))
+def _mapped(value: Any, change: Callable[[Any], Any], names: Schema) -> Any:
+    """A copy with each array and scalar changed, in the order that the schema gives."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        parts = {name: getattr(value, name) for name in names.record_of(value).fields.values()}
+        return dataclasses.replace(value, **_mapped(parts, change, names))
+    if isinstance(value, dict):
+        return {key: _mapped(item, change, names) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        items = [_mapped(item, change, names) for item in value]
+        return items if isinstance(value, list) else tuple(items)
+    if value is None:
+        return None
+    return change(value.item() if isinstance(value, np.generic) else value)
 
 
 def _digest(content: bytes) -> bytes:

@@ -1,4 +1,4 @@
-"""Dataclasses of arrays as JSON plus an npz archive.
+"""Dataclasses of arrays as JSON plus an npz archive, under the names that a schema gives them.
 
 Reading is driven by the type annotations of the class that the caller asks for, so stored data
 can never name code to run.
@@ -9,68 +9,85 @@ import io
 import json
 import types
 import typing
+from collections.abc import Mapping
 from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 
 from faultbank.numerics import Array
+from faultbank.storage.schema import FORMAT, Schema, schema
 
 Value = TypeVar("Value")
 
 
-def pack(value: object) -> tuple[bytes, bytes]:
+def pack(value: object, version: int = FORMAT) -> tuple[bytes, bytes]:
     """The JSON text and the npz archive that hold `value`."""
     arrays: dict[str, Any] = {}
-    tree = to_tree(value, arrays)
+    tree = to_tree(value, arrays, schema(version))
     archive = io.BytesIO()
     np.savez(archive, **arrays)
     return json.dumps(tree, indent=1).encode(), archive.getvalue()
 
 
-def unpack(kind: type[Value], text: bytes, archive: bytes) -> Value:
+def unpack(
+    kind: type[Value],
+    text: bytes,
+    archive: bytes,
+    version: int,
+    stand_ins: Mapping[type, type] | None = None,
+) -> Value:
+    """`stand_ins` gives the class to build where an annotation names a protocol."""
     with np.load(io.BytesIO(archive), allow_pickle=False) as arrays:
-        value: Value = from_tree(kind, json.loads(text), dict(arrays))
+        reader = _Reader(dict(arrays), schema(version), stand_ins or {})
+    value: Value = reader.read(kind, json.loads(text))
     return value
 
 
-def to_tree(value: object, arrays: dict[str, Array]) -> Any:
+def to_tree(value: object, arrays: dict[str, Array], names: Schema) -> Any:
     """Plain JSON values, with each array moved into `arrays` and replaced by its key."""
     if isinstance(value, np.ndarray):
         key = f"array{len(arrays)}"
         arrays[key] = value
         return key
     if dataclasses.is_dataclass(value):
-        names = [field.name for field in dataclasses.fields(value)]
-        fields = {name: to_tree(getattr(value, name), arrays) for name in names}
-        return {"type": type(value).__name__, **fields}
+        record = names.record_of(value)
+        parts = {stored: getattr(value, name) for stored, name in record.fields.items()}
+        return {"type": record.tag, **to_tree(parts, arrays, names)}
     if isinstance(value, dict):
-        return {key: to_tree(item, arrays) for key, item in value.items()}
+        return {key: to_tree(item, arrays, names) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [to_tree(item, arrays) for item in value]
+        return [to_tree(item, arrays, names) for item in value]
     return value.item() if isinstance(value, np.generic) else value
 
 
-def from_tree(kind: Any, tree: Any, arrays: dict[str, Array]) -> Any:
-    origin, parts = typing.get_origin(kind), typing.get_args(kind)
-    if tree is None:
-        return None
-    if kind == Array:
-        return arrays[tree]
-    if origin in (types.UnionType, typing.Union):
-        options = [part for part in parts if part is not types.NoneType]
-        if len(options) > 1:
-            options = [{part.__name__: part for part in options}[tree["type"]]]
-        return from_tree(options[0], tree, arrays)
-    if origin in (list, tuple):
-        return origin(from_tree(parts[0], item, arrays) for item in tree)
-    if origin is dict:
-        return {key: from_tree(parts[1], item, arrays) for key, item in tree.items()}
-    if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        hints = _hints(kind)
-        names = [name for name in tree if name != "type"]
-        return kind(**{name: from_tree(hints[name], tree[name], arrays) for name in names})
-    return tree
+@dataclasses.dataclass(frozen=True)
+class _Reader:
+    arrays: dict[str, Array]
+    names: Schema
+    stand_ins: Mapping[type, type]
+
+    def read(self, kind: Any, tree: Any) -> Any:
+        origin, parts = typing.get_origin(kind), typing.get_args(kind)
+        if tree is None:
+            return None
+        if kind == Array:
+            return self.arrays[tree]
+        if origin in (types.UnionType, typing.Union):
+            options = [part for part in parts if part is not types.NoneType]
+            if len(options) > 1:
+                holder = self.names.records[tree["type"]].holder
+                options = [{part.__name__: part for part in options}[holder]]
+            return self.read(options[0], tree)
+        if origin in (list, tuple):
+            return origin(self.read(parts[0], item) for item in tree)
+        if origin is dict:
+            return {key: self.read(parts[1], item) for key, item in tree.items()}
+        kind = self.stand_ins.get(kind, kind)
+        if isinstance(kind, type) and dataclasses.is_dataclass(kind):
+            hints, fields = _hints(kind), self.names.records[tree["type"]].fields
+            return kind(**{name: self.read(hints[name], tree[key]) for key, name in fields.items()})
+        return tree
 
 
 @cache

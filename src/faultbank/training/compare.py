@@ -1,80 +1,18 @@
 """Scoring models, and the baselines, on a dataset's test split."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
 
 from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.executors import Executor
-from faultbank.datasets.run import CALIBRATION, TEST, TRAIN, Run, random_stream
+from faultbank.datasets.run import TEST, Run
 from faultbank.diagnosis.model import Model
 from faultbank.errors import InputError, listing
-from faultbank.estimators.alarm import fresh_steadier, steady
-from faultbank.estimators.verdicts import NO_FAULT, Verdicts
-from faultbank.evaluation.baselines import PcaBaseline, RawClassifier
+from faultbank.estimators.verdicts import Verdicts
 from faultbank.evaluation.metrics import Scorecard
 from faultbank.logs.log import Log
-from faultbank.numerics import Array
-from faultbank.studies.study import AlarmSettings
-from faultbank.training.false_alarms import HealthyScores, calibrated_limit
-
-_BASELINE_RUNS = 1500
-_BASELINE_CELLS = 30_000
-_BASELINE_HEALTHY_CELLS = 150_000
-_BASELINE_MEMORY = 8.0
-
-
-@dataclass(frozen=True)
-class Baseline:
-    method: PcaBaseline | RawClassifier
-    limit: float = 1.0
-
-    def verdicts(self, values: Array) -> Verdicts:
-        strength, fault = self.method.judge(values)
-        score = steady(strength, fresh_steadier(strength.shape[1])).ravel() / self.limit
-        unsized = np.full(len(score), np.nan)
-        fault = np.where(score >= 1, fault.ravel(), NO_FAULT)
-        blank = Verdicts.blank(len(score), 0)
-        return replace(blank, score=score, fault=fault, size=unsized, slope=unsized)
-
-
-def fit_baselines(dataset: Dataset, alarms: AlarmSettings) -> dict[str, Baseline]:
-    """Fitted on the training split, and calibrated by the estimators' own rule."""
-    subject, manifest = dataset.subject, dataset.manifest
-    runs = min(manifest["runs"], manifest["logged_runs"] + _BASELINE_RUNS)
-    most_healthy = max(_BASELINE_HEALTHY_CELLS // (subject.rows * subject.layout.width), 10)
-    healthy: dict[str, list[Array]] = {TRAIN: [], CALIBRATION: [], TEST: []}
-    features, faults = [], []
-    for run, _ in zip(dataset.every_run(), range(runs), strict=False):
-        if run.split != TEST and run.is_reference and len(healthy[run.split]) < most_healthy:
-            healthy[run.split].append(run.log.values.copy())
-        if run.split == TRAIN:
-            fault = run.labels.fault[:, :, 0].ravel()
-            cells = random_stream(manifest["seed"], 4, run.number).permutation(len(fault))
-            cells = cells[: int(_BASELINE_CELLS / (0.6 * runs)) + 1]
-            features.append(RawClassifier.features(run.log.values, _BASELINE_MEMORY)[cells])
-            faults.append(fault[cells])
-    if not healthy[CALIBRATION]:
-        raise InputError(f"{dataset.place} has no healthy calibration run. Raise dataset.runs.")
-    sensors = np.array([fault.signal if fault.is_sensor else -1 for fault in subject.faults])
-    methods: dict[str, PcaBaseline | RawClassifier] = {
-        "pca": PcaBaseline.fit(healthy[TRAIN], _BASELINE_MEMORY / 2, sensors),
-        "raw_classifier": RawClassifier.fit(
-            np.vstack(features), np.hstack(faults), _BASELINE_MEMORY, manifest["seed"]
-        ),
-    }
-    baselines = {}
-    for name, method in methods.items():
-        scores = [
-            HealthyScores(
-                Baseline(method).verdicts(values).score.reshape(len(values), -1), True, True
-            )
-            for values in healthy[CALIBRATION]
-        ]
-        baselines[name] = Baseline(method, calibrated_limit(scores, alarms.rate, alarms.per)[0])
-    return baselines
+from faultbank.training.fit_baselines import Baseline
 
 
 def compare(
@@ -99,9 +37,10 @@ def comparison_table(cards: dict[tuple[int, str], Scorecard], names: Sequence[st
 
 
 def verdicts_on(model: Model, run: Run, dataset: Dataset) -> dict[str, Verdicts]:
+    """Of the model as it was before its last fit, which took in the test split."""
     columns = [dataset.subject.layout.signals.index(name) for name in model.layout.signals]
-    log, monitor = Log(run.log.time, run.log.values[:, :, columns]), model.monitor
-    return monitor.advance(monitor.start(list(monitor.estimators)), log)
+    log, monitor = Log(run.log.time, run.log.values[:, :, columns]), model.monitor.as_tested()
+    return monitor.advance(monitor.start(list(monitor.estimators)), log).verdicts
 
 
 def _check_fits(model: Model, dataset: Dataset) -> None:
@@ -125,13 +64,18 @@ def _score_shard(
     models, dataset, baselines = job
     taught = [fault.name for fault in dataset.subject.faults]
     cards: dict[tuple[int, str], Scorecard] = {}
-    for run in (run for run in dataset.runs(shard) if run.split == TEST):
+    runs = [run for run in dataset.runs(shard) if run.split == TEST]
+    if not runs:
+        return cards
+    logs = [run.log.values for run in runs]
+    said = {name: baseline.verdicts(logs) for name, baseline in baselines.items()}
+    for number, run in enumerate(runs):
         answers = [
             ((index, name), verdicts, model.faults)
             for index, model in enumerate(models)
             for name, verdicts in verdicts_on(model, run, dataset).items()
         ]
-        answers += [((-1, n), b.verdicts(run.log.values), taught) for n, b in baselines.items()]
+        answers += [((-1, name), verdicts[number], taught) for name, verdicts in said.items()]
         for key, verdicts, known in answers:
             cards.setdefault(key, Scorecard()).add(
                 run.log.time, run.labels, taught, verdicts, known

@@ -6,23 +6,27 @@ import pandas as pd
 from faultbank.datasets.identification import Identified
 from faultbank.datasets.run import Subject
 from faultbank.diagnosis.monitor import Monitor
+from faultbank.errors import warn
 from faultbank.estimators.threshold import Threshold
 from faultbank.faults.catalogue import HEALTHY
 from faultbank.logs.log import Log
 from faultbank.residuals.bank import run_bank
+from faultbank.studies.study import AlarmSettings
 
 _CONFUSED = 0.05
+_MISSED = 2.0  # times the requested rate; less than that is within chance on a test split
 
 
 def identification_table(
     identified: Identified, subject: Subject, held_out: list[Log]
 ) -> pd.DataFrame:
     """RMS errors on healthy test runs, in the signal's units and in % of its spread."""
-    bank, signals = identified.banks[-1], subject.layout.signals
+    bank, signals = identified.banks[-2], subject.layout.signals
+    settled = [(log, slice(len(log) // 4, None)) for log in held_out]
     residuals = np.concatenate(
-        [run_bank(bank, subject.sampling, log)[:, :, :-1] for log in held_out]
+        [run_bank(bank, subject.sampling, log)[rows, :, :-1] for log, rows in settled]
     )
-    units = np.concatenate([bank.scaling.unit(log.values) for log in held_out])
+    units = np.concatenate([bank.scaling.unit(log.values[rows]) for log, rows in settled])
     residuals = residuals * units[:, :, [channel.signal for channel in bank.channels]]
     error = pd.DataFrame(residuals.reshape(-1, residuals.shape[2]) ** 2).mean() ** 0.5
     rows = {
@@ -59,3 +63,17 @@ def confusions(matrix: pd.DataFrame) -> pd.DataFrame:
         if share >= _CONFUSED and len(set(pair)) > 1
     ]
     return pd.DataFrame(found, columns=["fault", "taken_for", "share"])
+
+
+def warn_of_missed_rate(comparison: pd.DataFrame, alarms: AlarmSettings) -> None:
+    mlp = comparison.set_index("estimator").loc["mlp"].to_dict()
+    found = mlp["false_alarm_rate"]
+    if alarms.per == "run":
+        found = mlp["healthy_runs_with_alarm"] / max(mlp["healthy_runs"], 1)
+    if found > _MISSED * alarms.rate:
+        warn(
+            f"On its own test the model raised a false alarm in {found:.1%} of healthy "
+            f"{alarms.per}s, where {100 * alarms.rate:g}% was asked for. The plant does things "
+            "there that the other data does not show. Give more healthy data that covers its "
+            "operating points, and add to --inputs whatever else drives it."
+        )

@@ -68,7 +68,9 @@ class Trials:
             made = with_faults(self.hosts[repeat % len(self.hosts)], self.subject, [episode], rng)
         log, monitor = made[0][: episode.end], self.monitor
         times = []
-        for verdicts in monitor.advance(monitor.start(list(monitor.estimators)), log).values():
+        for verdicts in monitor.advance(
+            monitor.start(list(monitor.estimators)), log
+        ).verdicts.values():
             alarm = (verdicts.fault != NO_FAULT).reshape(len(log), -1)[episode.cells].any(axis=1)
             times.append(alarm.argmax() + 1 if alarm.any() else np.inf)
         return np.array(times)

@@ -22,7 +22,9 @@ from faultbank.reports import method_plots, pages, study_report
 from faultbank.studies.study import Study
 from faultbank.studies.study_file import study_text
 from faultbank.training import findings
-from faultbank.training.compare import compare, comparison_table, fit_baselines, verdicts_on
+from faultbank.training.compare import compare, comparison_table, verdicts_on
+from faultbank.training.fit_baselines import fit_baselines
+from faultbank.training.sensors import sensor_table, warn_of_weak_sensors
 from faultbank.training.smallest_faults import Trials, smallest_faults
 from faultbank.training.train import Training, train
 
@@ -72,16 +74,20 @@ def train_and_score(study: Study, dataset: Dataset, executor: Executor) -> Outco
     longest = max(len(run.log) for run in healthy)
     logs = [run.log for run in healthy if 2 * len(run.log) >= longest]
     hosts = logs if study.plant is None else PlantSource(dataset.study)
-    trials = Trials(model.monitor, subject, hosts, study.limits, study.seed)
+    tested = training.monitor.as_tested()
+    trials = Trials(tested, subject, hosts, study.limits, study.seed)
     tables = {
         "identification": findings.identification_table(training.identified, subject, logs),
+        "sensors": sensor_table(tested, subject, logs, executor),
         "comparison": comparison_table(cards, [study.name]),
         "limits": smallest_faults(trials, executor),
         "confusions": findings.confusions(by_name["mlp"].confusion_matrix(model.faults)),
         "signatures": findings.signature_table(
-            model.monitor, training.identified.channel_names(subject)[:-1]
+            tested, training.identified.channel_names(subject)[:-1]
         ),
     }
+    findings.warn_of_missed_rate(tables["comparison"], study.alarms)
+    warn_of_weak_sensors(tables["sensors"], subject)
     model = replace(model, findings={name: _records(table) for name, table in tables.items()})
 
     executor.report("Writing the report", 0, 1)

@@ -1,28 +1,26 @@
 """From a dataset to a monitor whose three estimators keep the same false-alarm rate."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.executors import Executor
-from faultbank.datasets.identification import Identified, identify
+from faultbank.datasets.identification import Identified
 from faultbank.diagnosis.monitor import Monitor
-from faultbank.errors import warn
-from faultbank.estimators.alarm import (
-    Novelty,
-)
-from faultbank.estimators.calibration import calibrate
-from faultbank.estimators.evidence import Evidence
-from faultbank.estimators.fit import Fit
+from faultbank.estimators.calibration import Estimator, calibrate
 from faultbank.estimators.glr import Glr
 from faultbank.estimators.opinion import Sample
-from faultbank.estimators.threshold import Threshold, lookalikes
+from faultbank.estimators.threshold import Threshold
+from faultbank.evidence.evidence import Evidence
+from faultbank.numerics import Array
 from faultbank.studies.study import Study
-from faultbank.training import sampling
-from faultbank.training.false_alarms import NOVELTY, Estimators, find_limits, noise_allowance
-from faultbank.training.sampling import Material
+from faultbank.training.false_alarms import find_limits
+from faultbank.training.fit_evidence import fit_evidence, tolerances
+from faultbank.training.material import Material
+from faultbank.training.sampling import draw_samples
+from faultbank.training.survey import survey
 
 if TYPE_CHECKING:
     from faultbank.estimators.train_mlp import TrainedMlp
@@ -37,47 +35,48 @@ class Training:
 
 
 def train(study: Study, dataset: Dataset, executor: Executor) -> Training:
-    stored = study.bank == dataset.study.bank
-    identified = dataset.stored(Identified, "banks") if stored else identify(study, dataset)
-    material = Material(dataset, identified, stored)
-    view = sampling.choose_view(material, study.alarms.longest_window)
-    evidences, envelope = sampling.learn(material, view, executor)
+    material = Material.of(study, dataset)
+    evidences = fit_evidence(material, study.alarms.longest_window, executor)
     evidence = evidences[-1]
-    overlap = np.abs([window.overlap.mean(axis=0) for window in evidence.windows]).min(axis=0)
-    for pair in lookalikes(overlap, view.faults):
-        warn("Faults '{}' and '{}' have the same signature and cannot be told apart.".format(*pair))
 
-    sample, boundary = sampling.draw_samples(material, evidences, study.seed, executor)
+    sample, boundary = draw_samples(material, evidences, study.seed, executor)
     held_out = sample[boundary:]
-    job = study, sample[:boundary], held_out, evidence
+    job = study, sample[:boundary], held_out, evidence, _anchored(material)
     networks = list(executor.map("Training the MLP", _train_network, job, study.mlp.architectures))
     chosen = int(np.argmin([network.validation_loss for network in networks]))
-    estimators: Estimators = {
+    estimators: dict[str, Estimator] = {
         "mlp": networks[chosen].mlp,
-        "glr": Glr.fit(sample, view.faults, view.windows, view.positions > 1),
-        "threshold": Threshold.fit(sample, evidence.sensitivity, view.faults),
+        "glr": Glr.fit(sample, evidence.view, tolerances(dataset.subject)),
+        "threshold": Threshold.fit(sample, evidence),
     }
-    clues = sample.clues
-    novelty = Novelty.fit(clues.energy[sample.untouched], clues.ripple[sample.untouched])
-    limits = find_limits(material, evidences, estimators, novelty, study.alarms, executor)
-    novel = novelty(held_out.clues.energy, held_out.clues.ripple) / limits[NOVELTY]
+
+    limits = find_limits(material, evidences, estimators, study.alarms, executor)
     calibrated = {
-        name: calibrate(estimator, limits[name], held_out, novel)
+        name: calibrate(estimator, limits[name], held_out, len(evidence.view.faults))
         for name, estimator in estimators.items()
     }
-    fit = Fit.learn(sample, novelty.energy, view.faults)
-    evidence = replace(
-        evidence, ripple_allowance=noise_allowance(dataset.subject, identified.banks[-1], evidence)
+    *_, tested, final = material.identified.banks
+    monitor = Monitor(
+        final, evidence, *survey(dataset), calibrated, tested if material.is_real else None
     )
-    parts = dataset.subject.sampling, identified.banks[-1], evidence, envelope, novelty
-    return Training(Monitor(*parts, limits[NOVELTY], fit, calibrated), identified, networks, chosen)
+    return Training(monitor, material.identified, networks, chosen)
+
+
+def _anchored(material: Material) -> Array:
+    """The faults that the filters describe exactly: on a real 1-D plant, those of output sensors.
+
+    An input's fault reaches the residuals only gradually, and on a grid each has its echoes.
+    """
+    subject = material.dataset.subject
+    inputs, plain = len(subject.layout.inputs), material.is_real and not subject.layout.positions
+    shifts = (f.is_sensor and f.is_additive and (f.signal or 0) >= inputs for f in subject.faults)
+    return np.array(list(shifts)) & plain
 
 
 def _train_network(
-    job: tuple[Study, Sample, Sample, Evidence], layers: tuple[int, ...]
+    job: tuple[Study, Sample, Sample, Evidence, Array], layers: tuple[int, ...]
 ) -> "TrainedMlp":
     from faultbank.estimators.train_mlp import train_mlp
 
-    study, training, validation, evidence = job
-    view = evidence.view
-    return train_mlp(training, validation, view.faults, view.windows, layers, study.mlp, study.seed)
+    study, training, validation, evidence, anchored = job
+    return train_mlp(training, validation, evidence, layers, study.mlp, study.seed, anchored)

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from faultbank.estimators.whitening import Whitener
+from faultbank.evidence.whitening import floored, whitener
 from faultbank.numerics import Array
 
-_FLOOR = 1e-3
+_OWN_SHARE = 1e-3  # small, because faults show in the directions that health hardly takes
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,8 @@ class Likelihoods:
         spread = moments[:, :-1, :-1] / rows[:, None, None] - mean[:, :, None] * mean[:, None, :]
         # Few rows cannot fix a large covariance, so each class leans on the healthy one.
         lean = (mean.shape[1] / (mean.shape[1] + rows))[:, None, None]
-        whitener = Whitener.of((1 - lean) * spread + lean * spread[0], _FLOOR).matrix
-        return cls(mean, whitener, -2 * np.linalg.slogdet(whitener)[1])
+        white = whitener(floored((1 - lean) * spread + lean * spread[0], _OWN_SHARE))
+        return cls(mean, white, -2 * np.linalg.slogdet(white)[1])
 
     def __call__(self, pattern: Array) -> Array:
         """(…, width) -> (…, classes - 2): each fault's standing, 0 across gaps.
@@ -41,8 +41,8 @@ class Likelihoods:
         """
         rows = pattern.reshape(-1, pattern.shape[-1])
         deviance = np.empty((len(rows), len(self.mean)))
-        for index, (mean, whitener) in enumerate(zip(self.mean, self.whitener, strict=True)):
-            white = (rows - mean) @ whitener
+        for index, (mean, matrix) in enumerate(zip(self.mean, self.whitener, strict=True)):
+            white = (rows - mean) @ matrix
             deviance[:, index] = np.einsum("ij,ij->i", white, white) + self.constant[index]
         behind = np.log1p((deviance - deviance.min(axis=1, keepdims=True)) / 2)
         standing = np.minimum(behind[:, :1], behind[:, 1:2]) - behind[:, 2:]

@@ -1,0 +1,66 @@
+"""A dataset's healthy runs as they were logged: neighbouring stretches joined again.
+
+Cutting restarts the filters, which hides the errors that a model builds up slowly.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from faultbank.datasets.dataset import Dataset
+from faultbank.datasets.run import FOLDS, TEST, Run
+from faultbank.logs.log import Log
+
+SPARE = FOLDS  # the fold of the test split
+_LEAD_IN = 600  # rows: twice the slowest input filter
+_LONGEST = 10_000  # rows; no more is held at once, so that a long log can be thinned
+
+
+class Reference(NamedTuple):
+    fold: int
+    log: Log
+    lead_in: int  # rows at its start with the inputs only, which bring the filters up to date
+
+
+def references(dataset: Dataset, most_cells: int) -> Iterator[Reference]:
+    """About `most_cells` at most. A long log is thinned evenly, and each fold keeps a part."""
+    subject, logged = dataset.subject, dataset.manifest["logged_runs"]
+    most_runs = max(most_cells // (subject.rows * subject.layout.width), 2 * FOLDS)
+    if not logged:  # simulated runs are all alike, so the first will do
+        runs = (run for run in dataset.every_run() if run.is_healthy and run.split != TEST)
+        yield from (Reference(run.fold, run.log, 0) for run in itertools.islice(runs, most_runs))
+        return
+    stride, taken = max(1, round(logged / most_runs)), [0] * (FOLDS + 1)
+    for reference in _joined(
+        dataset, logged, min(_LONGEST, most_runs * subject.rows // 8) if stride > 1 else _LONGEST
+    ):
+        if taken[reference.fold] % stride == 0:
+            yield reference
+        taken[reference.fold] += 1
+
+
+def _joined(dataset: Dataset, logged: int, longest: int) -> Iterator[Reference]:
+    layout, gap = dataset.subject.layout, dataset.subject.sampling.gap
+    parts, fold, lead_in = list[Log](), 0, 0
+    before: Run | None = None
+    for run in (run for run in itertools.islice(dataset.every_run(), logged) if run.is_healthy):
+        own = SPARE if run.split == TEST else run.fold
+        same_log = before is not None and before.source == run.source
+        follows = same_log and 0 < run.log.time[0] - parts[-1].time[-1] <= gap
+        if parts and not (follows and own == fold and sum(map(len, parts)) < longest):
+            whole = _concatenated(parts)
+            yield Reference(fold, whole, lead_in)
+            lead_in = min(_LEAD_IN, len(whole)) if follows and layout.inputs else 0
+            lead = whole[len(whole) - lead_in :]
+            parts = [Log(lead.time, lead.values.copy())]
+            parts[0].values[:, :, len(layout.inputs) :] = np.nan
+        parts.append(run.log)
+        fold, before = own, run
+    if parts:
+        yield Reference(fold, _concatenated(parts), lead_in)
+
+
+def _concatenated(parts: list[Log]) -> Log:
+    return Log(np.hstack([part.time for part in parts]), np.vstack([part.values for part in parts]))

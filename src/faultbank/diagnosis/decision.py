@@ -1,0 +1,168 @@
+"""From one estimator's opinion to verdicts. It only pools them over time, alike for all."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from faultbank.estimators.alarm import fresh_steadier, steady
+from faultbank.estimators.calibration import Calibrated
+from faultbank.estimators.opinion import Opinion, pick
+from faultbank.estimators.verdicts import NO_FAULT, SUSPECTS, UNKNOWN_FAULT, Verdicts
+from faultbank.evidence.clues import LONG, MIDDLE, Clues
+from faultbank.evidence.filters import ODDS, ONSET
+from faultbank.evidence.smoothing import fade
+from faultbank.faults.catalogue import Fault
+from faultbank.numerics import Array, kernel, row_maximum, row_sum
+
+_ESTRANGED = 0.15  # the lead of `unknown`, over two long memories, from which it holds
+_AS_RESTLESS = 0.4  # of the most restless signal's activity, from which another is listed too
+
+
+class Observed(NamedTuple):
+    time: Array  # (time,)
+    clues: Clues
+    outside: Array  # (cells,)
+    broken: Array  # (cells, signals) readings that are wrong whatever the model says
+
+
+@dataclass
+class DecisionState:
+    steadier: Array
+    belief: Array  # (positions, faults + 1)
+    familiar: Array  # (positions,) by how much the taught faults have led `unknown` of late
+    fault: Array  # (positions,) the latest verdict, and
+    onset: Array  # when it was first given
+
+    @classmethod
+    def start(cls, positions: int, faults: int) -> "DecisionState":
+        belief, onset = np.zeros((positions, faults + 1)), np.full(positions, np.nan)
+        return cls(
+            fresh_steadier(positions),
+            belief,
+            np.zeros(positions),
+            np.full(positions, NO_FAULT),
+            onset,
+        )
+
+
+@dataclass(frozen=True)
+class Decision:
+    calibrated: Calibrated
+    faults: tuple[Fault, ...]
+    owners: Array  # (channels,) the signal that each residual tests
+    step: float
+    memories: tuple[float, ...]  # of the evidence, in rows
+
+    def advance(self, state: DecisionState, observed: Observed) -> Verdicts:
+        clues, calibrated, rows = observed.clues, self.calibrated, len(observed.time)
+        opinion = calibrated.estimator.judge(clues)
+        strength = opinion.strength / calibrated.limit
+        score = steady(strength.reshape(rows, -1), state.steadier).ravel()
+        # Weighted by strength, so that a name holds while an alarm is fading.
+        weighted = calibrated.which(opinion) * np.clip(strength[:, None], 1e-3, 1.0) ** 4
+        belief = fade(weighted.reshape(rows, -1), self.memories[MIDDLE], state.belief).reshape(
+            weighted.shape
+        )
+        belief /= row_sum(belief)[:, None]
+        first = belief[:, :-1].argmax(axis=1)
+        second = _companion(opinion, first, self._sensor[:-2])
+        taught = np.where(second >= 0, 1 - belief[:, -1], pick(belief, first))
+        # What was long like no fault does not become a sensor's by holding still for a while.
+        lead = (row_sum(weighted) - 2 * weighted[:, -1]).reshape(rows, -1)
+        familiar = fade(lead, 2 * self.memories[LONG], state.familiar).ravel() > -_ESTRANGED
+        named = (score >= 1) & (taught >= belief[:, -1]) & familiar
+        broken = row_maximum(observed.broken)
+        abnormal = np.interp(score, calibrated.scores, calibrated.faulty_share)
+        score, abnormal = np.maximum(score, broken), np.where(broken, 1.0, abnormal)
+        fault = np.where(named, first, np.where(score >= 1, UNKNOWN_FAULT, NO_FAULT))
+        second = np.where(named, second, NO_FAULT)
+
+        each = belief[:, :-1] * abnormal[:, None]
+        probability = np.where(
+            named, pick(each, first), np.where(score < 1, 1 - abnormal, abnormal)
+        )
+        if opinion.present is not None:
+            present, both = 1 / (1 + np.exp(-np.clip(opinion.present, -50, 50))), second >= 0
+            each = np.where(both[:, None], present * abnormal[:, None], each)
+            probability = np.where(both, pick(each, first) * pick(present, second), probability)
+
+        # A gain's effect is size / (1 + bend x size); this undoes that.
+        stretch = 1 / np.maximum(1 - opinion.size * self._bend, 0.05)
+        sizes = opinion.size * stretch * self._unit
+        unit = np.where(named, self._unit[first] * pick(stretch, first) ** 2, np.nan)
+        return Verdicts(
+            score,
+            fault,
+            second,
+            probability,
+            np.where(named, pick(sizes, first), np.nan),
+            pick(opinion.spread, first) * calibrated.interval[first] * unit,
+            pick(opinion.slope, first) * unit / self.step,
+            self._onsets(state, observed, fault),
+            self._suspects(observed, fault, second),
+            observed.outside,
+            each,
+            sizes,
+        )
+
+    def _onsets(self, state: DecisionState, observed: Observed, fault: Array) -> Array:
+        """As the surest of the fault's filters has it, but no later than the verdict began."""
+        onsets, named = np.full(len(fault), np.inf), np.flatnonzero(fault >= 0)
+        readings = observed.clues.readings[named, fault[named]]
+        surest = pick(readings, readings[:, :, ODDS].argmax(axis=1))
+        onsets[named] = np.where(surest[:, ODDS] > 0, surest[:, ONSET], np.inf)
+        grid = fault.reshape(len(observed.time), -1)
+        began = _beginnings(np.ascontiguousarray(observed.time), grid, state.fault, state.onset)
+        return np.minimum(onsets, began.ravel())
+
+    def _suspects(self, observed: Observed, fault: Array, second: Array) -> Array:
+        """The sensors at fault, or else the signals whose residuals are the most restless."""
+        suspects = np.full((len(fault), SUSPECTS), -1)
+        suspects[:, 0], suspects[:, 1] = self._sensor[fault], self._sensor[second]
+        unclear = np.flatnonzero((fault != NO_FAULT) & (suspects[:, 0] < 0))
+        if len(unclear):
+            activity, unrest = observed.clues.activity[unclear], observed.broken[unclear] * 1e300
+            for signal in np.unique(self.owners):
+                unrest[:, signal] += activity[:, self.owners == signal].max(axis=1)
+            ranked = np.argsort(-unrest, axis=1)[:, :SUSPECTS]
+            levels = np.take_along_axis(unrest, ranked, axis=1)
+            listed = np.where(levels > _AS_RESTLESS * levels[:, :1], ranked, -1)
+            suspects[unclear, : listed.shape[1]] = listed
+        return suspects
+
+    @cached_property
+    def _unit(self) -> Array:
+        return np.array([fault.typical if fault.sized else np.nan for fault in self.faults])
+
+    @cached_property
+    def _bend(self) -> Array:
+        return np.array([fault.typical * fault.bend for fault in self.faults])
+
+    @cached_property
+    def _sensor(self) -> Array:
+        """Each fault's sensor or -1, with two more entries for UNKNOWN_FAULT and NO_FAULT."""
+        return np.array([*(f.signal if f.is_sensor else -1 for f in self.faults), -1, -1])
+
+
+def _companion(opinion: Opinion, first: Array, sensors: Array) -> Array:
+    """A second fault, on another sensor, that is likelier there than not along with the first."""
+    if opinion.present is None:
+        return np.full(len(first), NO_FAULT)
+    same_sensor = (sensors >= 0) & (sensors == sensors[first, None])
+    others = np.where(same_sensor, -np.inf, opinion.present)
+    others[np.arange(len(first)), first] = -np.inf
+    both = (others.max(axis=1) > 0) & (pick(opinion.present, first) > 0)
+    return np.where(both, others.argmax(axis=1), NO_FAULT)
+
+
+@kernel
+def _beginnings(time: Array, fault: Array, latest: Array, began: Array) -> Array:
+    """When the verdict in each cell (time, positions) was first given; NaN for health."""
+    times = np.empty(fault.shape)
+    for t, p in np.ndindex(fault.shape):
+        if fault[t, p] != latest[p]:
+            latest[p], began[p] = fault[t, p], np.nan if fault[t, p] == NO_FAULT else time[t]
+        times[t, p] = began[p]
+    return times

@@ -1,0 +1,71 @@
+"""What the evidence says about each fault in each cell: the input of every estimator."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from faultbank.numerics import Array
+
+SHORT, MIDDLE, LONG, MEMORIES = range(4)
+
+# For each fault, from the residuals' fading mean over each memory.
+(
+    MATCH,  # its part along the fault's signature; standard normal in health
+    LEAD,  # of |MATCH| over that of the strongest rival
+    LEFT,  # the root mean square of the rest
+    LEVEL,  # the size that the SLOW trace implies
+    LIKELIHOOD,  # against health, for a fault that is known by its spread
+    LIKELIHOOD_LEAD,
+    MEANS,
+) = range(7)
+
+# For each fault, how its LEVEL has behaved of late. A real one keeps its sign and moves little.
+SIGNED, MAGNITUDE, VARIATION, WANDER, HISTORY = range(5)
+
+# For the cell as a whole, over each memory.
+(
+    ENERGY,  # the root mean square of the white means
+    BUSTLE,  # the mean square of the white changes, less 1
+    RIPPLE,  # the same for the most restless residual alone
+    SIGNS,
+) = range(4)
+
+
+@dataclass(frozen=True)
+class Clues:
+    """The first axis of each array runs over cells: time, and within it position.
+
+    Sizes are in units of each fault's typical size, as the faulty sensor reads them.
+    """
+
+    candidates: Array  # (cells, faults) all faults in order, unless the clues have been narrowed
+    readings: Array  # (cells, faults, PROBES, READINGS) of the filters
+    rivals: Array  # (cells, faults, PROBES) the largest |size| / deviation among the other faults
+    means: Array  # (cells, faults, MEMORIES, MEANS)
+    history: Array  # (cells, faults, HISTORY)
+    around: Array  # (cells, faults, ·) on a grid, sizes and matches at the neighbours
+    signs: Array  # (cells, MEMORIES, SIGNS)
+    levels: Array  # (cells, channels) the middle means, in their healthy deviations
+    activity: Array  # (cells, channels) recent mean square, in healthy variances
+    blind: Array  # (cells,) whether no residual was there
+
+    def __len__(self) -> int:
+        return len(self.readings)
+
+    def __getitem__(self, cells: Array | slice) -> "Clues":
+        return Clues(*(getattr(self, field.name)[cells] for field in fields(self)))
+
+    def narrowed(self, slots: Array) -> "Clues":
+        """For keeping many: only the faults in `slots` (cells, ·), and in single precision."""
+        cells = np.arange(len(self))[:, None]
+        wide = self.readings, self.rivals, self.means, self.history, self.around
+        by_fault = (array[cells, slots] for array in wide)
+        numbers = (
+            a.astype(np.float32) for a in (*by_fault, self.signs, self.levels, self.activity)
+        )
+        return Clues(self.candidates[cells, slots], *numbers, self.blind)  # type: ignore[call-arg]
+
+    @classmethod
+    def joined(cls, parts: Sequence["Clues"]) -> "Clues":
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))

@@ -1,0 +1,59 @@
+"""A model of the healthy error: white noise, and wandering on several time scales.
+
+    e(t) = w(t) + Σ z_k(t),    z_k(t + 1) = exp(-1 / τ_k) z_k(t) + noise
+
+Half the mean square of e(t + h) - e(t), the variogram, is then
+
+    var w + Σ var z_k (1 - exp(-h / τ_k))
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from faultbank.numerics import Array
+
+COMPONENTS = 4
+_FASTEST = 3.0  # rows
+_LAGS = 20
+_UNSEEN_SLOW = 0.1  # a log holds few samples of its slowest part, which gets this share on top
+_WILD = 2.5  # times what nine errors in ten stay below; one excursion must not set the model
+_LEAST_WHITE = 1e-4  # as a share of the whole
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    time_constants: Array  # (COMPONENTS,) in rows
+    variances: Array  # (series, 1 + COMPONENTS): the white noise, then each component
+
+    @classmethod
+    def fit(cls, records: Sequence[Array], slowest: float, drift: Array) -> "ErrorModel":
+        """From healthy errors (time, series), and the variance of a lasting offset of each.
+
+        The variogram is matched in relative terms, so short lags count as much as long ones.
+        """
+        import scipy.optimize  # slow to load, and a diagnosis has no need of it
+
+        wild = _WILD * np.nan_to_num(np.nanquantile(np.abs(np.vstack(records)), 0.9, axis=0))
+        records = [np.clip(record, -wild, wild) for record in records]
+        constants = np.geomspace(_FASTEST, max(slowest, 2 * _FASTEST), COMPONENTS)
+        longest = max(min(max(map(len, records)) // 2, 4 * slowest), 2)
+        lags = np.unique(np.geomspace(1, longest, _LAGS).astype(int))
+        total = _mean_square(records)
+        variogram = [_mean_square([r[lag:] - r[:-lag] for r in records]) / 2 for lag in lags]
+        observed = np.array([*variogram, total]) + 1e-12
+        shapes = np.ones((len(observed), 1 + COMPONENTS))
+        shapes[:-1, 1:] -= np.exp(-lags[:, None] / constants)
+        variances = np.array(
+            [scipy.optimize.nnls(shapes / own[:, None], np.ones(len(own)))[0] for own in observed.T]
+        )
+        unexplained = np.maximum(total - variances.sum(axis=1), 0)
+        variances[:, -1] += unexplained + _UNSEEN_SLOW * variances[:, 1:].sum(axis=1) + drift
+        variances[:, 0] += _LEAST_WHITE * variances.sum(axis=1) + 1e-12
+        return cls(constants, variances)
+
+
+def _mean_square(records: Sequence[Array]) -> Array:
+    squares = sum(np.nansum(record**2, axis=0) for record in records)
+    return squares / np.maximum(sum(np.isfinite(record).sum(axis=0) for record in records), 1)

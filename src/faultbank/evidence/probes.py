@@ -1,0 +1,118 @@
+"""Reading each fault's size off the residuals, whichever of them are missing.
+
+A fault of size f adds d f to the residuals r. A probe p has pᵀd = 1, so its trace pᵀr is f plus
+an error, and p ∝ Σ⁻¹d makes that error least where r has the covariance Σ. The healthy Σ depends
+on the time scale, so each fault has three probes.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from faultbank.evidence.whitening import by_position, floored, whitener
+from faultbank.numerics import Array, group_rows
+
+SLOW = 0  # for a fault that lasts: Σ is that of the longest means
+QUICK = 1  # for one that jumps: Σ is that of the changes from row to row
+APART = 2  # as SLOW, but nearly blind to all other faults and, on a grid, to those next door
+PROBES = 3
+
+_OVERSHOOT_COST = 4.0  # of a transient as large as the step, in variances of the best trace
+_JOLT_COST = 16.0  # the same for the jolt that any fault's onset gives a SLOW trace
+_REMEMBERED_PATTERNS = 64
+
+
+class Lens(NamedTuple):
+    """The matrices for one position, or with a first axis for each."""
+
+    probes: Array  # (width, faults x PROBES)
+    noise: Array  # (faults x PROBES,) the healthy deviation of each trace, on its own time scale
+    whiteners: Array  # (memories + 1, width, width)
+    directions: Array  # (memories, width, faults) unit vectors among the white means
+
+
+@dataclass(frozen=True)
+class Probes:
+    covariances: Array  # (positions, memories + 1, width, width): of each mean, then the changes
+    signatures: Array  # (positions, offsets, faults, width): d for a typical fault at each offset
+    transients: Array  # (positions, faults, ·, width) what it adds while its size changes
+    looseness: float = 0.0  # the share of each slow variance that SLOW adds, as shared with nothing
+
+    @cached_property
+    def complete(self) -> Lens:
+        everything = np.ones(self.signatures.shape[-1], dtype=bool)
+        lenses = [self._design(position, everything) for position in range(len(self.signatures))]
+        return Lens(*map(np.array, zip(*lenses, strict=True)))
+
+    def gaps(self, seen: Array) -> Iterator[tuple[Array, int, Lens]]:
+        """The rows and the position of each group of cells that lack the same channels."""
+        missing = np.isnan(seen)
+        for position in np.flatnonzero(missing.any(axis=(0, 2))).tolist() if missing.any() else ():
+            rows = np.flatnonzero(missing[:, position].any(axis=1))
+            patterns, which = group_rows(missing[rows, position])
+            for index, pattern in enumerate(patterns):
+                key = position, pattern.tobytes()
+                lens = self._lenses.get(key) or self._design(position, ~pattern)
+                if len(self._lenses) < _REMEMBERED_PATTERNS * len(self.signatures):
+                    self._lenses[key] = lens
+                yield rows[which == index], position, lens
+
+    def traces(self, seen: Array) -> tuple[Array, Array]:
+        """Each (time, positions, faults x PROBES): the traces, and how much of a fault they hold.
+
+        Where channels are missing, both are turned down until the trace is as noisy as ever.
+        """
+        traces = by_position(seen, self.complete.probes)
+        share = np.ones(traces.shape)
+        for rows, position, lens in self.gaps(seen):
+            share[rows, position] = visible = np.minimum(
+                self.complete.noise[position] / lens.noise, 1
+            )
+            read = np.nan_to_num(seen[rows, position]) @ lens.probes
+            traces[rows, position] = np.where(visible > 0.01, read * visible, np.nan)
+        return traces, share
+
+    def _design(self, position: int, present: Array) -> Lens:
+        covariances = self.covariances[position] * np.outer(present, present) + np.diag(~present)
+        around, transients = (
+            self.signatures[position] * present,
+            self.transients[position] * present,
+        )
+        own, others = around[len(around) // 2], around.reshape(-1, len(present))
+        white = whitener(covariances) * present[:, None]
+        wary = whitener(covariances[-2] + others.T @ others) * present[:, None]
+        jolts = transients.reshape(-1, len(present))
+        best = 1 / (((own @ white[-2]) ** 2).sum(axis=1).max() + 1e-12)
+        loose = floored(covariances[-2], self.looseness) + _JOLT_COST * best * jolts.T @ jolts
+        loose = whitener(loose) * present[:, None]
+        probes = np.stack([_probes(W, own, transients) for W in (loose, white[-1], wary)], axis=1)
+        variance = np.einsum(
+            "fqi,qij,fqj->fq", probes, covariances[[-2, -1, -2]], probes, optimize=True
+        )
+        directions = own @ white[:-1]
+        directions /= np.linalg.norm(directions, axis=2, keepdims=True) + 1e-300
+        return Lens(
+            np.ascontiguousarray(probes.reshape(-1, len(present)).T),
+            np.where(variance > 0, np.sqrt(np.abs(variance)), 1e30).ravel(),
+            white,
+            np.ascontiguousarray(directions.transpose(0, 2, 1)),
+        )
+
+    @cached_property
+    def _lenses(self) -> dict[tuple[int, bytes], Lens]:
+        return {}
+
+
+def _probes(W: Array, signatures: Array, transients: Array) -> Array:
+    """(faults, width): least |p|² + κ |C p|² with pᵀd = 1, among the residuals that W whitens.
+
+    The second term keeps a step from overshooting in the trace; Woodbury's identity solves it.
+    """
+    d, C = signatures @ W, transients @ W
+    power = np.einsum("fi,fi->f", d, d) + 1e-12
+    inner = C @ C.transpose(0, 2, 1) + power[:, None, None] / _OVERSHOOT_COST * np.eye(C.shape[1])
+    p = d - (C.transpose(0, 2, 1) @ np.linalg.solve(inner, C @ d[:, :, None]))[:, :, 0]
+    return p / (np.einsum("fi,fi->f", p, d)[:, None] + 1e-12) @ W.T

@@ -1,0 +1,133 @@
+"""The series that evidence is built from, prepared alike for learning and for diagnosis."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from faultbank.evidence.smoothing import fade, hold
+from faultbank.faults.catalogue import Fault
+from faultbank.identify.regressors import with_neighbours
+from faultbank.numerics import Array
+from faultbank.residuals.channels import BRIDGED_ROWS
+
+REACH = 2  # on a grid, a cell sees this many neighbours on each side
+_RATE_MEMORIES = 2.0, 8.0  # rows: a signal's rate is the difference of these two means
+_LARGEST = 1e6
+
+
+class Series(NamedTuple):
+    """Each is (time, positions, ·), and divided by the spread that the bank expects."""
+
+    seen: Array  # the residuals of the cell and of its neighbours
+    ripple: Array  # the change of the cell's own residuals since the row before
+    carrier: Array  # per fault, what its effect scales with; about 1 in size
+    pattern: Array  # the signals and their changes, for faults that are known by their spread
+
+
+@dataclass
+class ViewState:
+    values: Array  # (positions, signals) the latest that were not missing
+    value_ages: Array
+    residuals: Array  # (positions, channels) likewise
+    residual_ages: Array
+    rates: Array  # (2, positions, signals) each signal's change, in its two fading means
+
+
+@dataclass(frozen=True)
+class View:
+    faults: tuple[Fault, ...]
+    positions: int
+    channels: int
+    memories: tuple[float, ...]  # of the short, middle and long fading means, in rows
+    scale: Array  # (signals,)
+    carrier_scale: Array  # (faults,)
+
+    @property
+    def reach(self) -> int:
+        return REACH if self.positions > 1 else 0
+
+    @property
+    def echo(self) -> int:
+        """How far a fault shows: in its neighbours' residuals, and to those who see them."""
+        return 2 * self.reach
+
+    @property
+    def width(self) -> int:
+        return self.channels * (2 * self.reach + 1)
+
+    @property
+    def own(self) -> slice:
+        """The cell's own channels among those that it sees."""
+        return slice(self.reach * self.channels, (self.reach + 1) * self.channels)
+
+    @cached_property
+    def spread_faults(self) -> list[int]:
+        return [index for index, fault in enumerate(self.faults) if not fault.is_additive]
+
+    @cached_property
+    def rivalling(self) -> Array:
+        """Marks the faults whose sizes compete. Beside additive ones, the others' mean nothing."""
+        additive = np.array([fault.is_additive for fault in self.faults])
+        return additive | ~additive.any()
+
+    @property
+    def pattern_width(self) -> int:
+        """Beside additive faults it takes in the ripple, which they alone leave as it was."""
+        mixed = len(self.spread_faults) < len(self.faults)
+        return self.channels * (1 + mixed) + len(self.scale) if self.spread_faults else 0
+
+    def start(self) -> ViewState:
+        signals, channels = (self.positions, len(self.scale)), (self.positions, self.channels)
+        return ViewState(
+            np.full(signals, np.nan),
+            np.zeros(signals, dtype=np.int64),
+            np.full(channels, np.nan),
+            np.zeros(channels, dtype=np.int64),
+            np.zeros((2, *signals)),
+        )
+
+    def advance(self, state: ViewState, values: Array, residuals: Array) -> Series:
+        """`residuals` are a bank's: the last column is the spread to expect of the others."""
+        trust = 1 / residuals[:, :, -1:]
+        residuals = np.clip(residuals[:, :, :-1] * trust, -_LARGEST, _LARGEST)
+        before = np.where(state.residual_ages, np.nan, state.residuals)
+        ripple = np.diff(residuals, axis=0, prepend=before[None])
+        held = hold(residuals, BRIDGED_ROWS, state.residuals, state.residual_ages)
+        seen = with_neighbours(held, self.reach).reshape(*values.shape[:2], self.width)
+
+        before = np.where(state.value_ages > BRIDGED_ROWS, np.nan, state.values)
+        known = hold(values, BRIDGED_ROWS, state.values, state.value_ages)
+        change = np.diff(known, axis=0, prepend=before[None]) / self.scale
+        change, pattern = np.clip(change, -_LARGEST, _LARGEST), residuals[:, :, :0]
+        if self.spread_faults:
+            pattern = np.dstack([residuals, change + 0 * values, ripple])[
+                :, :, : self.pattern_width
+            ]
+        return Series(seen, ripple, self._carrier(state, known, change) * trust, pattern)
+
+    def _carrier(self, state: ViewState, values: Array, change: Array) -> Array:
+        carrier = np.ones((*values.shape[:2], len(self.faults)))
+        for kind, (faults, signals) in self._carried.items():
+            source = values
+            if kind == "rate":  # a fading mean trails its signal by (memory - 1) x its mean change
+                fast, slow = (
+                    (memory - 1) * fade(change, memory, mean)
+                    for memory, mean in zip(_RATE_MEMORIES, state.rates, strict=True)
+                )
+                source = (slow - fast) * self.scale
+            scaled = np.clip(
+                source[:, :, signals] / self.carrier_scale[faults], -_LARGEST, _LARGEST
+            )
+            carrier[:, :, faults] = np.where(np.isnan(scaled), 0.0, scaled)
+        return carrier
+
+    @cached_property
+    def _carried(self) -> dict[str, tuple[Array, Array]]:
+        """For each kind of carrier in use, its faults and their signals."""
+        pairs: dict[str, list[tuple[int, int | None]]] = {}
+        for index, fault in enumerate(self.faults):
+            if fault.carrier != "constant":
+                pairs.setdefault(fault.carrier, []).append((index, fault.signal))
+        return {kind: (np.array(p)[:, 0], np.array(p)[:, 1]) for kind, p in pairs.items()}

@@ -1,0 +1,52 @@
+"""Disturbances like no taught fault, from which the network learns to say `unknown`."""
+
+import numpy as np
+import scipy.signal
+
+from faultbank.numerics import Array
+
+_SPAN = 8.0  # the largest stranger, in multiples of the smallest
+
+
+def wandering(shape: tuple[int, ...], memory: float, rng: np.random.Generator) -> Array:
+    """Stationary AR(1) noise of unit variance along the first axis."""
+    pole, white = 1 - 1 / memory, rng.standard_normal(shape)
+    white[1:] *= np.sqrt(1 - pole**2)
+    return np.asarray(scipy.signal.lfilter([1], [1, -pole], white, axis=0))
+
+
+def stranger(
+    shape: tuple[int, int],
+    level: Array,
+    noise: Array,
+    memory: float,
+    fewest_shifted: int,
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """What to add to the outputs (time, positions, outputs), and the cells that it covers.
+
+    It is a shift of at least `fewest_shifted` outputs, a swing to one side or both within about
+    `memory` rows, or more noise. `level` and `noise` (outputs,) are the least that count.
+    """
+    (rows, positions), outputs = shape, len(level)
+    kind = rng.choice(["swing", "noise", "shift"][: 2 + (outputs >= fewest_shifted)])
+    fewest = fewest_shifted if kind == "shift" else 1
+    count = min(fewest - 1 + rng.geometric(0.5), outputs)
+    weights = np.zeros(outputs)
+    weights[rng.choice(outputs, count, replace=False)] = rng.choice([-1, 1], count)
+    weights *= rng.uniform(0.5, 1, outputs) * _SPAN ** rng.random()
+    if kind == "shift":
+        unsteadiness = 0.5 * (rng.random() < 0.3)
+        added = (1 + unsteadiness * wandering((rows, 1), memory, rng)) * weights * level
+    elif kind == "swing":
+        course = wandering((rows, 1), memory ** np.sqrt(rng.random()), rng) + rng.uniform(0, 2)
+        added = (course.clip(min=0) if rng.random() < 0.5 else course) * weights * level
+    else:
+        added = rng.standard_normal((rows, outputs)) * weights * noise
+
+    onset = int(rng.uniform(0, 0.4) * rows)
+    end = rows if rng.random() < 0.6 else int(rng.uniform(0.6, 0.9) * rows)
+    first = int(rng.integers(positions))
+    covered = np.zeros(shape, dtype=bool)
+    covered[onset:end, first : first + rng.integers(1, 4)] = True
+    return covered[:, :, None] * added[:, None], covered

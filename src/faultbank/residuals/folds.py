@@ -1,0 +1,41 @@
+"""Healthy records in the folds that a bank is fitted on."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from faultbank.identify.regressors import LAGS
+from faultbank.numerics import Array
+
+# For each fold its records (time, …, signals). The last fold is spare, and may be empty: it
+# decides nothing, and only the last bank is fitted on it. A record may begin with rows that have
+# inputs only, which bring its filters up to date.
+Folds = Sequence[Sequence[Array]]
+
+_LONGEST_START = 100  # rows
+
+
+def training_sets(folds: Folds) -> list[list[int]]:
+    """The folds behind each bank: all but one in turn, then all, then the spare one too."""
+    every = list(range(len(folds) - 1))
+    return [*([k for k in every if k != out] for out in every), every, [*every, len(every)]]
+
+
+def length_of(record: Array) -> int:
+    """Without the rows at its start that lack the last output."""
+    return len(record) - int(
+        np.isnan(record[..., -1]).reshape(len(record), -1).all(axis=1).argmin()
+    )
+
+
+def typical_length(folds: Folds) -> int:
+    """The length of the record that the median row lies in."""
+    lengths = np.array([length_of(record) for fold in folds for record in fold])
+    return max(int(np.median(np.repeat(lengths, lengths))), 4)
+
+
+def usable_rows(record: Array, length: int) -> Array:
+    """Marks the rows of (time, signals) that say more about the plant than about a start or gap."""
+    after_gap = np.convolve(np.isnan(record).any(axis=1), np.ones(2 * LAGS))[: len(record)] > 0
+    start = np.clip(length // 10, LAGS - 1, _LONGEST_START)
+    return np.asarray(~after_gap & (np.arange(len(record)) >= start))

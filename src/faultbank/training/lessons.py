@@ -1,0 +1,130 @@
+"""Runs as the network is shown them.
+
+Whatever it must know, it learns from runs: that tomorrow's errors may be worse than today's, that
+doubt weakens evidence, and that some disturbances are like no fault.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from faultbank.datasets.run import Run
+from faultbank.estimators.verdicts import UNKNOWN_FAULT
+from faultbank.evidence.clues import LONG, MIDDLE, SHORT
+from faultbank.evidence.evidence import Evidence
+from faultbank.evidence.smoothing import fading_mean
+from faultbank.faults.catalogue import Labels
+from faultbank.faults.strangers import stranger
+from faultbank.logs.log import Log
+from faultbank.numerics import Array
+from faultbank.residuals.spread import WIDEST
+from faultbank.training.material import Material
+
+_HEALTHY_CELLS = 120_000
+_NOISIER = 0.25, 1.5  # noise that is added, per unit of its power's swing in health; and at most
+_SLACK = 0.05  # of a fault's own effect is added as error, since no signature is exact
+_DOUBTED = 0.2  # the share of runs that get a wider spread
+_LATE, _LATEST = 0.4, 0.3  # the share of runs that start with a warm bank, and how far in at most
+_SIMULATED_STRANGERS = 0.3  # for each run; against so steady a health, few will do
+_STRANGER_MEMORIES = 10  # the length of a stranger's run, in long memories
+_STRANGE_LEVEL = 4.0  # the smallest stranger, in healthy errors or tolerated drifts
+_STRANGE_NOISE = 3.0  # the same in the noise of the healthy plant's most restless moments
+
+
+@dataclass(frozen=True)
+class Lesson:
+    log: Log
+    residuals: Array
+    labels: Labels
+    genuine: bool  # whether nothing was added to the run
+
+    @property
+    def is_strange(self) -> bool:
+        return bool((self.labels.fault == UNKNOWN_FAULT).any())
+
+
+@dataclass(frozen=True)
+class Teacher:
+    material: Material
+    evidences: list[Evidence]  # each fold left out, then none
+    errors: list[Array]  # healthy residuals, divided by their spread
+    noise: Array  # (channels,) what their changes stay below in all but restless moments
+
+    @classmethod
+    def of(cls, material: Material, evidences: list[Evidence]) -> "Teacher":
+        errors, memory = [], evidences[-1].view.memories[MIDDLE]
+        for fold, log, lead_in in material.references(_HEALTHY_CELLS):
+            residuals = material.residuals(fold, log)[lead_in:]
+            errors.append(np.nan_to_num(residuals[:, :, :-1] / residuals[:, :, -1:]))
+        powers = np.vstack([fading_mean(np.diff(own, axis=0) ** 2 / 2, memory) for own in errors])
+        return cls(material, evidences, errors, np.sqrt(np.quantile(powers, 0.99, axis=(0, 1))))
+
+    def lessons(self, run: Run, residuals: Array, rng: np.random.Generator) -> Iterator[Lesson]:
+        """There is about one stranger for each run, and healthy runs host them all."""
+        if run.origin != "injected" or run.is_healthy:
+            yield Lesson(run.log, residuals, run.labels, True)
+        if run.origin != "simulated":
+            yield self._roughened(run, residuals, rng)
+        if run.is_healthy:
+            share = self.material.dataset.study.dataset.healthy_share
+            strangers = 1.0 if self.material.is_real else _SIMULATED_STRANGERS
+            for _ in range(int(strangers / share + rng.random())):
+                yield self._strange(run, rng)
+
+    def _roughened(self, run: Run, residuals: Array, rng: np.random.Generator) -> Lesson:
+        """Add errors like the plant's own, so that the network cannot learn a stretch by heart."""
+        evidence, rough = self.evidences[run.fold], residuals.copy()
+        if rng.random() < _DOUBTED:
+            rough[:, :, -1] *= WIDEST ** rng.random()
+        effect = np.abs(run.labels.size[:, :, :1]) * _loudness(evidence)[run.labels.fault[:, :, :1]]
+        amount = rng.random() * rough[:, :, -1:] + _SLACK * rng.random() * effect
+        errors = rng.choice([-1, 1]) * self._healthy_errors(len(rough), rng)
+        slow = fading_mean(errors, evidence.view.memories[MIDDLE])
+        swing = self.noise**2 / (evidence.ripple_power.mean(axis=0) / 2)
+        rough[:, :, :-1] += amount * (
+            slow + np.minimum(_NOISIER[0] * swing, _NOISIER[1]) * (errors - slow)
+        )
+        rows = slice(int(len(rough) * _LATEST * rng.random()) * (rng.random() < _LATE), None)
+        return Lesson(run.log[rows], rough[rows], run.labels[rows], False)
+
+    def _healthy_errors(self, rows: int, rng: np.random.Generator) -> Array:
+        """From any place in the healthy runs, and back and forth where they are too short."""
+        lengths = np.array([len(errors) for errors in self.errors])
+        errors = self.errors[rng.choice(len(lengths), p=lengths / lengths.sum())]
+        row = (rng.integers(2 * len(errors)) + np.arange(rows)) % (2 * len(errors))
+        return errors[np.minimum(row, 2 * len(errors) - 1 - row)]
+
+    def _strange(self, run: Run, rng: np.random.Generator) -> Lesson:
+        dataset, evidence = self.material.dataset, self.evidences[run.fold]
+        subject, bank = dataset.subject, self.material.identified.banks[run.fold]
+        inputs, memory = len(subject.layout.inputs), evidence.view.memories[LONG]
+        owners = np.array([channel.signal for channel in bank.channels])
+        error, noise = np.zeros((2, len(subject.scale)))
+        np.maximum.at(error, owners, evidence.spread.mean(axis=0))
+        np.maximum.at(noise, owners, self.noise)
+        unit = bank.scaling.unit(subject.centre)
+        drift = subject.drift_offset + subject.drift_gain * np.abs(subject.centre)
+
+        rows = int(_STRANGER_MEMORIES * memory)
+        first = int(rng.integers(max(len(run.log) - rows, 1)))
+        host = run.log[first : first + rows]
+        added, covered = stranger(
+            host.values.shape[:2],
+            _STRANGE_LEVEL * np.maximum(error * unit, drift)[inputs:],
+            _STRANGE_NOISE * (noise * unit)[inputs:],
+            memory,
+            3 if dataset.study.dataset.simultaneous else 2,
+            rng,
+        )
+        log = Log(host.time, host.values + np.pad(added, ((0, 0), (0, 0), (inputs, 0))))
+        labels = Labels.of([], len(host), subject.layout.width, 1.0)
+        labels.fault[covered, 0] = UNKNOWN_FAULT
+        return Lesson(log, self.material.residuals(run.fold, log), labels, False)
+
+
+def _loudness(evidence: Evidence) -> Array:
+    """For each fault, the root mean square that a size of 1 adds to the white residuals."""
+    signatures = evidence.probes.signatures[:, evidence.probes.signatures.shape[1] // 2]
+    white = signatures @ evidence.probes.complete.whiteners[:, SHORT]
+    return np.sqrt((white**2).mean(axis=(0, 2))) / [fault.typical for fault in evidence.view.faults]

@@ -1,0 +1,130 @@
+"""How small a bias each sensor shows, found by trying, and what to tell the user about it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from faultbank.datasets.executors import Executor
+from faultbank.datasets.run import Subject
+from faultbank.diagnosis.monitor import Monitor
+from faultbank.errors import listing, warn
+from faultbank.faults.catalogue import Fault
+from faultbank.logs.log import Log
+
+_NAMED = 0.8  # of the scored rows of each trial, for a bias to count as named
+_SETTLING = 30  # rows after a step that are not scored
+_HALVINGS = 5  # of the range of sizes, in logarithms; that leaves about 15%
+_BELOW, _ABOVE = 4.0, 3.0  # how far the search goes beyond the sizes that were taught
+_CELL_BUDGET = 30_000  # for one size on all sensors
+_MOST_TRIALS = 8
+
+
+@dataclass(frozen=True)
+class _Trials:
+    monitor: Monitor
+    subject: Subject
+    hosts: Sequence[Log]
+
+    def smallest(self, signal: int) -> tuple[float, float]:
+        """Of a step and of a standing bias; NaN where even the largest goes unnamed."""
+        taught = _taught_range(self.subject, signal)
+        if taught is None:
+            return np.nan, np.nan
+        low, high = taught[0] / _BELOW, taught[1] * _ABOVE
+        return self._bisect(signal, False, low, high), self._bisect(signal, True, low, high)
+
+    def _bisect(self, signal: int, standing: bool, low: float, high: float) -> float:
+        named = np.nan
+        for _ in range(_HALVINGS):
+            size = np.sqrt(low * high)
+            if all(self._is_named(signal, standing, size, n) for n in range(self._count)):
+                named = high = size
+            else:
+                low = size
+        return named
+
+    def _is_named(self, signal: int, standing: bool, size: float, trial: int) -> bool:
+        host, monitor = self.hosts[trial // 2 % len(self.hosts)], self.monitor
+        values, quarter, position = (
+            host.values.copy(),
+            len(host) // 4,
+            self.subject.layout.width // 2,
+        )
+        values[0 if standing else quarter :, position, signal] += size * (-1) ** trial
+        said = monitor.advance(monitor.start(["mlp"]), Log(host.time, values)).verdicts["mlp"]
+        own = [index for index, fault in enumerate(monitor.faults) if _shifts(fault, signal)]
+        first = quarter if standing else quarter + min(_SETTLING, quarter)
+        named = np.isin(said.fault.reshape(len(host), -1)[first:, position], own)
+        return bool(named.mean() >= _NAMED)
+
+    @property
+    def _count(self) -> int:
+        """Both signs on each host, as far as the budget goes."""
+        layout = self.subject.layout
+        affordable = _CELL_BUDGET // (len(layout.outputs) * len(self.hosts[0]) * layout.width)
+        return int(np.clip(affordable, 2, min(2 * len(self.hosts), _MOST_TRIALS)))
+
+
+def sensor_table(
+    monitor: Monitor, subject: Subject, held_out: Sequence[Log], executor: Executor
+) -> pd.DataFrame:
+    """A row for each output, in its own units, from healthy logs that `monitor` never saw."""
+    layout = subject.layout
+    outputs = range(len(layout.inputs), len(layout.signals))
+    errors = [
+        log.values[:, :, outputs.start :]
+        - monitor.advance(monitor.start(["mlp"]), log).expected(log.values)
+        for log in held_out
+    ]
+    errors = [own[len(own) // 4 :] for own in errors]  # the start is not the model's fault
+    trials = _Trials(monitor, subject, held_out)
+    found = executor.map("Trying each sensor", _Trials.smallest, trials, outputs)
+    table = pd.DataFrame(found, columns=["smallest_step", "smallest_standing"])
+    table.insert(0, "signal", layout.outputs)
+    table.insert(
+        1, "error", pd.DataFrame(np.vstack(errors).reshape(-1, len(outputs)) ** 2).mean() ** 0.5
+    )
+    return table
+
+
+def warn_of_weak_sensors(table: pd.DataFrame, subject: Subject) -> None:
+    """Those on which not even the largest bias that was taught is named."""
+    blind, sudden_only = list[str](), list[str]()
+    for signal, row in enumerate(table.to_dict("records"), len(subject.layout.inputs)):
+        if (taught := _taught_range(subject, signal)) is None:
+            continue
+        step, standing = (row[key] <= taught[1] for key in ("smallest_step", "smallest_standing"))
+        if not standing:
+            (sudden_only if step else blind).append(row["signal"])
+    cure = (
+        "Add the signals that drive them to --inputs, log another sensor that moves with them, "
+        "or give longer healthy logs."
+    )
+    if blind:
+        warn(
+            "These sensors can hardly be watched, as the model errs by as much as a fault: "
+            f"{listing(blind)}. {cure}"
+        )
+    if sudden_only:
+        warn(
+            "These sensors show a sudden fault, but hardly one that was there from the start: "
+            f"{listing(sudden_only)}. {cure}"
+        )
+
+
+def _shifts(fault: Fault, signal: int) -> bool:
+    return fault.kind in ("bias", "gain") and fault.signal == signal
+
+
+def _taught_range(subject: Subject, signal: int) -> tuple[float, float] | None:
+    """The least and the greatest shift of a sensor's usual reading among the taught faults."""
+    usual = float(np.hypot(subject.centre[signal], subject.scale[signal]))
+    sizes = [
+        size * (usual if fault.kind == "gain" else 1.0)
+        for fault in subject.faults
+        if _shifts(fault, signal)
+        for size in (fault.low, fault.high)
+    ]
+    return (min(sizes), max(sizes)) if sizes else None

@@ -1,0 +1,82 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from faultbank.evidence import filters
+from faultbank.evidence.error_model import ErrorModel
+from faultbank.evidence.filters import DEVIATION, ODDS, ONSET, SIZE, SLOPE, FilterBank
+
+CONSTANTS = np.geomspace(3, 200, 4)
+VARIANCES = np.array([0.03, 0.02, 0.0, 0.05, 0.1]) ** 2
+BANK = FilterBank(ErrorModel(CONSTANTS, VARIANCES[None]), np.ones(1), 2400.0, 600.0, 1)
+
+
+def healthy(rows, seed, variances=VARIANCES, constants=CONSTANTS):
+    rng, poles = np.random.default_rng(seed), [0, *np.exp(-1 / constants)]
+    parts = [
+        lfilter([np.sqrt(v * (1 - p**2))], [1, -p], rng.standard_normal(rows + 2000))[2000:]
+        for p, v in zip(poles, variances, strict=True)
+    ]
+    return np.sum(parts, axis=0)
+
+
+def readings(trace, bank=BANK, carrier=1.0):
+    ones = np.ones((len(trace), 1))
+    time, restart = np.arange(len(trace), dtype=float), np.arange(len(trace))[:, None] == 0
+    carriers = ones * np.reshape(carrier, (-1, 1))
+    return bank.advance(bank.start(), time, trace[:, None], carriers, ones, restart)[:, 0]
+
+
+def test_a_standing_fault_is_sized_as_dense_gaussian_conditioning_does():
+    """With an endless horizon no mode passes into another, and each is a plain Kalman filter."""
+    carrier = 1 + 0.3 * np.sin(np.arange(150) / 9)
+    trace = healthy(150, 0) + 0.3 * carrier
+    trace[40:50] = np.nan
+    said = readings(trace, replace(BANK, horizon=1e30, growth_time=1e30), carrier)[-1]
+
+    rows = np.flatnonzero(~np.isnan(trace))
+    lags = np.abs(rows[:, None] - rows)
+    covariance = VARIANCES[0] * (lags == 0) + np.exp(-lags[..., None] / CONSTANTS) @ VARIANCES[1:]
+    weights = np.linalg.solve(covariance, carrier[rows])
+    variance = 1 / (1 + weights @ carrier[rows])
+    assert said[filters.STEADY_SIZE] == pytest.approx(variance * weights @ trace[rows], rel=1e-8)
+    assert said[DEVIATION] == pytest.approx(np.sqrt(variance), rel=1e-8)
+
+
+def test_a_step_is_sized_better_than_its_level_shows_and_is_dropped_when_it_clears():
+    rows = np.arange(1500)
+    for seed in range(5):
+        said = readings(healthy(1500, seed) + 0.8 * ((rows >= 500) & (rows < 1000)))
+        assert (said[505:1000, ODDS] > 3).all()
+        assert said[505, DEVIATION] < 0.7 * np.sqrt(VARIANCES.sum())
+        assert abs(said[505, SIZE] - 0.8) < 3 * said[505, DEVIATION]
+        assert said[999, ONSET] == pytest.approx(500, abs=2)
+        assert (said[1005:1050, ODDS] < 0).all()
+
+
+def test_a_ramps_slope_is_found():
+    ramp = 0.003 * np.maximum(np.arange(1000) - 300, 0)
+    slopes = [readings(healthy(1000, seed) + ramp)[-1, SLOPE] for seed in range(9)]
+    assert np.median(slopes) == pytest.approx(0.003, rel=0.2)
+
+
+@pytest.mark.parametrize("loudness", [30, 1e3, 1e6])
+@pytest.mark.parametrize("pole", [-0.95, 0.0, 0.9])
+def test_noise_far_beyond_the_model_does_not_run_away_with_the_size(loudness, pole):
+    smooth = ErrorModel(CONSTANTS * 10, np.array([[0.005, 0, 0, 0.06, 0.17]]) ** 2)
+    noise = lfilter([0.005], [1, -pole], np.random.default_rng(0).standard_normal(5000))
+    trace = noise * np.where(np.arange(5000) % 1000 < 500, 1, loudness)
+    said = readings(trace, replace(BANK, errors=smooth))
+    assert np.isfinite(said).all()
+    assert np.quantile(np.abs(said[:, SIZE]), 0.99) < 1 + 10 * np.abs(trace).max()
+
+
+def test_the_error_model_recovers_planted_variances():
+    planted = np.array([0.3, 0.0, 0.4, 0.0, 0.5]) ** 2
+    records = [healthy(100_000, seed, planted)[:, None] for seed in range(4)]
+    found = ErrorModel.fit(records, CONSTANTS[-1], np.zeros(1))
+    np.testing.assert_allclose(found.time_constants, CONSTANTS)
+    np.testing.assert_allclose(found.variances[0, :4], planted[:4], atol=0.015)
+    assert planted[4] < found.variances[0, 4] < 1.5 * planted[4]

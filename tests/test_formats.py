@@ -1,0 +1,74 @@
+"""What a release saved must open and agree in every later one. Never regenerate these files.
+
+They are from `faultbank run tests/formatN/study.toml` and the same for grid.toml. Each log is a
+simulated test run, and its verdicts are those of the release that made the model. Each state is
+that of the MLP's stream after half of the log.
+"""
+
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import faultbank
+from faultbank.datasets.dataset import Dataset
+from faultbank.studies.study_file import read_study
+from tests.support import assert_same_verdicts
+
+MODELS = [(1, "model"), (1, "grid-model"), (2, "model"), (2, "grid-model"), (2, "logged-model")]
+
+
+def folder_of(version):
+    return Path(__file__).with_name(f"format{version}")
+
+
+def case(version, name, estimator):
+    folder = folder_of(version)
+    verdicts = pd.read_parquet(folder / f"{name}-verdicts.parquet")
+    expected = verdicts[verdicts["estimator"] == estimator].drop(columns="estimator")
+    return faultbank.load(folder / name), pd.read_parquet(folder / f"{name}-log.parquet"), expected
+
+
+@pytest.mark.parametrize("estimator", ["mlp", "glr", "threshold"])
+@pytest.mark.parametrize(("version", "name"), MODELS)
+def test_a_model_gives_its_verdicts(version, name, estimator):
+    model, log, expected = case(version, name, estimator)
+    verdicts = model.diagnose(log, estimator)
+    assert verdicts["alarm"].any()
+    assert_same_verdicts(verdicts, expected, tolerance=1e-6)
+
+
+@pytest.mark.parametrize(("version", "name"), MODELS)
+def test_a_stream_goes_on_from_its_state_also_after_saving_again(version, name, tmp_path):
+    model, log, expected = case(version, name, "mlp")
+    model.save(tmp_path / "again")
+    state = (folder_of(version) / f"{name}-state.txt").read_text()
+    later = (log["time"] > log["time"].median()).to_numpy()
+    verdicts = faultbank.load(tmp_path / "again").stream(state=state).update(log[later])
+    assert_same_verdicts(verdicts, expected[later], tolerance=1e-6)
+
+
+@pytest.mark.parametrize(("version", "name"), MODELS)
+def test_a_model_is_shown_and_reported_on(version, name, cli):
+    folder = folder_of(version)
+    assert f"(format {version})" in cli("inspect", folder / name).out
+    ended = cli("diagnose", folder / name, folder / f"{name}-log.parquet", "--report", "a.html")
+    assert ended.code == 0, ended.err
+    assert "data:image/png" in Path("a.html").read_text()
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_dataset_and_the_study_still_train_and_compare(cli, version):
+    folder = folder_of(version)
+    study = read_study(str(folder / "model/study.toml"), {})
+    assert study.model_dump() == Dataset.open(folder / "dataset").study.model_dump()
+    dataset = shutil.copytree(folder / "dataset", "dataset")
+    ended = cli("train", folder / "study.toml", "--dataset", dataset, "--out", "new", "--no-track")
+    assert ended.code == 0, ended.err
+    Path("again.csv").write_text(cli("compare", folder / "model", "--dataset", dataset).out)
+    again, saved = (
+        pd.read_csv(path)[:3] for path in ("again.csv", folder / "model/comparison.csv")
+    )
+    figures = (table.drop(columns=["model", "estimator"]).astype(float) for table in (again, saved))
+    pd.testing.assert_frame_equal(*figures)
