@@ -43,7 +43,7 @@ class Contest:
             dataset = generate(source, f"{scratch}/dataset", Executor())
             monitor = train(study, dataset, Executor()).monitor
             model = Model("benchmark", source.subject.layout, monitor, study.alarms.rate, "")
-            return cls(model, fit_baselines(dataset, study.alarms))
+            return cls(model, fit_baselines(dataset, study.alarms, with_test_split=True))
 
     def diagnose(self, frame: pd.DataFrame, name: str) -> pd.DataFrame:
         """Verdicts, with one more column for the likeliest fault, alarm or not."""

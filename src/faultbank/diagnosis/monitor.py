@@ -1,10 +1,12 @@
 """The fitted chain from signals to verdicts, as arrays: `(state, rows) -> verdicts`."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from faultbank.diagnosis.decision import Decision, DecisionState, Observed
 from faultbank.diagnosis.envelope import Envelope
@@ -65,11 +67,13 @@ class Monitor:
         """The verdicts of each estimator that `state` was started for. `log` is not empty."""
         parts: dict[str, list[Verdicts]] = {name: [] for name in state.decisions}
         errors = []
-        for observed, residuals in self._observe(state, log):
-            state.blind += np.count_nonzero(observed.clues.blind)
-            errors.append(residuals[:, :, self._telling])
-            for name, decision in state.decisions.items():
-                parts[name].append(self._decisions[name].advance(decision, observed))
+        # On a long log the cores go to the stages, and the threads of BLAS would only contend.
+        with threadpool_limits(1, "blas") if log.values.size > _LONG_LOG else nullcontext():
+            for observed, residuals in self._observe(state, log):
+                state.blind += np.count_nonzero(observed.clues.blind)
+                errors.append(residuals[:, :, self._telling])
+                for name, decision in state.decisions.items():
+                    parts[name].append(self._decisions[name].advance(decision, observed))
         verdicts = {name: Verdicts.joined(own) for name, own in parts.items()}
         usual = self.evidence.spread[:, self._telling]
         return Diagnosis(verdicts, np.concatenate(errors), usual, self.bank.scaling)

@@ -19,7 +19,7 @@ from faultbank.evidence.clues import (
 from faultbank.numerics import Array, row_maximum
 
 _SLACK = 0.3  # no signature is exact: a fault may leave this share of what it explains
-_PLAIN = 1.4  # the misfit, in healthy high levels, from which a fault's name is withheld
+_PLAIN = 2.0  # the misfit, in healthy high levels, from which a fault's name is withheld
 _MOST_SWING = 0.4  # of a fault's size; a step or a ramp stays well below
 
 

@@ -42,12 +42,10 @@ class Pca:
         left = standard - scores @ self.loadings.T
         return (scores**2 / self.variances).sum(axis=1), (left**2).sum(axis=1)
 
-    def reconstructions(self, rows: Array) -> tuple[Array, Array]:
-        """For each signal alone: the error whose correction lowers Q most, and by how much."""
-        left_out = np.eye(len(self.loadings)) - self.loadings @ self.loadings.T
-        left = np.nan_to_num((rows - self.centre) / self.scale) @ left_out
-        errors = left / (np.diag(left_out) + 1e-9)
-        return errors * self.scale, errors * left
+    def left(self, rows: Array) -> Array:
+        """x - P Pᵀ x, whose sum of squares is Q."""
+        standard = np.nan_to_num((rows - self.centre) / self.scale)
+        return standard - standard @ self.loadings @ self.loadings.T
 
 
 @dataclass(frozen=True)
@@ -67,20 +65,24 @@ class PcaBaseline:
         rows = np.vstack([values.reshape(len(values), -1) for values in healthy])
         return cls(Pca.fit(rows), sensors, memory)
 
-    def statistic(self, values: Array) -> tuple[Array, Array, Array]:
-        """For each cell: its share of √Q, the signal to blame, and that signal's error."""
-        rows = running_mean(values, self.memory).reshape(len(values), -1)
-        errors, blame = (a.reshape(values.shape) for a in self.pca.reconstructions(rows))
-        signal, cell = blame.argmax(axis=2), blame.max(axis=2)
+    def errors(self, values: Array) -> Array:
+        return self.pca.left(values.reshape(len(values), -1)).reshape(values.shape)
+
+    def statistic(self, left: Array) -> tuple[Array, Array, Array]:
+        """For each cell of the smoothed errors: its share of √Q, the signal whose correction
+        lowers Q most, and that correction."""
+        exposure = 1 - (self.pca.loadings**2).sum(axis=1) + 1e-9
+        corrections = left / exposure.reshape(left.shape[1:])
+        signal, cell = (corrections * left).argmax(axis=2), (corrections * left).max(axis=2)
         share = cell / (cell.max(axis=1, keepdims=True) + 1e-300)
-        error = np.take_along_axis(errors, signal[:, :, None], axis=2)[:, :, 0]
-        strength = np.sqrt(self.pca.statistics(rows)[1][:, None] * share)
-        return strength, signal, error / self.sensors.scale[signal]
+        corrections *= self.pca.scale.reshape(left.shape[1:]) / self.sensors.scale
+        error = np.take_along_axis(corrections, signal[:, :, None], axis=2)[:, :, 0]
+        return np.sqrt((left**2).sum(axis=(1, 2))[:, None] * share), signal, error
 
     def judge(self, logs: Sequence[Array]) -> list[Judgement]:
         found = []
         for values in logs:
-            strength, signal, error = self.statistic(values)
+            strength, signal, error = self.statistic(running_mean(self.errors(values), self.memory))
             worth = np.abs(error) / (self.sensors.least[signal] + 1e-12)
             strength = np.minimum(strength / self.limit, worth)
             found.append(self.sensors.blame(strength, signal, error, values, self.memory))

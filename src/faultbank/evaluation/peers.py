@@ -80,17 +80,15 @@ class NormalBehaviour:
         return np.column_stack(each)
 
 
-def smoothed_errors(
-    estimate: Aakr | NormalBehaviour, logs: Sequence[Array], sensors: Sensors, memory: float
+def errors_of(
+    estimate: Aakr | NormalBehaviour, logs: Sequence[Array], sensors: Sensors
 ) -> list[Array]:
-    """For each log, (time, positions, outputs) in standard deviations."""
+    """For each log, (time, positions, outputs) in standard deviations; NaN where it has a gap."""
     table = np.vstack([peer_table(values, sensors) for values in logs])
     errors = table[:, : len(sensors.scale) - sensors.inputs] - estimate(table)
     ends = np.cumsum([values[:, :, 0].size for values in logs])
     return [
-        running_mean(
-            own.reshape(*values.shape[:2], -1) + 0 * values[:, :, sensors.inputs :], memory
-        )
+        own.reshape(*values.shape[:2], -1) + 0 * values[:, :, sensors.inputs :]
         for own, values in zip(np.split(errors, ends[:-1]), logs, strict=True)
     ]
 
@@ -107,7 +105,9 @@ class Peer:
     def judge(self, logs: Sequence[Array]) -> list[Judgement]:
         sensors, found = self.sensors, []
         limits = np.maximum(self.limits, sensors.least[sensors.inputs :])
-        smoothed = smoothed_errors(self.estimate, logs, sensors, self.memory)
+        smoothed = (
+            running_mean(own, self.memory) for own in errors_of(self.estimate, logs, sensors)
+        )
         for values, errors in zip(logs, smoothed, strict=True):
             excess = np.abs(errors) / limits
             blamed = (

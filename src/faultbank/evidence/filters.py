@@ -34,8 +34,8 @@ _SIZE, _SLOPE, _STATES = range(COMPONENTS, COMPONENTS + 3)
 ) = range(11)
 
 _STANDING = 0.02  # the chance of a fault in a log's first row
-# How often each is expected within the horizon. A jump is rare, or every manoeuvre would be one; and
-# so is a steady fault that turns to growing, or its size would follow every slow error.
+# How often each is expected within the horizon. A jump is rare, or every manoeuvre would be one.
+# So is a steady fault that turns to growing, or its size would follow every slow error.
 _JUMPS, _CREEPS, _CLEARS, _TURNS, _RETHINKS = 0.01, 1.0, 12.0, 0.05, 3.0
 _TAILS, _LEVEL_TAILS = 7, 30  # Student's degrees of freedom: of an innovation, and of the error
 _CALM = 16.0  # the unrest that heavy tails cover; beyond it the filters take their noise as larger

@@ -18,7 +18,8 @@ from faultbank.training.fit_evidence import tolerances
 from faultbank.training.material import Material
 
 _CALIBRATION_CELLS = 2_000_000
-_LEAST_ODDS = 5.0  # however quiet the healthy runs, the network alarms at no lower odds
+# However quiet the healthy runs, the network alarms at no lower odds. A real plant needs a margin.
+_LEAST_ODDS, _LEAST_REAL_ODDS = 0.5, 5.0
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,8 @@ def find_limits(
     scores = list(executor.map("Calibrating", _Scorer.scores, scorer, healthy))
     # At a strength of 1 the baselines allow for the drift that a sound sensor may have.
     drifts = float(tolerances(material.dataset.subject).any())
-    floors = dict.fromkeys(estimators, drifts) | {"mlp": float(strength_at(np.log(_LEAST_ODDS)))}
+    odds = _LEAST_REAL_ODDS if material.is_real else _LEAST_ODDS
+    floors = dict.fromkeys(estimators, drifts) | {"mlp": float(strength_at(np.log(odds)))}
     # One fold of a real log often holds what the others lack, such as a cold start. It would set
     # the limit alone, though the final model has seen it; so the worst fold is left out.
     folds = np.array([reference.fold for reference in healthy])

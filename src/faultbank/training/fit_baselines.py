@@ -12,8 +12,8 @@ from faultbank.errors import InputError
 from faultbank.estimators.alarm import fresh_steadier, steady
 from faultbank.estimators.verdicts import NO_FAULT, Verdicts
 from faultbank.evaluation.baselines import PcaBaseline, RawClassifier
-from faultbank.evaluation.peers import Aakr, NormalBehaviour, Peer, peer_table, smoothed_errors
-from faultbank.evaluation.sensors import Judgement, Sensors
+from faultbank.evaluation.peers import Aakr, NormalBehaviour, Peer, errors_of, peer_table
+from faultbank.evaluation.sensors import Judgement, Sensors, running_mean
 from faultbank.numerics import Array
 from faultbank.studies.study import AlarmSettings
 from faultbank.training.false_alarms import calibrated_limit
@@ -46,59 +46,72 @@ class Baseline:
         return replace(blank, score=score, fault=fault, size=size, half_width=none, slope=none)
 
 
-def fit_baselines(dataset: Dataset, alarms: AlarmSettings) -> dict[str, Baseline]:
-    """None sees the test split, and each limit is set on rows that its model did not see."""
-    subject, memories = dataset.subject, _MEMORIES
-    if not dataset.manifest["logged_runs"]:
+def fit_baselines(
+    dataset: Dataset, alarms: AlarmSettings, with_test_split: bool = False
+) -> dict[str, Baseline]:
+    """Each limit is set on rows that its model did not see.
+
+    `with_test_split` is for scoring on other logs, against a model that was fitted on it too.
+    """
+    subject, memories, logged = dataset.subject, _MEMORIES, dataset.manifest["logged_runs"] > 0
+    if not logged:
         memories = {name: min(m, subject.rows / _RUN_MEMORIES) for name, m in memories.items()}
     sensors = Sensors.of(subject.faults, len(subject.layout.inputs), subject.centre, subject.scale)
-    healthy = [r for r in references(dataset, _HEALTHY_CELLS) if r.fold != SPARE]
+    healthy = [r for r in references(dataset, _HEALTHY_CELLS) if with_test_split or r.fold != SPARE]
     if len(subject.layout.outputs) > _MANY_OUTPUTS:
         healthy = [r._replace(fold=r.fold % (FOLDS // 2)) for r in healthy]
-
-    def limit(strengths: Sequence[Array]) -> float:
-        return calibrated_limit([_steadied(strength) for strength in strengths], alarms)[0]
-
+    fitting = _Fitting(healthy, sensors, alarms, logged)
     methods: dict[str, PcaBaseline | Peer | RawClassifier] = {
-        "pca": _pca(healthy, sensors, memories["pca"], limit),
-        "aakr": _peer(Aakr, healthy, sensors, memories["aakr"], limit),
-        "nbm": _peer(NormalBehaviour, healthy, sensors, memories["nbm"], limit),
-        "raw_classifier": _classifier(dataset, limit),
+        "pca": fitting.pca(memories["pca"]),
+        "aakr": fitting.peer(Aakr, memories["aakr"]),
+        "nbm": fitting.peer(NormalBehaviour, memories["nbm"]),
+        "raw_classifier": _classifier(dataset, fitting.limit),
     }
     return {name: Baseline(method) for name, method in methods.items()}
 
 
-def _pca(healthy: list[Reference], sensors: Sensors, memory: float, limit: Limit) -> PcaBaseline:
-    def fitted(seen: list[Reference]) -> PcaBaseline:
-        return PcaBaseline.fit([r.log.values[r.lead_in :] for r in seen], sensors, memory)
+@dataclass(frozen=True)
+class _Fitting:
+    healthy: list[Reference]
+    sensors: Sensors
+    alarms: AlarmSettings
+    logged: bool
 
-    strengths = []
-    for seen, held_out in _splits(healthy):
-        method = fitted(seen)
-        strengths += [method.statistic(r.log.values[r.lead_in :])[0] for r in held_out]
-    return replace(fitted(healthy), limit=limit(strengths))
+    def pca(self, memory: float) -> PcaBaseline:
+        def fitted(seen: list[Reference]) -> PcaBaseline:
+            return PcaBaseline.fit([r.log.values[r.lead_in :] for r in seen], self.sensors, memory)
 
+        errors, final = list[Array](), fitted(self.healthy)
+        for seen, held_out in _splits(self.healthy):
+            errors += map(fitted(seen).errors, (r.log.values[r.lead_in :] for r in held_out))
+        strengths = [final.statistic(own)[0] for own in self._smoothed(errors, memory)]
+        return replace(final, limit=self.limit(strengths))
 
-def _peer(
-    kind: type[Aakr | NormalBehaviour],
-    healthy: list[Reference],
-    sensors: Sensors,
-    memory: float,
-    limit: Limit,
-) -> Peer:
-    def fitted(seen: list[Reference]) -> Aakr | NormalBehaviour:
-        tables = [
-            peer_table(r.log.values, sensors)[r.lead_in * r.log.values.shape[1] :] for r in seen
-        ]
-        return kind.fit(np.vstack(tables), len(sensors.scale) - sensors.inputs)
+    def peer(self, kind: type[Aakr | NormalBehaviour], memory: float) -> Peer:
+        sensors = self.sensors
 
-    errors = []
-    for seen, held_out in _splits(healthy):
-        found = smoothed_errors(fitted(seen), [r.log.values for r in held_out], sensors, memory)
-        errors += [np.abs(own[r.lead_in :]) for own, r in zip(found, held_out, strict=True)]
-    levels = np.quantile(np.vstack(errors), 0.99, axis=(0, 1)) + 1e-12
-    limits = levels * limit([(own / levels).max(axis=2) for own in errors])
-    return Peer(fitted(healthy), sensors, memory, limits)
+        def fitted(seen: list[Reference]) -> Aakr | NormalBehaviour:
+            positions = seen[0].log.values.shape[1]
+            tables = [peer_table(r.log.values, sensors)[r.lead_in * positions :] for r in seen]
+            return kind.fit(np.vstack(tables), len(sensors.scale) - sensors.inputs)
+
+        errors = []
+        for seen, held_out in _splits(self.healthy):
+            found = errors_of(fitted(seen), [r.log.values for r in held_out], sensors)
+            errors += [own[r.lead_in :] for own, r in zip(found, held_out, strict=True)]
+        errors = [np.abs(own) for own in self._smoothed(errors, memory)]
+        levels = np.quantile(np.vstack(errors), 0.99, axis=(0, 1)) + 1e-12
+        limits = levels * self.limit([(own / levels).max(axis=2) for own in errors])
+        return Peer(fitted(self.healthy), sensors, memory, limits)
+
+    def limit(self, strengths: Sequence[Array]) -> float:
+        return calibrated_limit([_steadied(strength) for strength in strengths], self.alarms)[0]
+
+    def _smoothed(self, errors: list[Array], memory: float) -> list[Array]:
+        """A log's stretches are joined, or the noise of many young means would set the limit."""
+        if self.logged and self.alarms.per == "row":
+            errors = [np.vstack(errors)]
+        return [running_mean(own, memory) for own in errors]
 
 
 def _classifier(dataset: Dataset, limit: Limit) -> RawClassifier:
