@@ -73,7 +73,9 @@ class PcaBaseline:
         lowers Q most, and that correction."""
         exposure = 1 - (self.pca.loadings**2).sum(axis=1) + 1e-9
         corrections = left / exposure.reshape(left.shape[1:])
-        signal, cell = (corrections * left).argmax(axis=2), (corrections * left).max(axis=2)
+        suspected = self.sensors.fault >= 0
+        blame = corrections * left * (suspected | ~suspected.any())
+        signal, cell = blame.argmax(axis=2), blame.max(axis=2)
         share = cell / (cell.max(axis=1, keepdims=True) + 1e-300)
         corrections *= self.pca.scale.reshape(left.shape[1:]) / self.sensors.scale
         error = np.take_along_axis(corrections, signal[:, :, None], axis=2)[:, :, 0]
