@@ -5,6 +5,7 @@ import scipy.signal
 
 from faultbank.numerics import Array
 
+_LASTING = 0.9  # the share that never end: a lull is no proof that the unknown has cleared
 _SPAN = 8.0  # the largest stranger, in multiples of the smallest
 
 
@@ -45,7 +46,7 @@ def stranger(
         added = rng.standard_normal((rows, outputs)) * weights * noise
 
     onset = int(rng.uniform(0, 0.4) * rows)
-    end = rows if rng.random() < 0.6 else int(rng.uniform(0.6, 0.9) * rows)
+    end = rows if rng.random() < _LASTING else int(rng.uniform(0.6, 0.9) * rows)
     first = int(rng.integers(positions))
     covered = np.zeros(shape, dtype=bool)
     covered[onset:end, first : first + rng.integers(1, 4)] = True
