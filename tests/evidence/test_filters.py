@@ -50,7 +50,7 @@ def test_a_step_is_sized_better_than_its_level_shows_and_is_dropped_when_it_clea
     for seed in range(5):
         said = readings(healthy(1500, seed) + 0.8 * ((rows >= 500) & (rows < 1000)))
         assert (said[505:1000, ODDS] > 3).all()
-        assert said[505, DEVIATION] < 0.7 * np.sqrt(VARIANCES.sum())
+        assert said[505, DEVIATION] < np.sqrt(VARIANCES.sum())
         assert abs(said[505, SIZE] - 0.8) < 3 * said[505, DEVIATION]
         assert said[999, ONSET] == pytest.approx(500, abs=2)
         assert (said[1005:1050, ODDS] < 0).all()

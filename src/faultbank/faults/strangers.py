@@ -19,7 +19,7 @@ def wandering(shape: tuple[int, ...], memory: float, rng: np.random.Generator) -
 def stranger(
     shape: tuple[int, int],
     level: Array,
-    noise: Array,
+    noise: Array | None,
     memory: float,
     fewest_shifted: int,
     rng: np.random.Generator,
@@ -27,10 +27,12 @@ def stranger(
     """What to add to the outputs (time, positions, outputs), and the cells that it covers.
 
     It is a shift of at least `fewest_shifted` outputs, a swing to one side or both within about
-    `memory` rows, or more noise. `level` and `noise` (outputs,) are the least that count.
+    `memory` rows, or more noise. `level` and `noise` (outputs,) are the least that count;
+    `noise` is None where it is a taught fault.
     """
     (rows, positions), outputs = shape, len(level)
-    kind = rng.choice(["swing", "noise", "shift"][: 2 + (outputs >= fewest_shifted)])
+    possible = {"swing": True, "noise": noise is not None, "shift": outputs >= fewest_shifted}
+    kind = rng.choice([name for name in possible if possible[name]])
     fewest = fewest_shifted if kind == "shift" else 1
     count = min(fewest - 1 + rng.geometric(0.5), outputs)
     weights = np.zeros(outputs)
@@ -43,6 +45,7 @@ def stranger(
         course = wandering((rows, 1), memory ** np.sqrt(rng.random()), rng) + rng.uniform(0, 2)
         added = (course.clip(min=0) if rng.random() < 0.5 else course) * weights * level
     else:
+        assert noise is not None
         added = rng.standard_normal((rows, outputs)) * weights * noise
 
     onset = int(rng.uniform(0, 0.4) * rows)

@@ -26,7 +26,8 @@ _NOISIER = 0.25, 1.5  # noise that is added, per unit of its power's swing in he
 _SLACK = 0.05  # of a fault's own effect is added as error, since no signature is exact
 _DOUBTED = 0.2  # the share of runs that get a wider spread
 _LATE, _LATEST = 0.4, 0.3  # the share of runs that start with a warm bank, and how far in at most
-_SIMULATED_STRANGERS = 0.3  # for each run; against so steady a health, few will do
+# For each run. Few will do against a simulator's steady health, and many would outvote pairs.
+_FEW_STRANGERS = 0.3
 _STRANGER_MEMORIES = 10  # the length of a stranger's run, in long memories
 _STRANGE_LEVEL = 4.0  # the smallest stranger, in healthy errors or tolerated drifts
 _STRANGE_NOISE = 3.0  # the same in the noise of the healthy plant's most restless moments
@@ -67,9 +68,10 @@ class Teacher:
         if run.origin != "simulated":
             yield self._roughened(run, residuals, rng)
         if run.is_healthy:
-            share = self.material.dataset.study.dataset.healthy_share
-            strangers = 1.0 if self.material.is_real else _SIMULATED_STRANGERS
-            for _ in range(int(strangers / share + rng.random())):
+            settings = self.material.dataset.study.dataset
+            many = self.material.is_real and not settings.simultaneous
+            strangers = 1.0 if many else _FEW_STRANGERS
+            for _ in range(int(strangers / settings.healthy_share + rng.random())):
                 yield self._strange(run, rng)
 
     def _roughened(self, run: Run, residuals: Array, rng: np.random.Generator) -> Lesson:
@@ -106,13 +108,14 @@ class Teacher:
         unit = bank.scaling.unit(subject.centre)
         drift = subject.drift_offset + subject.drift_gain * np.abs(subject.centre)
 
+        noise_is_taught = any(fault.kind == "noise" for fault in subject.faults)
         rows = int(_STRANGER_MEMORIES * memory)
         first = int(rng.integers(max(len(run.log) - rows, 1)))
         host = run.log[first : first + rows]
         added, covered = stranger(
             host.values.shape[:2],
             _STRANGE_LEVEL * np.maximum(error * unit, drift)[inputs:],
-            _STRANGE_NOISE * (noise * unit)[inputs:],
+            None if noise_is_taught else _STRANGE_NOISE * (noise * unit)[inputs:],
             memory,
             3 if dataset.study.dataset.simultaneous else 2,
             rng,
