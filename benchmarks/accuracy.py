@@ -33,13 +33,14 @@ def injected(contest: Contest, name: str, rest: pd.DataFrame, sizes: dict, gain:
             scored.append(verdicts[onset + SETTLING :].assign(truth=output, true_size=size))
     every = pd.concat(scored)
     right = every[every["fault"] == every["truth"]].dropna(subset="size")
+    held = right.dropna(subset="size_low")
     healthy = contest.diagnose(rest, name)
     return {
         "alarms with no fault": healthy["alarm"].mean(),
         "healthy rows blamed on a sensor": (~healthy["fault"].isin(["healthy", "unknown"])).mean(),
         "right sensor": (every["fault"] == every["truth"]).mean(),
         "median size error": (right["size"] / right["true_size"] - 1).abs().median(),
-        "interval covers": right["true_size"].between(right["size_low"], right["size_high"]).mean(),
+        "interval covers": held["true_size"].between(held["size_low"], held["size_high"]).mean(),
     }
 
 

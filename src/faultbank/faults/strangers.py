@@ -21,20 +21,20 @@ def stranger(
     level: Array,
     noise: Array | None,
     memory: float,
-    fewest_shifted: int,
+    alone: bool,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """What to add to the outputs (time, positions, outputs), and the cells that it covers.
 
-    It is a shift of at least `fewest_shifted` outputs, a swing to one side or both within about
+    It is a shift of several outputs, a swing to one side or both within about
     `memory` rows, or more noise. `level` and `noise` (outputs,) are the least that count;
-    `noise` is None where it is a taught fault.
+    `noise` is None where it is a taught fault. Where pairs of faults are taught, it must be
+    `alone` on one output, or it would look like them.
     """
     (rows, positions), outputs = shape, len(level)
-    possible = {"swing": True, "noise": noise is not None, "shift": outputs >= fewest_shifted}
+    possible = {"swing": True, "noise": noise is not None, "shift": outputs > 1 and not alone}
     kind = rng.choice([name for name in possible if possible[name]])
-    fewest = fewest_shifted if kind == "shift" else 1
-    count = min(fewest - 1 + rng.geometric(0.5), outputs)
+    count = 1 if alone else min((kind == "shift") + rng.geometric(0.5), outputs)
     weights = np.zeros(outputs)
     weights[rng.choice(outputs, count, replace=False)] = rng.choice([-1, 1], count)
     weights *= rng.uniform(0.5, 1, outputs) * _SPAN ** rng.random()

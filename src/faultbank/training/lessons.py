@@ -117,7 +117,7 @@ class Teacher:
             _STRANGE_LEVEL * np.maximum(error * unit, drift)[inputs:],
             None if noise_is_taught else _STRANGE_NOISE * (noise * unit)[inputs:],
             memory,
-            3 if dataset.study.dataset.simultaneous else 2,
+            dataset.study.dataset.simultaneous > 0,
             rng,
         )
         log = Log(host.time, host.values + np.pad(added, ((0, 0), (0, 0), (inputs, 0))))
