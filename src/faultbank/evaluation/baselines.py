@@ -37,15 +37,16 @@ class Pca:
 
     def statistics(self, rows: Array) -> tuple[Array, Array]:
         """T² and Q."""
-        standard = np.nan_to_num((rows - self.centre) / self.scale)
-        scores = standard @ self.loadings
-        left = standard - scores @ self.loadings.T
-        return (scores**2 / self.variances).sum(axis=1), (left**2).sum(axis=1)
+        scores = self._standard(rows) @ self.loadings
+        return (scores**2 / self.variances).sum(axis=1), (self.left(rows) ** 2).sum(axis=1)
 
     def left(self, rows: Array) -> Array:
         """x - P Pᵀ x, whose sum of squares is Q."""
-        standard = np.nan_to_num((rows - self.centre) / self.scale)
+        standard = self._standard(rows)
         return standard - standard @ self.loadings @ self.loadings.T
+
+    def _standard(self, rows: Array) -> Array:
+        return np.nan_to_num((rows - self.centre) / self.scale)
 
 
 @dataclass(frozen=True)
