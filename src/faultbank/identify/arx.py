@@ -67,6 +67,7 @@ class LagMoments:
     gram: Array
     inputs: int
     lags: int
+    left_out: Array | float = 0.0  # the diagonal that has been subtracted
 
     @classmethod
     def of(cls, records: Sequence[Array], inputs: int, lags: int) -> "LagMoments":
@@ -87,7 +88,8 @@ class LagMoments:
         return round(self.gram[-1, -1])
 
     def __sub__(self, other: "LagMoments") -> "LagMoments":
-        return LagMoments(self.gram - other.gram, self.inputs, self.lags)
+        left_out = self.left_out + np.diag(other.gram)
+        return LagMoments(self.gram - other.gram, self.inputs, self.lags, left_out)
 
     def solve(self, output: int, order: int, used: int, direct: bool = True) -> Arx:
         """θ = argmin Σ ε², on the first `used` inputs."""
@@ -134,8 +136,9 @@ class LagMoments:
                 "Give a longer record, or a lower order."
             )
         gram = self.gram[np.ix_(columns, columns)]
-        power = np.where(np.diag(gram) > 0, np.diag(gram), 1.0)
-        return np.linalg.cholesky(gram + np.diag(_RIDGE * power))
+        # Of a column that only the fold left out has, the subtraction leaves its rounding.
+        power = (np.diag(self.gram) + self.left_out)[columns]
+        return np.linalg.cholesky(gram + np.diag(_RIDGE * np.where(power > 0, power, 1.0)))
 
 
 def choose_order(
