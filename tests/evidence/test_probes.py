@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from faultbank.evidence.probes import PROBES, SLOW, Probes
-from faultbank.evidence.smoothing import fade
+from faultbank.smoothing import fade
 
 
 @pytest.mark.parametrize("kept", [[0, 1, 2, 3], [0, 2, 3]])

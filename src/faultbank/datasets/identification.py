@@ -83,9 +83,12 @@ def _records(dataset: Dataset) -> list[list[Array]]:
     subject = dataset.subject
     folds: list[list[Array]] = [[] for _ in range(FOLDS + 1)]
     for fold, log, lead_in in references(dataset, _CELL_BUDGET * max(subject.layout.width // 4, 1)):
+        values, inputs = log.values.copy(), len(subject.layout.inputs)
+        values[:lead_in, :, inputs:] = np.nan  # those outputs are another fold's
         for rows in between(subject.sampling.breaks(log.time)):
-            if rows.stop - max(rows.start, lead_in) >= _SHORTEST_RECORD:
-                folds[fold].append(fill_gaps(log.values[rows], BRIDGED_ROWS))
+            if rows.stop - (own := max(rows.start, lead_in)) >= _SHORTEST_RECORD:
+                record = values[rows.start if inputs else own : rows.stop]
+                folds[fold].append(fill_gaps(record, BRIDGED_ROWS))
     return folds
 
 

@@ -21,7 +21,7 @@ _LONGEST = 10_000  # rows; no more is held at once, so that a long log can be th
 class Reference(NamedTuple):
     fold: int
     log: Log
-    lead_in: int  # rows at its start with the inputs only, which bring the filters up to date
+    lead_in: int  # rows from the stretch before, which only bring the filters up to date
 
 
 def references(dataset: Dataset, most_cells: int) -> Iterator[Reference]:
@@ -42,7 +42,7 @@ def references(dataset: Dataset, most_cells: int) -> Iterator[Reference]:
 
 
 def _joined(dataset: Dataset, logged: int, longest: int) -> Iterator[Reference]:
-    layout, gap = dataset.subject.layout, dataset.subject.sampling.gap
+    gap = dataset.subject.sampling.gap
     parts, fold, lead_in = list[Log](), 0, 0
     before: Run | None = None
     for run in (run for run in itertools.islice(dataset.every_run(), logged) if run.is_healthy):
@@ -52,10 +52,8 @@ def _joined(dataset: Dataset, logged: int, longest: int) -> Iterator[Reference]:
         if parts and not (follows and own == fold and sum(map(len, parts)) < longest):
             whole = _concatenated(parts)
             yield Reference(fold, whole, lead_in)
-            lead_in = min(_LEAD_IN, len(whole)) if follows and layout.inputs else 0
-            lead = whole[len(whole) - lead_in :]
-            parts = [Log(lead.time, lead.values.copy())]
-            parts[0].values[:, :, len(layout.inputs) :] = np.nan
+            lead_in = min(_LEAD_IN, len(whole)) if follows else 0
+            parts = [whole[len(whole) - lead_in :]]
         parts.append(run.log)
         fold, before = own, run
     if parts:

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from faultbank.estimators.alarm import fresh_steadier, steady
+from faultbank.estimators.alarm import AlarmState, pooled_strength
 from faultbank.estimators.calibration import Calibrated
 from faultbank.estimators.opinion import Opinion, pick
 from faultbank.estimators.verdicts import NO_FAULT, SUSPECTS, UNKNOWN_FAULT, Verdicts
 from faultbank.evidence.clues import LONG, MIDDLE, Clues
 from faultbank.evidence.filters import ODDS, ONSET
-from faultbank.evidence.smoothing import fade
 from faultbank.faults.catalogue import Fault
 from faultbank.numerics import Array, kernel, row_maximum, row_sum
+from faultbank.smoothing import fade
 
 _ESTRANGED = 0.15  # the lead of `unknown`, over two long memories, from which it holds
 _AS_RESTLESS = 0.4  # of the most restless signal's activity, from which another is listed too
@@ -29,7 +29,7 @@ class Observed(NamedTuple):
 
 @dataclass
 class DecisionState:
-    steadier: Array
+    alarm: AlarmState
     belief: Array  # (positions, faults + 1)
     familiar: Array  # (positions,) by how much the taught faults have led `unknown` of late
     fault: Array  # (positions,) the latest verdict, and
@@ -39,7 +39,7 @@ class DecisionState:
     def start(cls, positions: int, faults: int) -> "DecisionState":
         belief, onset = np.zeros((positions, faults + 1)), np.full(positions, np.nan)
         return cls(
-            fresh_steadier(positions),
+            AlarmState.start(positions),
             belief,
             np.zeros(positions),
             np.full(positions, NO_FAULT),
@@ -59,7 +59,10 @@ class Decision:
         clues, calibrated, rows = observed.clues, self.calibrated, len(observed.time)
         opinion = calibrated.estimator.judge(clues)
         strength = opinion.strength / calibrated.limit
-        score = steady(strength.reshape(rows, -1), state.steadier).ravel()
+        score = (
+            pooled_strength(opinion, clues, self.memories[LONG], state.alarm).ravel()
+            / calibrated.limit
+        )
         # Weighted by strength, so that a name holds while an alarm is fading.
         weighted = calibrated.which(opinion) * np.clip(strength[:, None], 1e-3, 1.0) ** 4
         belief = fade(weighted.reshape(rows, -1), self.memories[MIDDLE], state.belief).reshape(

@@ -14,6 +14,7 @@ from faultbank.diagnosis.frozen import FrozenCheck, FrozenState
 from faultbank.estimators.calibration import Calibrated
 from faultbank.estimators.verdicts import Diagnosis, Verdicts
 from faultbank.evidence.evidence import Evidence, EvidenceState
+from faultbank.evidence.portraits import Portraits
 from faultbank.faults.catalogue import Fault
 from faultbank.logs.log import Log, Moved
 from faultbank.logs.sampling import Sampling
@@ -43,6 +44,7 @@ class Monitor:
     frozen: FrozenCheck
     estimators: dict[str, Calibrated]
     tested_bank: Bank | None = None  # `bank` without the test split, where that differs
+    tested_portraits: Portraits | None = None
 
     @property
     def faults(self) -> tuple[Fault, ...]:
@@ -79,7 +81,11 @@ class Monitor:
         return Diagnosis(verdicts, np.concatenate(errors), usual, self.bank.scaling)
 
     def as_tested(self) -> "Monitor":
-        return replace(self, bank=self.tested_bank or self.bank, tested_bank=None)
+        evidence = replace(
+            self.evidence, portraits=self.tested_portraits or self.evidence.portraits
+        )
+        bank = self.tested_bank or self.bank
+        return Monitor(bank, evidence, self.envelope, self.frozen, self.estimators)
 
     def in_other_units(self, rows: Array) -> Array:
         return self.envelope.in_other_units(rows)

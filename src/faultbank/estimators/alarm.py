@@ -1,15 +1,45 @@
 """Scores that do not chatter, and the limit that keeps them to a false-alarm rate."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from faultbank.numerics import Array, kernel
+from faultbank.estimators.opinion import Opinion
+from faultbank.evidence.clues import ENERGY, LONG, Clues
+from faultbank.numerics import Array, kernel, row_maximum
+from faultbank.smoothing import fade
 
 HYSTERESIS = 1.3
 _HOLD = 4
+_LINGERING = 2.0  # long memories
+_MOST_LINGERING = 4.0  # about three times a usual limit, so an alarm outlasts its cause by a memory
+_GROSS = 30.0  # healthy deviations; what is this large cannot hide in a lull
 _TAIL = 0.1
 _MOST_MARGIN = 1.1  # over the plain quantile, so that one wild stretch cannot blind a model
+
+
+@dataclass
+class AlarmState:
+    steadier: Array
+    strangeness: Array  # (positions,)
+
+    @classmethod
+    def start(cls, positions: int) -> "AlarmState":
+        return cls(fresh_steadier(positions), np.zeros(positions))
+
+
+def pooled_strength(opinion: Opinion, clues: Clues, long_memory: float, state: AlarmState) -> Array:
+    """(time, positions): an opinion's strength, steadied.
+
+    Of a taught fault it is known when it should show. An untaught one may show only at some
+    operating points, so a lull is no proof that it has cleared, and its strength fades slowly.
+    """
+    shape, logits = (-1, len(state.strangeness)), opinion.logits
+    strange = np.minimum(opinion.strength, _MOST_LINGERING) * (logits[:, -1] == row_maximum(logits))
+    strange *= clues.signs[:, LONG, ENERGY] < _GROSS
+    lingering = fade(strange.reshape(shape), _LINGERING * long_memory, state.strangeness)
+    return steady(np.maximum(opinion.strength.reshape(shape), lingering), state.steadier)
 
 
 def fresh_steadier(width: int) -> Array:

@@ -5,14 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from faultbank.evidence import clues as told
-from faultbank.evidence import filters
+from faultbank.evidence import filters, portraits
 from faultbank.evidence.clues import MEMORIES, MIDDLE, Clues
 from faultbank.evidence.probes import APART, PROBES, SLOW
 from faultbank.numerics import Array, inlined, kernel
 
 SIZES, SLOPES = 2 * PROBES + MEMORIES, PROBES  # the estimates that the network blends
-_PER_PROBE, _PER_MEMORY, _OTHERS = 12, 10, 8
+_PER_PROBE, _PER_MEMORY, _OTHERS = 12, 12, 8
 _LOGIT_PER_DEVIATION = 1.7  # the logistic curve that comes nearest to the normal one
+_LIKENESS_WEIGHTS = np.array([1, 1, 2, 2, 2, 1, 1])
 _SURE = 8.0  # log odds beyond which a real plant allows no more certainty
 
 
@@ -23,11 +24,18 @@ class Inputs(NamedTuple):
     size: Array  # their size
 
 
-def network_inputs(clues: Clues, least: Array, growth_time: float) -> Inputs:
-    """`least` (faults,) is the smallest size that is worth an alarm."""
+def network_inputs(clues: Clues, least: Array, recorded: int, growth_time: float) -> Inputs:
+    """`least` (faults,) is the smallest size that is worth an alarm. The `recorded` come first."""
     arrays = clues.readings, clues.rivals, clues.means, clues.history, clues.around, clues.signs
     doubles = (np.ascontiguousarray(a, dtype=float) for a in (*arrays, least[clues.candidates]))
-    return Inputs(*_inputs(growth_time, *doubles))
+    features, estimates, belief, size = _inputs(growth_time, *doubles)
+    if recorded:
+        sizes, own = clues.likenesses[..., portraits.SIZE], clues.candidates < recorded
+        estimates[own, :SIZES] = sizes[own][:, np.arange(SIZES) % 3 // 2]
+        size[own] = sizes[own][:, 0]
+        likenesses = clues.likenesses * _LIKENESS_WEIGHTS
+        features = np.dstack([features, likenesses.reshape(*size.shape, -1)])
+    return Inputs(features, estimates, belief, size)
 
 
 @kernel
@@ -90,6 +98,8 @@ def _inputs(
                 row[at + 6], row[at + 7] = mean[told.LIKELIHOOD], mean[told.LIKELIHOOD_LEAD]
                 row[at + 8] = signs[n, k, told.BUSTLE] * (1 + 2 * k)
                 row[at + 9] = signs[n, k, told.RIPPLE] * (1 + 2 * k)
+                row[at + 10] = beside = abs(mean[told.BESIDE])
+                row[at + 11] = beside / (mean[told.LEFT_BESIDE] + 1)
                 guess[2 * PROBES + k] = mean[told.LEVEL]
             at, usual = width - around.shape[2] - _OTHERS, past[told.MAGNITUDE] + least[n, c] / 2
             row[at] = turn

@@ -6,6 +6,7 @@ import numpy as np
 
 from faultbank.estimators.misfit import Misfit
 from faultbank.estimators.opinion import Opinion, Sample, healthy_level
+from faultbank.evidence import portraits
 from faultbank.evidence.clues import LIKELIHOOD, Clues
 from faultbank.evidence.filters import DEVIATION, GROWTH, SIZE, SLOPE
 from faultbank.evidence.probes import APART, SLOW
@@ -21,6 +22,7 @@ class Glr:
     """
 
     probe: int  # on a grid, the one that is blind to the neighbours
+    recorded: int  # how many faults were; their portraits size them
     memories: Array
     tolerated: Array  # (faults,) a sound sensor's drift, which is taken off the size
     limits: Array  # (1 + MEMORIES,) healthy high level of z, and of each mean likelihood ratio
@@ -31,7 +33,9 @@ class Glr:
         """Real residuals have heavy tails, so each statistic is scaled by its own healthy level."""
         probe, typical = APART if view.reach else SLOW, [fault.typical for fault in view.faults]
         misfit = Misfit.fit(sample, np.array([not fault.is_additive for fault in view.faults]))
-        plain = cls(probe, np.array(view.memories), tolerated / typical, np.ones(1), misfit)
+        plain = cls(
+            probe, view.recorded, np.array(view.memories), tolerated / typical, np.ones(1), misfit
+        )
         healthy = plain._statistics(sample.clues[sample.untouched]).max(axis=1)
         return replace(plain, limits=np.maximum(healthy_level(healthy, 0.99), 1.0))
 
@@ -46,7 +50,11 @@ class Glr:
         strength, logits = self.misfit.joined(clues, row_maximum(merit), logits)
         said = clues.readings[:, :, self.probe]
         slope = np.where(said[:, :, GROWTH] > 0.5, said[:, :, SLOPE], 0.0)
-        return Opinion(strength, logits, said[:, :, SIZE], slope, said[:, :, DEVIATION])
+        size = said[:, :, SIZE]
+        if self.recorded:
+            portrayed = clues.likenesses[:, :, 0, portraits.SIZE]
+            size = np.where(clues.candidates < self.recorded, portrayed, size)
+        return Opinion(strength, logits, size, slope, said[:, :, DEVIATION])
 
     def _statistics(self, clues: Clues) -> Array:
         said = clues.readings[:, :, self.probe]

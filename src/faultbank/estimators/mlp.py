@@ -15,11 +15,13 @@ import numpy as np
 from faultbank.estimators.features import SIZES, network_inputs
 from faultbank.estimators.opinion import Opinion
 from faultbank.evidence.clues import Clues
+from faultbank.evidence.portraits import UNTAUGHT
 from faultbank.numerics import Array, row_maximum, row_sum
 
 Tensor = Any  # a NumPy array here, and a torch tensor in training
 SCALAR_OUTPUTS = 7
 SMALL = 0.3  # in typical sizes: the errors of smaller faults count as if they were this large
+_UNTAUGHT_SPREAD = 0.2  # of the distance to the nearest recorded size: nothing shows the way there
 _LOGIT_SCALE = 3.0  # of the strength, so that an alarm's hysteresis spans about one nat
 
 
@@ -73,11 +75,14 @@ class Mlp:
     inexact: Array  # (faults,) whether the filters' sizes need correcting
     anchored: Array  # (faults,) whether its logit is added to that of the filters
     least: Array  # (faults,) the smallest size that is worth an alarm
+    recorded: int  # how many faults were
     growth_time: float
     several: bool  # whether it was taught simultaneous faults
 
     def judge(self, clues: Clues) -> Opinion:
-        features, estimates, belief, _ = network_inputs(clues, self.least, self.growth_time)
+        features, estimates, belief, _ = network_inputs(
+            clues, self.least, self.recorded, self.growth_time
+        )
         np.clip(features, self.low, self.high, out=features)
         fault = clues.candidates if clues.candidates.strides[0] else clues.candidates[:1]
         biases = self.biases[0][fault], *self.biases[1:-1], self.biases[-1][fault]
@@ -91,12 +96,15 @@ class Mlp:
             np.exp,
         )
         logits = np.column_stack([heads.logit, row_maximum(heads.stranger)])
+        spread = np.exp(heads.log_spread) * (np.abs(heads.size) + SMALL)
+        if self.recorded:
+            spread += _UNTAUGHT_SPREAD * clues.likenesses[:, :, 0, UNTAUGHT]
         top = row_maximum(logits)
         return Opinion(
             strength_at(top + np.log(row_sum(np.exp(logits - top[:, None])))),
             logits,
             heads.size,
             heads.slope / self.growth_time,
-            np.exp(heads.log_spread) * (np.abs(heads.size) + SMALL),
+            spread,
             heads.present if self.several else None,
         )

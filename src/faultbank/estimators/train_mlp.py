@@ -101,7 +101,8 @@ def train_mlp(
         losses = []
         for _ in range(settings.steps // _CHECKS):
             drawn = torch.randint(len(data.fault), (cells,), generator=generator).to(device)
-            loss = _loss(weights, biases, _Batch(*(tensor[drawn] for tensor in data)))
+            batch = _Batch(*(tensor[drawn] for tensor in data))
+            loss = _loss(weights, biases, batch)
             optimiser.zero_grad()
             loss.backward()  # type: ignore[no-untyped-call]
             torch.nn.utils.clip_grad_norm_([*weights, *biases], 1.0, foreach=True)
@@ -119,7 +120,17 @@ def train_mlp(
         elif check - best > _PATIENCE:
             break
     several = bool((training.fault[:, 1] >= 0).any())
-    mlp = Mlp(*kept, _array(low), _array(high), inexact, anchored, least, growth_time, several)
+    mlp = Mlp(
+        *kept,
+        _array(low),
+        _array(high),
+        inexact,
+        anchored,
+        least,
+        evidence.view.recorded,
+        growth_time,
+        several,
+    )
     return TrainedMlp(mlp, layers, np.array(curve))
 
 
@@ -131,15 +142,17 @@ def _tensors(
     evidence: Evidence,
     device: torch.device,
 ) -> _Batch:
-    growth_time = evidence.filters.growth_time
-    shapes = (array.shape[1:] for array in network_inputs(sample.clues[:1], least, growth_time))
+    growth_time, recorded = evidence.filters.growth_time, evidence.view.recorded
+    shapes = (
+        array.shape[1:] for array in network_inputs(sample.clues[:1], least, recorded, growth_time)
+    )
     features, estimates, belief, filtered = (
         np.empty((len(sample), *shape), np.float32) for shape in shapes
     )
     for start in range(0, len(sample), 2048):  # in parts, as they are made in double precision
         part = slice(start, start + 2048)
         features[part], estimates[part], belief[part], filtered[part] = network_inputs(
-            sample.clues[part], least, growth_time
+            sample.clues[part], least, recorded, growth_time
         )
     fault, first = np.array(sample.clues.candidates), sample.fault[:, 0]
     match = fault[:, :, None] == sample.fault[:, None, :]
@@ -158,7 +171,7 @@ def _tensors(
         estimates,
         belief * anchored[fault],
         filtered,
-        anchored[fault],
+        anchored[fault] | (fault < recorded),
         tether * (first != UNKNOWN_FAULT)[:, None],
         inexact[fault],
         fault,

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from faultbank.estimators.verdicts import UNKNOWN_FAULT
-from faultbank.evidence.smoothing import fading_mean, hold
 from faultbank.faults.catalogue import Fault
 from faultbank.numerics import Array
+from faultbank.smoothing import fading_mean, hold
 
 
 class Judgement(NamedTuple):

@@ -13,12 +13,14 @@ SHORT, MIDDLE, LONG, MEMORIES = range(4)
 (
     MATCH,  # its part along the fault's signature; standard normal in health
     LEAD,  # of |MATCH| over that of the strongest rival
+    BESIDE,  # its MATCH once that rival is taken out, which shows a second fault
     LEFT,  # the root mean square of the rest
+    LEFT_BESIDE,  # the same without that rival too
     LEVEL,  # the size that the SLOW trace implies
     LIKELIHOOD,  # against health, for a fault that is known by its spread
     LIKELIHOOD_LEAD,
     MEANS,
-) = range(7)
+) = range(9)
 
 # For each fault, how its LEVEL has behaved of late. A real one keeps its sign and moves little.
 SIGNED, MAGNITUDE, VARIATION, WANDER, HISTORY = range(5)
@@ -45,6 +47,7 @@ class Clues:
     means: Array  # (cells, faults, MEMORIES, MEANS)
     history: Array  # (cells, faults, HISTORY)
     around: Array  # (cells, faults, ·) on a grid, sizes and matches at the neighbours
+    likenesses: Array  # (cells, faults, ·, LIKENESSES) where faults were recorded
     signs: Array  # (cells, MEMORIES, SIGNS)
     levels: Array  # (cells, channels) the middle means, in their healthy deviations
     activity: Array  # (cells, channels) recent mean square, in healthy variances
@@ -59,7 +62,7 @@ class Clues:
     def narrowed(self, slots: Array) -> "Clues":
         """For keeping many: only the faults in `slots` (cells, ·), and in single precision."""
         cells = np.arange(len(self))[:, None]
-        wide = self.readings, self.rivals, self.means, self.history, self.around
+        wide = self.readings, self.rivals, self.means, self.history, self.around, self.likenesses
         by_fault = (array[cells, slots] for array in wide)
         numbers = (
             a.astype(np.float32) for a in (*by_fault, self.signs, self.levels, self.activity)

@@ -1,22 +1,24 @@
 """From residuals to clues: the fault filters, and fading means that check on them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from faultbank.evidence import clues
 from faultbank.evidence.clues import LONG, MEMORIES, MIDDLE, SHORT, Clues
 from faultbank.evidence.filters import DEVIATION, READINGS, SIZE, FilterBank, FilterState
-from faultbank.evidence.likelihood import Likelihoods
+from faultbank.evidence.gaussians import Gaussians
+from faultbank.evidence.likelihood import standings
+from faultbank.evidence.portraits import HEALTH_MISFIT, LIKENESSES, Portraits, PortraitState
 from faultbank.evidence.probes import APART, PROBES, SLOW, Probes
-from faultbank.evidence.smoothing import fade, fresh_means
 from faultbank.evidence.view import Series, View, ViewState
 from faultbank.evidence.whitening import by_position
 from faultbank.identify.regressors import with_neighbours
 from faultbank.logs.log import Log
 from faultbank.logs.sampling import Sampling
 from faultbank.numerics import Array, kernel, row_maximum
+from faultbank.smoothing import fade, fresh_means
 
 _LOUDEST_CHANGE = 16.0  # in healthy variances: capped, so that a fault's onset is soon forgotten
 _HISTORY_MEMORY = 4  # in long memories
@@ -33,6 +35,7 @@ class EvidenceState:
     sums: Array  # (MEMORIES, positions, 3 faults + 1 + channels): see `_averaged`
     history: Array  # (positions, faults, HISTORY)
     activity: Array  # (positions, channels)
+    portraits: PortraitState | None
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,9 @@ class Evidence:
     filters: FilterBank
     spread: Array  # (positions, channels) healthy deviation of the cell's own residuals
     ripple_power: Array  # (positions, channels) healthy mean square of their changes
-    likelihoods: Likelihoods | None
+    drift: Array  # (positions, channels) the deviation by which they may yet drift
+    likelihoods: Gaussians | None
+    portraits: Portraits | None
 
     @property
     def rows_at_once(self) -> int:
@@ -68,17 +73,31 @@ class Evidence:
             np.zeros((MEMORIES, view.positions, 3 * faults + 1 + view.channels)),
             np.zeros((view.positions, faults, clues.HISTORY)),
             np.zeros((view.positions, view.channels)),
+            self.portraits.start() if self.portraits else None,
         )
 
-    def run(self, log: Log, residuals: Array) -> Iterator[Clues]:
-        """The clues of a whole log, a piece at a time."""
-        state = self.start()
+    def hiding(self, fault: int) -> "Evidence":
+        """As if a recorded fault had never been taught."""
+        assert self.portraits is not None
+        return replace(
+            self, probes=self.probes.hiding(fault), portraits=self.portraits.hiding(fault)
+        )
+
+    def run(self, log: Log, residuals: Array, cells: Array | None = None) -> Iterator[Clues]:
+        """The clues of a whole log or of some of its cells, a piece at a time."""
+        state, positions = self.start(), self.view.positions
         for start in range(0, len(log), self.rows_at_once):
             rows = slice(start, start + self.rows_at_once)
-            yield self.advance(state, log[rows], residuals[rows])
+            wanted: Array | slice = slice(None)
+            if cells is not None:
+                within = cells[(cells >= start * positions) & (cells < rows.stop * positions)]
+                wanted = within - start * positions
+            yield self.advance(state, log[rows], residuals[rows], wanted)
 
-    def advance(self, state: EvidenceState, log: Log, residuals: Array) -> Clues:
-        """A log and its residuals (time, positions, ·) -> clues for time x positions cells."""
+    def advance(
+        self, state: EvidenceState, log: Log, residuals: Array, wanted: Array | slice = np.s_[:]
+    ) -> Clues:
+        """A log and its residuals (time, positions, ·) -> clues for the `wanted` cells."""
         view, rows, faults = self.view, len(log), len(self.view.faults)
         cells = rows * view.positions
         series = view.advance(state.view, log.values, residuals)
@@ -96,52 +115,72 @@ class Evidence:
         ).reshape(cells, faults, PROBES, READINGS)
 
         faded = [fade(series.seen, *pair) for pair in zip(view.memories, state.means, strict=True)]
-        power, matches = self._whitened(series.seen, faded)
+        power, matches, beside = self._whitened(series.seen, faded)
         slow = np.s_[:, :, SLOW::PROBES]
-        averaged = self._averaged(series, traces[slow], carriers[slow], power[-1])
+        standing, likenesses = self._likened(state, log, residuals, wanted)
+        if self.likelihoods is not None:
+            standing[:, :, view.spread_faults] = standings(self.likelihoods, series.pattern)
+        averaged = self._averaged(series, traces[slow], carriers[slow], standing, power[-1])
         means = np.empty((cells, faults, MEMORIES, clues.MEANS))
         signs = np.empty((cells, MEMORIES, clues.SIGNS))
         for k, memory in enumerate(view.memories):
             sums = fade(averaged, memory, state.sums[k]).reshape(cells, -1)
-            _fill(
-                means, signs, k, power[k].ravel(), matches[k].reshape(cells, -1), sums, view.width
-            )
+            _fill(means, signs, k, power[k].ravel(), matches[k], beside[k], sums, view.width)
 
         own = series.seen[:, :, view.own] / self.spread
-        return Clues(
+        found = Clues(
             np.broadcast_to(np.arange(faults), (cells, faults)),
             readings,
             _rivals(readings, view.rivalling),
             means,
             self._history(state, means),
             self._around(readings, means),
+            np.zeros((cells, faults, 0, LIKENESSES)),
             signs,
             (faded[MIDDLE][:, :, view.own] / self.level_spread).reshape(cells, -1),
             fade(own**2, view.memories[MIDDLE], state.activity).reshape(cells, -1),
             ~row_maximum(~np.isnan(own).reshape(cells, -1)),
-        )
+        )[wanted]
+        return found if likenesses is None else replace(found, likenesses=likenesses)
 
-    def _whitened(self, seen: Array, faded: list[Array]) -> tuple[Array, Array]:
-        """The sum of squares of each white mean and of the white change; and the means' matches."""
+    def _likened(
+        self, state: EvidenceState, log: Log, residuals: Array, wanted: Array | slice
+    ) -> tuple[Array, Array | None]:
+        """What the portraits say. Of a fault that has none, they say only how health fits."""
+        view = self.view
+        if self.portraits is None or state.portraits is None:
+            return np.zeros((len(log), view.positions, len(view.faults))), None
+        inputs = self.portraits.traits.centre.shape[1] - view.channels
+        series = np.dstack([log.values[:, :, :inputs], residuals[:, :, :-1]])
+        standing, likenesses = self.portraits.advance(state.portraits, series, wanted)
+        others = 0, len(view.faults) - view.recorded
+        likenesses = np.pad(likenesses, ((0, 0), others, (0, 0), (0, 0)))
+        likenesses[..., HEALTH_MISFIT] = likenesses[:, :1, :, HEALTH_MISFIT]
+        return np.pad(standing, ((0, 0), (0, 0), others)), likenesses
+
+    def _whitened(self, seen: Array, faded: list[Array]) -> tuple[Array, Array, Array]:
+        """The sum of squares of each white mean and of the white change; MATCH; and BESIDE."""
         lens, inputs = self.probes.complete, [*faded, seen - faded[SHORT]]
         power = np.empty((len(inputs), *seen.shape[:2]))
-        matches = np.empty((MEMORIES, *seen.shape[:2], len(self.view.faults)))
+        matches, beside = np.empty((2, MEMORIES, *seen.shape[:2], len(self.view.faults)))
         for k, values in enumerate(inputs):
             white = by_position(values, lens.whiteners[:, k])
             power[k] = np.einsum("tpi,tpi->tp", white, white)
             if k < MEMORIES:
                 matches[k] = by_position(white, lens.directions[:, k])
+                beside[k] = _beside(matches[k], lens.overlaps[:, k])
         for rows, position, lens in self.probes.gaps(seen):
             white = np.nan_to_num([values[rows, position] for values in inputs]) @ lens.whiteners
             power[:, rows, position] = (white**2).sum(axis=2)
-            matches[:, rows, position] = white[:MEMORIES] @ lens.directions
-        return power, matches
+            matches[:, rows, position] = found = white[:MEMORIES] @ lens.directions
+            beside[:, rows, position] = _beside(found.swapaxes(0, 1), lens.overlaps).swapaxes(0, 1)
+        by_cell = MEMORIES, -1, len(self.view.faults)
+        return power, matches.reshape(by_cell), beside.reshape(by_cell)
 
-    def _averaged(self, series: Series, trace: Array, carrier: Array, bustle: Array) -> Array:
+    def _averaged(
+        self, series: Series, trace: Array, carrier: Array, standing: Array, bustle: Array
+    ) -> Array:
         """For each fault a·y, a² and its likelihood; then the bustle, and each channel's ripple."""
-        standing = np.zeros(trace.shape)
-        if self.likelihoods is not None:
-            standing[:, :, self.view.spread_faults] = self.likelihoods(series.pattern)
         squares = np.dstack([bustle / self.view.width, series.ripple**2 / self.ripple_power])
         restless = np.minimum(squares, _LOUDEST_CHANGE) - 1
         return np.dstack(
@@ -186,8 +225,34 @@ def _rivals(readings: Array, rivalling: Array) -> Array:
 
 
 @kernel
+def _beside(matches: Array, overlaps: Array) -> Array:
+    """(time, ·, faults): each match's part at right angles to its strongest rival."""
+    beside = matches.copy()
+    for t, p in np.ndindex(matches.shape[:2] if matches.shape[2] > 1 else (0, 0)):
+        best, second = (0, 1) if abs(matches[t, p, 0]) > abs(matches[t, p, 1]) else (1, 0)
+        for f in range(2, matches.shape[2]):
+            if abs(matches[t, p, f]) > abs(matches[t, p, best]):
+                best, second = f, best
+            elif abs(matches[t, p, f]) > abs(matches[t, p, second]):
+                second = f
+        for f in range(matches.shape[2]):
+            rival = second if f == best else best
+            cosine = overlaps[p, f, rival]
+            beside[t, p, f] -= cosine * matches[t, p, rival]
+            beside[t, p, f] /= np.sqrt(1.001 - cosine * cosine)
+    return beside
+
+
+@kernel
 def _fill(
-    means: Array, signs: Array, k: int, power: Array, matches: Array, sums: Array, width: int
+    means: Array,
+    signs: Array,
+    k: int,
+    power: Array,
+    matches: Array,
+    beside: Array,
+    sums: Array,
+    width: int,
 ) -> None:
     """Write what the fading means over memory k say. `sums` are those of `Evidence._averaged`."""
     faults = matches.shape[1]
@@ -203,7 +268,11 @@ def _fill(
         for f in range(faults):
             match, likelihood = matches[n, f], sums[n, 2 * faults + f]
             means[n, f, k, clues.MATCH] = match
-            means[n, f, k, clues.LEAD] = abs(match) - (second if abs(match) == best else best)
+            rival = second if abs(match) == best else best
+            rest = max(power[n] - rival * rival - beside[n, f] ** 2, 0.0)
+            means[n, f, k, clues.LEAD] = abs(match) - rival
+            means[n, f, k, clues.BESIDE] = beside[n, f]
+            means[n, f, k, clues.LEFT_BESIDE] = np.sqrt(rest / width)
             means[n, f, k, clues.LEFT] = np.sqrt(max(power[n] - match * match, 0.0) / width)
             means[n, f, k, clues.LEVEL] = sums[n, f] / (sums[n, faults + f] + 1e-4)
             means[n, f, k, clues.LIKELIHOOD] = likelihood

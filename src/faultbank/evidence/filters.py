@@ -4,6 +4,9 @@ Each trace is  y = e + a f,  with the healthy error e of the error model, the ca
 fault's size f. A filter runs for each of three modes: health (f = 0), a steady fault, and a
 growing one, whose slope is a state too. Before each row the modes pass probability to each other,
 and their states with it, so a fault may jump in, creep in, level off or clear.
+
+A fault echoes in the traces of the others. When the surest fault at a position clears, the slow
+filters of all others there start afresh, as their past was its echo.
 """
 
 from dataclasses import dataclass
@@ -43,6 +46,7 @@ _LARGEST_SURPRISE = 100.0  # that one row adds to the unrest
 _UNREST_MEMORY = 20.0  # rows
 _MOST_RETHOUGHT = 0.01  # the probability that one row's level can move
 _RUN_OFF = 5.0  # times what a row and the priors allow; a state beyond that starts anew
+_CLEARLY = 3.0  # deviations from which a fault counts as the cause of echoes
 _LEAST_CHANCE = 1e-30
 
 
@@ -62,6 +66,9 @@ class FilterBank:
     horizon: float  # rows: the rates above are per horizon
     growth_time: float  # rows that a creeping fault takes to reach its size
     rivals: int  # faults that share those rates
+    # The series run over positions, then faults, then each fault's traces. For each of those:
+    leading: tuple[bool, ...] = (True,)  # whether it is steady enough to say that a fault cleared
+    lingering: tuple[bool, ...] = (True,)  # whether it holds on to another fault's echo
 
     def start(self) -> FilterState:
         series = len(self.size_variance)
@@ -94,8 +101,9 @@ class FilterBank:
         data = [np.ascontiguousarray(a) for a in (time, traces, carriers, doubt, restart)]
         poles = np.exp(-1 / self.errors.time_constants)
         model = poles, self.errors.variances, self.size_variance, self.transitions
-        rates = 1 / self.growth_time, _RETHINKS / self.horizon, 1 / self.rivals
-        arguments: Any = *data, *model, *rates, *vars(state).values()
+        rates = 1 / self.growth_time, _RETHINKS / self.horizon, self.rivals
+        roles = np.array(self.leading), np.array(self.lingering)
+        arguments: Any = *data, *model, *rates, *roles, *vars(state).values()
         return _run(*arguments)
 
     @property
@@ -129,7 +137,9 @@ def _run(
     transitions: Array,
     growth_rate: float,
     rethink_rate: float,
-    fault_share: float,
+    faults: int,
+    leading: Array,
+    lingering: Array,
     means: Array,
     covariances: Array,
     chances: Array,
@@ -141,10 +151,13 @@ def _run(
     x, P = np.empty((MODES + 1, _STATES)), np.empty((MODES + 1, _STATES, _STATES))
     chance, onset, gain = np.empty(MODES + 1), np.empty(MODES + 1), np.empty(_STATES)
     variance, noise = np.empty(1 + COMPONENTS), np.empty(1 + COMPONENTS)
-    for s in range(len(unrest)):
-        mean, covariance, prior, began = means[s], covariances[s], chances[s], onsets[s]
-        wide = size_variance[s]
-        for t in range(len(time)):
+    together, fault_share = faults * len(leading), 1 / faults
+    for position, t in np.ndindex(len(unrest) // together, len(time)):
+        first, last = position * together, (position + 1) * together
+        leader = _surest(means, covariances, chances, first, last, leading)
+        for s in range(first, last):
+            mean, covariance, prior, began = means[s], covariances[s], chances[s], onsets[s]
+            wide = size_variance[s]
             y, a, scale = traces[t, s], carriers[t, s], max(unrest[s] / _CALM, 1.0)
             for i in range(1 + COMPONENTS):
                 noise[i] = variance[i] = variances[s, i] * doubt[t, s] ** 2
@@ -172,8 +185,8 @@ def _run(
                 for mode in range(MODES):
                     chance[mode] /= total
                 if _has_run_off(x, y, a, variance, wide):
+                    _start_afresh(x, P, variance, wide)
                     for mode in range(MODES):
-                        _forget(x, P, mode, variance, wide * (mode != HEALTH))
                         _update(x, P, mode, y, a, variance[0], gain)
                 onset[MODES] = time[t]
                 _rethink(x, P, chance, onset, y, a, variance, wide, rethink_rate, fault_share, gain)
@@ -186,7 +199,29 @@ def _run(
                         covariance[mode, i, k] = P[mode, i, k]
             _report(x, P, prior, began, readings, t, s)
             readings[t, s, UNREST] = unrest[s]
+        if leader >= 0 and chances[leader, HEALTH] >= 0.5:
+            for s in range(first, last):
+                if lingering[s % len(leading)] and s // len(leading) != leader // len(leading):
+                    variance[:] = variances[s] * doubt[t, s] ** 2
+                    _start_afresh(means[s], covariances[s], variance, size_variance[s])
+                    chances[s] = 1.0, _STANDING * fault_share, _LEAST_CHANCE
+                    onsets[s] = time[t]
     return readings
+
+
+@inlined
+def _surest(
+    means: Array, covariances: Array, chances: Array, first: int, last: int, leading: Array
+) -> int:
+    """The series whose fault is believed and stands out the most, or -1."""
+    surest, lead = -1, _CLEARLY**2
+    for s in range(first, last):
+        if chances[s, HEALTH] < 0.5 and leading[s % len(leading)]:
+            mode = GROWING if chances[s, GROWING] > chances[s, STEADY] else STEADY
+            square = means[s, mode, _SIZE] ** 2 / covariances[s, mode, _SIZE, _SIZE]
+            if square > lead:
+                surest, lead = s, square
+    return surest
 
 
 @inlined
@@ -283,6 +318,12 @@ def _has_run_off(x: Array, y: float, a: float, variance: Array, size_variance: f
         if not square <= most:
             return True
     return False
+
+
+@inlined
+def _start_afresh(x: Array, P: Array, variance: Array, size_variance: float) -> None:
+    for mode in range(MODES):
+        _forget(x, P, mode, variance, size_variance * (mode != HEALTH))
 
 
 @inlined

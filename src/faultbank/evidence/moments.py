@@ -9,12 +9,12 @@ import numpy as np
 
 from faultbank.evidence.clues import MEMORIES, SHORT
 from faultbank.evidence.probes import Probes
-from faultbank.evidence.smoothing import fade, fading_mean, fresh_means
 from faultbank.evidence.view import View
 from faultbank.evidence.whitening import OWN_SHARE, floored, whitener
 from faultbank.faults.catalogue import Labels
 from faultbank.identify.regressors import with_neighbours
 from faultbank.numerics import Array
+from faultbank.smoothing import fade, fading_mean, fresh_means
 
 _TERMS = 3  # of a fault's effect: as it stands, its change, and what a lag has yet to follow
 _LAG = 8.0  # rows
@@ -72,10 +72,10 @@ class Moments:
                 if member.any():
                     self.patterns[index] += _products(series.pattern, member & known).sum(axis=0)
 
-    def probes(self, view: View, real: bool) -> Probes:
+    def probes(self, view: View, real: bool, drift: Array) -> Probes:
         *means, change, single = (_covariance(sums) for sums in self.healthy)
         covariances = [
-            _shrunk(covariance, single, self.distinct_rows[0] / (2 * memory))
+            _shrunk(covariance, single, self.distinct_rows[0] / (2 * memory)) + drift
             for covariance, memory in zip(means, view.memories, strict=True)
         ]
         shape = view.positions, _TERMS, _offsets(view), len(view.faults), view.width

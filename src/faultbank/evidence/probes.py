@@ -6,7 +6,7 @@ on the time scale, so each fault has three probes.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -32,6 +32,7 @@ class Lens(NamedTuple):
     noise: Array  # (faults x PROBES,) the healthy deviation of each trace, on its own time scale
     whiteners: Array  # (memories + 1, width, width)
     directions: Array  # (memories, width, faults) unit vectors among the white means
+    overlaps: Array  # (memories, faults, faults) their cosines
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,12 @@ class Probes:
         everything = np.ones(self.signatures.shape[-1], dtype=bool)
         lenses = [self._design(position, everything) for position in range(len(self.signatures))]
         return Lens(*map(np.array, zip(*lenses, strict=True)))
+
+    def hiding(self, fault: int) -> "Probes":
+        kept = np.arange(self.signatures.shape[2])[:, None] != fault
+        return replace(
+            self, signatures=self.signatures * kept, transients=self.transients * kept[:, None]
+        )
 
     def gaps(self, seen: Array) -> Iterator[tuple[Array, int, Lens]]:
         """The rows and the position of each group of cells that lack the same channels."""
@@ -99,6 +106,7 @@ class Probes:
             np.where(variance > 0, np.sqrt(np.abs(variance)), 1e30).ravel(),
             white,
             np.ascontiguousarray(directions.transpose(0, 2, 1)),
+            directions @ directions.transpose(0, 2, 1),
         )
 
     @cached_property

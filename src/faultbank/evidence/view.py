@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from faultbank.evidence.smoothing import fade, hold
 from faultbank.faults.catalogue import Fault
 from faultbank.identify.regressors import with_neighbours
 from faultbank.numerics import Array
 from faultbank.residuals.channels import BRIDGED_ROWS
+from faultbank.smoothing import fade, hold
 
 REACH = 2  # on a grid, a cell sees this many neighbours on each side
 _RATE_MEMORIES = 2.0, 8.0  # rows: a signal's rate is the difference of these two means
@@ -64,7 +64,14 @@ class View:
 
     @cached_property
     def spread_faults(self) -> list[int]:
-        return [index for index, fault in enumerate(self.faults) if not fault.is_additive]
+        return [
+            index for index, fault in enumerate(self.faults) if fault.kind in ("stuck", "noise")
+        ]
+
+    @cached_property
+    def recorded(self) -> int:
+        """How many faults were recorded. They come first."""
+        return sum(fault.kind == "recorded" for fault in self.faults)
 
     @cached_property
     def rivalling(self) -> Array:

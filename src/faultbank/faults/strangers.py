@@ -5,7 +5,7 @@ import scipy.signal
 
 from faultbank.numerics import Array
 
-_LASTING = 0.9  # the share that never end: a lull is no proof that the unknown has cleared
+_LASTING = 0.6  # the share that never end
 _SPAN = 8.0  # the largest stranger, in multiples of the smallest
 
 

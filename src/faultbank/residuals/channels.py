@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 BRIDGED_ROWS = 8  # a missing value is held for this long; after that nothing rests on it
+SETTLING_ROWS = 12  # after a longer gap, until the other signals' filters have caught up with it
 
 
 @dataclass(frozen=True)
@@ -14,14 +15,15 @@ class Channel:
     signal: int  # the signal that it tests
 
 
-def best_channels(channels: Sequence[Channel]) -> list[int]:
+def best_channels(channels: Sequence[Channel], by_inputs: bool = False) -> list[int]:
     """For each output, the residual that best tells how far it is from what it should read.
 
-    A one-step prediction follows a faulty sensor, so it is the last choice.
+    A one-step prediction follows a faulty sensor, so it is the last choice. Without inputs
+    the other outputs tell best, unless it is to go `by_inputs` all the same.
     """
     outputs = sorted({channel.signal for channel in channels})
     has_inputs = outputs[0] > 0
-    kinds = ["free_run", "cross"] if has_inputs else ["cross", "free_run"]
+    kinds = ["free_run", "cross"] if has_inputs or by_inputs else ["cross", "free_run"]
 
     def rank(index: int) -> int:
         return [*kinds, channels[index].kind].index(channels[index].kind)

@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from faultbank.identify.ensemble import Ensemble, filtered, fresh_filters
-from faultbank.identify.regressors import Lifting, fresh_taps, tap
+from faultbank.identify.regressors import LAGS, Lifting, fresh_taps, tap
 from faultbank.numerics import Array, kernel
-from faultbank.residuals.channels import BRIDGED_ROWS, Channel
+from faultbank.residuals.channels import BRIDGED_ROWS, SETTLING_ROWS, Channel
 from faultbank.residuals.kalman import KalmanBank, KalmanState, ObserverBank
 from faultbank.residuals.scaling import Scaling
 from faultbank.residuals.spread import SpreadModel
 from faultbank.residuals.tracker import ParameterTracker, TrackerState
 from faultbank.residuals.whiteness import fresh_running_tests, running_tests
+from faultbank.smoothing import fade
 
 OUTPUT_TIME_CONSTANTS = np.array([4.0])
 _AFTER_GAP = 3  # filters that were fed a stale input take this many times longer to settle
@@ -31,6 +32,7 @@ class SignalBankState:
     last_error: Array  # (outputs,) the latest free-run error of each
     silent: Array  # (signals,) rows since each had a value
     age: Array  # rows for which the inputs have been known, and how many count as one
+    resumed: Array  # one value: rows since any signal was silent for longer than is bridged
     tests: Array
     tracker: TrackerState | None
 
@@ -42,7 +44,7 @@ class Prediction(NamedTuple):
     expected: Array  # (time, outputs)
     disagreement: Array
     age: Array
-    silent: Array  # (time, signals)
+    resumed: Array
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,7 @@ class SignalBank:
             np.full(outputs, np.nan),
             np.full(self.inputs + outputs, BRIDGED_ROWS),
             np.array([-1, 1]),
+            np.array([SETTLING_ROWS - LAGS]),  # at a start only the lags are unknown
             fresh_running_tests(outputs),
             None if self.tracker is None else self.tracker.start(),
         )
@@ -125,7 +128,7 @@ class SignalBank:
         taps = tap(self.lifting(u), self.time_constants, state.input_taps)
         if state.age[0] < 0:
             state.observers[:] = state.simulation[:] = self.simulation.at_rest(_drive(taps[:1])[0])
-        silent, age = _count_silence(standard, self.inputs, state.silent, state.age)
+        resumed, age = _count_silence(standard, self.inputs, state.silent, state.age, state.resumed)
         free_run = self.weights[: taps[0].size, :outputs]
         expected = -(taps.reshape(len(u), len(free_run)) @ free_run + self.weights[-1, :outputs])
         if self.simulated.any():
@@ -134,17 +137,16 @@ class SignalBank:
         disagreement = np.zeros(len(u))
         if self.ensemble is not None:
             expected, disagreement = self.ensemble(filtered(u, state.input_filters), expected)
-        return Prediction(taps, expected, disagreement, age, silent)
+        return Prediction(taps, expected, disagreement, age, resumed)
 
     def _cross(self, state: SignalBankState, said: Prediction, errors: Array) -> Array:
         """Through a short gap, an output is taken to keep its distance from the prediction."""
-        y = said.expected + _held(errors, state.last_error)
+        y = said.expected + fade(errors, 1, state.last_error)
         output_taps = tap(y, OUTPUT_TIME_CONSTANTS, state.output_taps).reshape(len(y), -1)
         weights, split = self.weights[:, y.shape[1] :], said.taps[0].size
         cross = said.taps.reshape(len(y), split) @ weights[:split] + weights[-1]
         cross += output_taps @ weights[split:-1]
-        if said.silent.any():
-            cross[said.silent.max(axis=1) > BRIDGED_ROWS] = np.nan
+        cross[said.resumed < SETTLING_ROWS] = np.nan
         return cross
 
 
@@ -153,25 +155,19 @@ def _drive(taps: Array) -> Array:
 
 
 @kernel
-def _held(values: Array, latest: Array) -> Array:
-    held = np.empty_like(values)
-    for t in range(len(values)):
-        for j in range(len(latest)):
-            latest[j] = latest[j] if np.isnan(values[t, j]) else values[t, j]
-            held[t, j] = latest[j]
-    return held
-
-
-@kernel
-def _count_silence(signals: Array, inputs: int, silent: Array, age: Array) -> tuple[Array, Array]:
-    """For each row, how long each signal has been missing, and how long the inputs known."""
-    silences, ages = np.empty(signals.shape, np.int64), np.empty(len(signals), np.int64)
+def _count_silence(
+    signals: Array, inputs: int, silent: Array, age: Array, resumed: Array
+) -> tuple[Array, Array]:
+    """For each row, how long all signals have been known, and how long the inputs."""
+    since, ages = np.empty((2, len(signals)), np.int64)
     for t in range(len(signals)):
-        age[0] = max(age[0], 0) + 1
+        age[0], resumed[0] = max(age[0], 0) + 1, resumed[0] + 1
         for j in range(len(silent)):
-            silences[t, j] = silent[j] = silent[j] + 1 if np.isnan(signals[t, j]) else 0
-            if j < inputs and silent[j] > BRIDGED_ROWS:
-                age[1] = _AFTER_GAP if age[0] > 1 else age[1]
-                age[0] = 0
-        ages[t] = (age[0] + age[1] - 1) // age[1]
-    return silences, ages
+            silent[j] = silent[j] + 1 if np.isnan(signals[t, j]) else 0
+            if silent[j] > BRIDGED_ROWS:
+                resumed[0] = 0
+                if j < inputs:
+                    age[1] = _AFTER_GAP if age[0] > 1 else age[1]
+                    age[0] = 0
+        since[t], ages[t] = resumed[0], (age[0] + age[1] - 1) // age[1]
+    return since, ages

@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from faultbank.identify.regressors import LAGS
-from faultbank.numerics import Array, kernel
+from faultbank.numerics import Array
+from faultbank.smoothing import fade
 
 WIDEST = 5.0  # new inputs widen the limits by at most this factor, and
 _WIDEST_ERROR = 0.75  # only until a typical error is this share of the outputs' deviation
@@ -45,7 +46,7 @@ class SpreadModel:
         """(time, 4). `remembered` holds their means so far, NaN at the start."""
         movement = ((taps[:, 1:LAGS] - taps[:, :1]) ** 2).sum(axis=(1, 2))
         causes = np.column_stack([np.ones(len(taps)), disagreement, movement, self.leverage(taps)])
-        return _smoothed(causes, remembered)
+        return fade(causes, _MEMORY, remembered)
 
     def leverage(self, taps: Array) -> Array:
         white = _operating_point(taps) @ self.novelty
@@ -78,14 +79,3 @@ def _operating_point(taps: Array) -> Array:
     """With the slow means, so that staying long where the plant only ever passed counts as new."""
     slow = taps[:, min(LAGS + 2, taps.shape[1] - 1)]
     return np.column_stack([taps[:, 0], slow, np.ones(len(taps))])
-
-
-@kernel
-def _smoothed(values: Array, mean: Array) -> Array:
-    means = np.empty_like(values)
-    for t, j in np.ndindex(values.shape):
-        mean[j] = (
-            values[t, j] if np.isnan(mean[j]) else mean[j] + (values[t, j] - mean[j]) / _MEMORY
-        )
-        means[t, j] = mean[j]
-    return means

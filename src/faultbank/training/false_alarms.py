@@ -8,9 +8,10 @@ import numpy as np
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.references import Reference
 from faultbank.errors import warn
-from faultbank.estimators.alarm import alarm_limit, fresh_steadier, independent_samples, steady
+from faultbank.estimators.alarm import AlarmState, alarm_limit, independent_samples, pooled_strength
 from faultbank.estimators.calibration import Estimator
 from faultbank.estimators.mlp import strength_at
+from faultbank.evidence.clues import LONG
 from faultbank.evidence.evidence import Evidence
 from faultbank.numerics import Array
 from faultbank.studies.study import AlarmSettings
@@ -18,8 +19,9 @@ from faultbank.training.fit_evidence import tolerances
 from faultbank.training.material import Material
 
 _CALIBRATION_CELLS = 2_000_000
-# However quiet the healthy runs, the network alarms at no lower odds. A real plant needs a margin.
-_LEAST_ODDS, _LEAST_REAL_ODDS = 0.5, 5.0
+# However quiet the healthy runs, the network alarms at no lower odds. A real plant needs a margin,
+# and less of one where the lessons from recorded faults have shown the network other days.
+_LEAST_ODDS, _LEAST_REAL_ODDS, _LEAST_RECORDED_ODDS = 0.5, 5.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -32,13 +34,16 @@ class _Scorer:
         """Each estimator's steadied strength (time, positions)."""
         fold, log, lead_in = reference
         residuals = self.material.residuals(fold, log)[lead_in:]
+        evidence, view = self.evidences[fold], self.evidences[fold].view
+        states = {name: AlarmState.start(view.positions) for name in self.estimators}
         parts = [
-            [estimator.judge(clues).strength for estimator in self.estimators.values()]
-            for clues in self.evidences[fold].run(log[lead_in:], residuals)
+            [
+                pooled_strength(estimator.judge(clues), clues, view.memories[LONG], states[name])
+                for name, estimator in self.estimators.items()
+            ]
+            for clues in evidence.run(log[lead_in:], residuals)
         ]
-        grids = np.hstack(parts).reshape(-1, *residuals.shape[:2])
-        steadied = (steady(raw, fresh_steadier(raw.shape[1])).astype(np.float32) for raw in grids)
-        return dict(zip(self.estimators, steadied, strict=True))
+        return dict(zip(self.estimators, np.hstack(parts).astype(np.float32), strict=True))
 
 
 def find_limits(
@@ -55,7 +60,8 @@ def find_limits(
     scores = list(executor.map("Calibrating", _Scorer.scores, scorer, healthy))
     # At a strength of 1 the baselines allow for the drift that a sound sensor may have.
     drifts = float(tolerances(material.dataset.subject).any())
-    odds = _LEAST_REAL_ODDS if material.is_real else _LEAST_ODDS
+    real_odds = _LEAST_RECORDED_ODDS if evidences[-1].view.recorded else _LEAST_REAL_ODDS
+    odds = real_odds if material.is_real else _LEAST_ODDS
     floors = dict.fromkeys(estimators, drifts) | {"mlp": float(strength_at(np.log(odds)))}
     # One fold of a real log often holds what the others lack, such as a cold start. It would set
     # the limit alone, though the final model has seen it; so the worst fold is left out.

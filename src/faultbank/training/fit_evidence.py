@@ -1,5 +1,6 @@
 """Fitting the evidence: signatures and covariances first, then the error model of their traces."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -7,15 +8,16 @@ import numpy as np
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.run import FOLDS, TRAIN, Subject
 from faultbank.errors import InputError, listing, warn
-from faultbank.evidence.clues import LONG
+from faultbank.evidence.drift import drift_covariance
 from faultbank.evidence.error_model import ErrorModel
 from faultbank.evidence.evidence import Evidence
 from faultbank.evidence.filters import FilterBank
-from faultbank.evidence.likelihood import Likelihoods
+from faultbank.evidence.likelihood import fit_likelihoods
 from faultbank.evidence.moments import Moments
-from faultbank.evidence.probes import PROBES, Probes
+from faultbank.evidence.probes import APART, PROBES, QUICK, Probes
 from faultbank.evidence.view import View
 from faultbank.numerics import Array
+from faultbank.training.fit_portraits import fit_portraits
 from faultbank.training.material import Material
 
 _LONGEST_WINDOW = 400  # rows
@@ -30,7 +32,7 @@ _ALIKE = 0.98  # cosine between two signatures above which they cannot be told a
 def fit_evidence(
     material: Material, longest_window: int | None, executor: Executor
 ) -> list[Evidence]:
-    """With each fold left out, and then with none. All share the filters."""
+    """With each fold left out, then as tested, then for use. All share the filters."""
     view = _view(material, longest_window)
     folds, taught = [Moments.empty(view) for _ in range(FOLDS)], set[int]()
     job, shards = (material, view), material.dataset.shards
@@ -43,10 +45,18 @@ def fit_evidence(
     total = folds[0]
     for part in folds[1:]:
         total = total.plus(part)
-    moments = [*(total.plus(part, -1) for part in folds), total]
-    probes = [own.probes(view, material.is_real) for own in moments]
+    moments = [*(total.plus(part, -1) for part in folds), total, total]
+    errors = [*_healthy_errors(material, view)]
+    drift = drift_covariance(np.vstack([seen for _, seen in errors])) * (
+        material.is_real and not material.dataset.subject.layout.inputs
+    )
+    probes = [own.probes(view, material.is_real, drift) for own in moments]
     _warn_of_lookalikes(view, probes[-1])
-    filters = _filters(material, view, probes, float(total.distinct_rows[0]))
+    traces = [probes[fold].traces(seen)[0].reshape(len(seen), -1) for fold, seen in errors]
+    lens = probes[-1].complete.probes
+    drifts = np.einsum("pis,pij,pjs->ps", lens, drift, lens, optimize=True).ravel()
+    filters = _filters(material, view, traces, drifts, float(total.distinct_rows[0]))
+    portraits = fit_portraits(material, view) if view.recorded else [None] * len(probes)
     return [
         Evidence(
             view,
@@ -54,9 +64,11 @@ def fit_evidence(
             own,
             filters,
             *sums.spreads(view),
-            Likelihoods.of(sums.patterns) if view.spread_faults else None,
+            np.sqrt(np.diagonal(drift, axis1=1, axis2=2)[:, view.own]),
+            fit_likelihoods(sums.patterns) if view.spread_faults else None,
+            likeness,
         )
-        for own, sums in zip(probes, moments, strict=True)
+        for own, sums, likeness in zip(probes, moments, portraits, strict=True)
     ]
 
 
@@ -98,30 +110,37 @@ def _sum_shard(job: tuple[Material, View], shard: int) -> tuple[dict[int, Moment
     return moments, taught
 
 
-def _filters(material: Material, view: View, probes: list[Probes], rows: float) -> FilterBank:
-    subject, traces = material.dataset.subject, []
+def _healthy_errors(material: Material, view: View) -> Iterator[tuple[int, Array]]:
+    """Each healthy reference's fold, and what its cells see."""
     for fold, log, lead_in in material.references(_TRACE_VALUES // (PROBES * len(view.faults) * 4)):
         seen = view.advance(view.start(), log.values, material.residuals(fold, log)).seen
-        traces.append(probes[fold].traces(seen[lead_in:])[0].reshape(len(log) - lead_in, -1))
+        yield fold, seen[lead_in:]
+
+
+def _filters(
+    material: Material, view: View, traces: list[Array], drifts: Array, rows: float
+) -> FilterBank:
+    subject = material.dataset.subject
 
     def by_series(by_fault: Array) -> Array:
         return np.tile(np.repeat(by_fault, PROBES), view.positions)
 
     horizon = rows if material.is_real else _SIMULATED_HORIZON * subject.rows
     low, high, typical = np.array([(f.low, f.high, f.typical) for f in view.faults]).T
-    drift = (tolerances(subject) / typical) ** 2 / 3  # the variance of a uniform offset
+    tolerated = (tolerances(subject) / typical) ** 2 / 3  # the variance of a uniform offset
     return FilterBank(
-        ErrorModel.fit(traces, _SLOWEST * horizon, by_series(drift)),
+        ErrorModel.fit(traces, _SLOWEST * horizon, drifts + by_series(tolerated)),
         by_series(((low + high) / 2 / typical) ** 2),
         float(horizon),
         float(_GROWTH_TIME * np.sqrt(subject.rows * horizon)),
         len(view.faults),
+        tuple(probe != APART for probe in range(PROBES)),
+        tuple(probe != QUICK for probe in range(PROBES)),
     )
 
 
 def _warn_of_lookalikes(view: View, probes: Probes) -> None:
-    directions = probes.complete.directions[:, : LONG + 1]
-    overlap = np.abs((directions.transpose(0, 1, 3, 2) @ directions).mean(axis=0)).min(axis=0)
+    overlap = np.abs(probes.complete.overlaps.mean(axis=0)).min(axis=0)
     for i, j in zip(*np.nonzero(np.tril(overlap, -1) > _ALIKE), strict=True):
         first, second = view.faults[i], view.faults[j]
         same_carrier = (first.carrier == "rate") == (second.carrier == "rate")

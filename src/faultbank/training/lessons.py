@@ -13,12 +13,12 @@ from faultbank.datasets.run import Run
 from faultbank.estimators.verdicts import UNKNOWN_FAULT
 from faultbank.evidence.clues import LONG, MIDDLE, SHORT
 from faultbank.evidence.evidence import Evidence
-from faultbank.evidence.smoothing import fading_mean
 from faultbank.faults.catalogue import Labels
 from faultbank.faults.strangers import stranger
 from faultbank.logs.log import Log
 from faultbank.numerics import Array
 from faultbank.residuals.spread import WIDEST
+from faultbank.smoothing import fading_mean
 from faultbank.training.material import Material
 
 _HEALTHY_CELLS = 120_000
@@ -39,10 +39,11 @@ class Lesson:
     residuals: Array
     labels: Labels
     genuine: bool  # whether nothing was added to the run
+    hidden: int | None = None  # a recorded fault that the evidence is not to know
 
     @property
     def is_strange(self) -> bool:
-        return bool((self.labels.fault == UNKNOWN_FAULT).any())
+        return self.hidden is None and bool((self.labels.fault == UNKNOWN_FAULT).any())
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,8 @@ class Teacher:
 
     def lessons(self, run: Run, residuals: Array, rng: np.random.Generator) -> Iterator[Lesson]:
         """There is about one stranger for each run, and healthy runs host them all."""
+        if run.origin == "logged" and not run.is_healthy:
+            return  # recorded faults have a teacher of their own
         if run.origin != "injected" or run.is_healthy:
             yield Lesson(run.log, residuals, run.labels, True)
         if run.origin != "simulated":
@@ -87,15 +90,17 @@ class Teacher:
         rough[:, :, :-1] += amount * (
             slow + np.minimum(_NOISIER[0] * swing, _NOISIER[1]) * (errors - slow)
         )
+        rough[:, :, :-1] += (
+            evidence.drift * rng.standard_normal() * rng.choice([-1, 1], evidence.drift.shape)
+        )
         rows = slice(int(len(rough) * _LATEST * rng.random()) * (rng.random() < _LATE), None)
         return Lesson(run.log[rows], rough[rows], run.labels[rows], False)
 
     def _healthy_errors(self, rows: int, rng: np.random.Generator) -> Array:
-        """From any place in the healthy runs, and back and forth where they are too short."""
+        """From any place in the healthy runs."""
         lengths = np.array([len(errors) for errors in self.errors])
         errors = self.errors[rng.choice(len(lengths), p=lengths / lengths.sum())]
-        row = (rng.integers(2 * len(errors)) + np.arange(rows)) % (2 * len(errors))
-        return errors[np.minimum(row, 2 * len(errors) - 1 - row)]
+        return errors[back_and_forth(len(errors), rows, rng)]
 
     def _strange(self, run: Run, rng: np.random.Generator) -> Lesson:
         dataset, evidence = self.material.dataset, self.evidences[run.fold]
@@ -103,7 +108,7 @@ class Teacher:
         inputs, memory = len(subject.layout.inputs), evidence.view.memories[LONG]
         owners = np.array([channel.signal for channel in bank.channels])
         error, noise = np.zeros((2, len(subject.scale)))
-        np.maximum.at(error, owners, evidence.spread.mean(axis=0))
+        np.maximum.at(error, owners, np.hypot(evidence.spread, evidence.drift).mean(axis=0))
         np.maximum.at(noise, owners, self.noise)
         unit = bank.scaling.unit(subject.centre)
         drift = subject.drift_offset + subject.drift_gain * np.abs(subject.centre)
@@ -124,6 +129,12 @@ class Teacher:
         labels = Labels.of([], len(host), subject.layout.width, 1.0)
         labels.fault[covered, 0] = UNKNOWN_FAULT
         return Lesson(log, self.material.residuals(run.fold, log), labels, False)
+
+
+def back_and_forth(length: int, rows: int, rng: np.random.Generator) -> Array:
+    """Indices that start anywhere in a stretch, and turn round at its ends."""
+    row = (rng.integers(2 * length) + np.arange(rows)) % (2 * length)
+    return np.minimum(row, 2 * length - 1 - row)
 
 
 def _loudness(evidence: Evidence) -> Array:

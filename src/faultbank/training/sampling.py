@@ -1,28 +1,33 @@
 """The bounded sample of labelled cells that the estimators learn from."""
 
+import itertools
 from dataclasses import dataclass, fields
 
 import numpy as np
 import scipy.ndimage
 
 from faultbank.datasets.executors import Executor
-from faultbank.datasets.run import CALIBRATION, TRAIN, random_stream
+from faultbank.datasets.run import CALIBRATION, TEST, TRAIN, random_stream
 from faultbank.errors import InputError
 from faultbank.estimators.opinion import Sample
 from faultbank.estimators.verdicts import NO_FAULT
-from faultbank.evidence.clues import LIKELIHOOD, MATCH, Clues
+from faultbank.evidence.clues import BESIDE, LIKELIHOOD, MATCH, Clues
 from faultbank.evidence.evidence import Evidence
 from faultbank.evidence.filters import DEVIATION, SIZE
+from faultbank.evidence.portraits import STANDING
 from faultbank.evidence.probes import APART
-from faultbank.evidence.smoothing import fading_mean
 from faultbank.numerics import Array
+from faultbank.smoothing import fading_mean
 from faultbank.training.fit_evidence import tolerances
 from faultbank.training.lessons import Lesson, Teacher
 from faultbank.training.material import Material
+from faultbank.training.recorded_lessons import RecordedTeacher
+from faultbank.training.stretches import read_stretches
 
 _SAMPLED_PAIRS = 480_000  # of cell and fault
 _SAMPLED_CELLS = 120_000
 _SAMPLED_RUNS = 4000
+_LAID_LESSONS, _CELLS_PER_LAID_LESSON = 600, 50
 _SHORTLIST, _AT_RANDOM = 8, 2  # faults kept for each cell, and how many of them by chance
 _STRANGER_WEIGHT = 0.4  # in cells, against a run of the dataset
 _WAKE_WEIGHT = 3.0  # added to that of a cell in which a fault has just cleared
@@ -35,12 +40,18 @@ def draw_samples(
     manifest = material.dataset.manifest
     cells = min(_SAMPLED_CELLS, _SAMPLED_PAIRS // min(len(evidences[0].view.faults), _SHORTLIST))
     runs = min(manifest["runs"], manifest["logged_runs"] + _SAMPLED_RUNS)
-    sampler = _Sampler(Teacher.of(material, evidences), seed, cells / runs)
+    laid = _LAID_LESSONS * bool(evidences[0].view.recorded)
+    cells = min(cells, _CELLS_PER_LAID_LESSON * (runs + laid)) if laid else cells
+    sampler = _Sampler(Teacher.of(material, evidences), seed, cells / (runs + laid))
     drawn: dict[str, list[Sample]] = {TRAIN: [], CALIBRATION: []}
     shards = material.leading_shards(_SAMPLED_RUNS)
-    for parts in executor.map("Gathering evidence", _Sampler.sample, sampler, shards):
-        for split, part in parts:
-            drawn[split].append(part)
+    found = [*executor.map("Gathering evidence", _Sampler.sample, sampler, shards)]
+    if laid:
+        stretches = [stretch for stretch in read_stretches(material) if stretch.split != TEST]
+        job = sampler, RecordedTeacher(stretches, evidences[-1])
+        found += executor.map("Laying recorded faults", _sample_laid, job, range(laid))
+    for split, part in itertools.chain(*found):
+        drawn[split].append(part)
     if not any(part.single.any() for part in drawn[CALIBRATION]):
         raise InputError(
             "No calibration run has a fault of a size that counts. Raise dataset.runs or, for "
@@ -65,20 +76,20 @@ class _Sampler:
                 self.teacher.evidences[run.fold],
             )
             for lesson in self.teacher.lessons(run, residuals, rng):
-                parts.append((run.split, self._cells(lesson, evidence, rng)))
+                parts.append((run.split, self.cells(lesson, evidence, rng)))
         return parts
 
-    def _cells(self, lesson: Lesson, evidence: Evidence, rng: np.random.Generator) -> Sample:
+    def cells(self, lesson: Lesson, evidence: Evidence, rng: np.random.Generator) -> Sample:
         """A fault within the tolerated drift counts as health, and up to twice that as either."""
         subject, labels = self.teacher.material.dataset.subject, lesson.labels
         wanted = 1 + int(self.quota * (_STRANGER_WEIGHT if lesson.is_strange else 1))
         cells = _choose_cells(labels.fault[:, :, 0] != NO_FAULT, wanted, rng)
-        kept, start = [], 0
-        for clues in evidence.run(lesson.log, lesson.residuals):
-            chosen = clues[cells[(cells >= start) & (cells < start + len(clues))] - start]
-            kept.append(chosen.narrowed(_shortlist(chosen, rng)))
-            start += len(clues)
-        clues = Clues.joined(kept)
+        if lesson.hidden is not None:
+            evidence = evidence.hiding(lesson.hidden)
+        pieces = evidence.run(lesson.log, lesson.residuals, cells)
+        clues = Clues.joined(
+            [piece.narrowed(_shortlist(piece, lesson.hidden, rng)) for piece in pieces]
+        )
         fault, size, slope = (a.reshape(-1, a.shape[2])[cells] for a in vars(labels).values())
         # Two more entries, for UNKNOWN_FAULT and NO_FAULT.
         typical, bend = np.array(
@@ -98,19 +109,35 @@ class _Sampler:
         )
 
 
-def _shortlist(clues: Clues, rng: np.random.Generator) -> Array:
-    """Where faults are many, those that some clue ranks high, and a few others."""
+def _sample_laid(job: tuple[_Sampler, RecordedTeacher], turn: int) -> list[tuple[str, Sample]]:
+    sampler, teacher = job
+    rng = random_stream(sampler.seed, 6, turn)
+    stretch, lesson = teacher.lesson(turn, rng)
+    evidence = sampler.teacher.evidences[stretch.fold]
+    return [(stretch.split, sampler.cells(lesson, evidence, rng))]
+
+
+def _shortlist(clues: Clues, hidden: int | None, rng: np.random.Generator) -> Array:
+    """Where faults are many, those that some clue ranks high, and a few others.
+
+    A hidden fault is never among them, as its blank clues would give it away.
+    """
     faults = clues.candidates.shape[1]
     if faults <= _SHORTLIST:
-        return clues.candidates
+        return np.where(
+            clues.candidates == hidden, (clues.candidates + 1) % faults, clues.candidates
+        )
     apart = clues.readings[:, :, APART]
     merits = [
         np.abs(clues.means[..., MATCH]).max(axis=2),
+        np.abs(clues.means[..., BESIDE]).max(axis=2),
         np.abs(apart[..., SIZE]) / apart[..., DEVIATION],
         *[clues.means[..., LIKELIHOOD].sum(axis=2)] * bool(clues.means[..., LIKELIHOOD].any()),
+        *np.moveaxis(clues.likenesses[..., STANDING], 2, 0),
     ]
     rank = np.min([(-merit).argsort(axis=1).argsort(axis=1) for merit in merits], axis=0)
     ranked = rank.argsort(axis=1, kind="stable")
+    ranked = ranked[ranked != hidden].reshape(len(clues), faults - (hidden is not None))
     rest = rng.permuted(ranked[:, _SHORTLIST - _AT_RANDOM :], axis=1)[:, :_AT_RANDOM]
     return np.hstack([ranked[:, : _SHORTLIST - _AT_RANDOM], rest])
 

@@ -57,7 +57,12 @@ def train(study: Study, dataset: Dataset, executor: Executor) -> Training:
     }
     *_, tested, final = material.identified.banks
     monitor = Monitor(
-        final, evidence, *survey(dataset), calibrated, tested if material.is_real else None
+        final,
+        evidence,
+        *survey(dataset),
+        calibrated,
+        tested if material.is_real else None,
+        evidences[-2].portraits,
     )
     return Training(monitor, material.identified, networks, chosen)
 

@@ -1,0 +1,96 @@
+"""Evidence for recorded faults: how well each one's portrait fits the plant's traits.
+
+A portrait is a Gaussian over single rows, one over summaries, and a linear map from a summary to
+the size. Health has the first. Every covariance includes what differs from one healthy day to
+another, so that a recording's day counts for little.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from faultbank.evidence.gaussians import Gaussians, behind_the_best
+from faultbank.evidence.traits import Traits, TraitState
+from faultbank.numerics import Array
+from faultbank.smoothing import fade
+
+# What is said of each fault, from the summary over each memory.
+(
+    STANDING,  # against health
+    LEAD,  # over its likeliest rival
+    MISFIT,  # the logarithm of the mean squared distance from its portrait
+    ROW_MISFIT,  # the same for the single rows
+    HEALTH_MISFIT,
+    SIZE,
+    UNTAUGHT,  # the distance from that size to the nearest one that was recorded
+    LIKENESSES,
+) = range(8)
+
+_TAILS = 5.0  # Student's degrees of freedom
+_RULED_OUT = 1e4  # added to the deviance of a hidden fault
+
+
+@dataclass
+class PortraitState:
+    traits: TraitState
+    misfits: Array  # (memories, positions, 1 + faults) of single rows
+
+
+@dataclass(frozen=True)
+class Portraits:
+    traits: Traits
+    rows: Gaussians
+    summaries: Gaussians
+    sizing: Array  # (width + 1, faults) from [summary, 1] to the size, in typical sizes
+    taught: Array  # (faults, ·) the sizes that were recorded
+
+    def start(self) -> PortraitState:
+        shape = len(self.traits.memories), len(self.traits.centre), len(self.rows.mean)
+        return PortraitState(self.traits.start(), np.zeros(shape))
+
+    def advance(
+        self, state: PortraitState, series: Array, wanted: Array | slice
+    ) -> tuple[Array, Array]:
+        """Each fault's standing by the single row (time, positions, faults), and the likenesses
+        (cells, faults, memories, LIKENESSES) of the `wanted` cells."""
+        row, summaries = self.traits.advance(state.traits, series)
+        behind, misfit = _compare(self.rows, row.reshape(-1, row.shape[-1]))
+        shape = *series.shape[:2], -1
+        standing = (behind[:, :1] - behind[:, 1:]).reshape(shape)
+        likenesses = [
+            self._likenesses(
+                summary.reshape(len(misfit), -1)[wanted],
+                fade(misfit.reshape(shape), memory, mean).reshape(misfit.shape)[wanted],
+            )
+            for summary, memory, mean in zip(
+                summaries, self.traits.memories, state.misfits, strict=True
+            )
+        ]
+        return standing, np.stack(likenesses, axis=2)
+
+    def hiding(self, fault: int) -> "Portraits":
+        """As if the fault had never been recorded."""
+        penalty = _RULED_OUT * (np.arange(len(self.rows.mean)) == 1 + fault)
+        rows, summaries = (
+            replace(own, constant=own.constant + penalty) for own in (self.rows, self.summaries)
+        )
+        return replace(self, rows=rows, summaries=summaries)
+
+    def _likenesses(self, summary: Array, row_misfit: Array) -> Array:
+        behind, misfit = _compare(self.summaries, summary)
+        said = np.empty((len(summary), len(self.taught), LIKENESSES))
+        said[:, :, STANDING] = behind[:, :1] - behind[:, 1:]
+        best, second = np.sort(behind, axis=1)[:, :2].T[:, :, None]
+        said[:, :, LEAD] = np.where(behind[:, 1:] == best, second, best) - behind[:, 1:]
+        said[:, :, MISFIT], said[:, :, HEALTH_MISFIT] = misfit[:, 1:], misfit[:, :1]
+        said[:, :, ROW_MISFIT] = row_misfit[:, 1:]
+        said[:, :, SIZE] = size = summary @ self.sizing[:-1] + self.sizing[-1]
+        said[:, :, UNTAUGHT] = np.abs(size[:, :, None] - self.taught).min(axis=2)
+        return said
+
+
+def _compare(classes: Gaussians, vectors: Array) -> tuple[Array, Array]:
+    """How far each class trails the likeliest, and its misfit."""
+    distances, width = classes.distances(vectors), vectors.shape[1]
+    deviances = (_TAILS + width) * np.log1p(distances / _TAILS) + classes.constant
+    return behind_the_best(deviances), np.log(distances / width + 0.1)

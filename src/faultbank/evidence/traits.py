@@ -1,0 +1,67 @@
+"""How the plant behaves at a moment: in mean, variance and dynamics, in inputs and residuals.
+
+A controller hides a fault from the outputs and shows it in the inputs, so those count too.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from faultbank.numerics import Array
+from faultbank.smoothing import fade
+
+_LINEAR_LEVELS = 4.0  # healthy deviations; beyond them a level counts by its logarithm
+_QUIETEST = 0.05  # of a healthy variance, added before the logarithm
+
+
+class Behaviour(NamedTuple):
+    """Each is (·, time, positions, width)."""
+
+    row: Array  # each signal's deviation, and its change since the row before
+    summaries: Array  # for each memory: levels, the power of changes, and the power of swings
+
+
+@dataclass
+class TraitState:
+    last: Array  # (positions, series)
+    levels: Array  # (memories, positions, series)
+    powers: Array  # (memories, positions, series + signals), less their healthy 1
+
+
+@dataclass(frozen=True)
+class Traits:
+    """The series are the inputs, then the residuals."""
+
+    signals: Array  # for each signal, the series that tells how far it is from health
+    memories: tuple[float, ...]
+    centre: Array  # (positions, series) in health, as are
+    scale: Array  # the deviation of the first memory's mean,
+    power: Array  # (positions, series + signals) and the mean square of changes, then of swings
+
+    def start(self) -> TraitState:
+        memories = len(self.memories)
+        return TraitState(
+            np.full(self.centre.shape, np.nan),
+            np.zeros((memories, *self.centre.shape)),
+            np.zeros((memories, *self.power.shape)),
+        )
+
+    def advance(self, state: TraitState, series: Array) -> Behaviour:
+        """A missing value leaves the means as they were, and stands in a row as its mean."""
+        series = (series - self.centre) / self.scale
+        change = np.diff(series, axis=0, prepend=state.last[None])
+        state.last = series[-1].copy()
+        levels = [fade(series, *pair) for pair in zip(self.memories, state.levels, strict=True)]
+        own, level = series[:, :, self.signals], levels[0][:, :, self.signals]
+        excess = np.dstack([change, own - level]) ** 2 / self.power - 1
+        summaries = [
+            np.dstack([_squashed(mean), np.log(fade(excess, memory, powers) + 1 + _QUIETEST)])
+            for mean, memory, powers in zip(levels, self.memories, state.powers, strict=True)
+        ]
+        row = [np.where(np.isnan(own), level, own), np.nan_to_num(change[:, :, self.signals])]
+        return Behaviour(np.dstack(row), np.array(summaries))
+
+
+def _squashed(levels: Array) -> Array:
+    return _LINEAR_LEVELS * np.arcsinh(levels / _LINEAR_LEVELS)

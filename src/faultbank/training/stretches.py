@@ -1,0 +1,66 @@
+"""The logged stretches of a study with recorded faults, as series of inputs and residuals."""
+
+import itertools
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from faultbank.datasets.references import SPARE
+from faultbank.datasets.run import TEST, Run
+from faultbank.faults.catalogue import Labels
+from faultbank.logs.log import Log
+from faultbank.numerics import Array
+from faultbank.training.material import Material
+
+_LEAD_IN = 300  # rows
+_CELLS_PER_LABEL = 40_000
+
+
+class Stretch(NamedTuple):
+    fault: int  # or NO_FAULT
+    split: str
+    fold: int
+    labels: Labels
+    series: Array  # (lead-in + time, positions, inputs + channels + 1), the spread last
+
+    @property
+    def own(self) -> slice:
+        """The rows after the lead-in, which only brings the filters up to date."""
+        return slice(len(self.series) - len(self.labels.fault), None)
+
+
+def read_stretches(material: Material) -> list[Stretch]:
+    """Each through the bank that never saw its fold. Long logs are thinned evenly.
+
+    That holds for faulty ones too, or the bank's own quirks would tell them from health.
+    """
+    dataset, inputs = material.dataset, len(material.dataset.subject.layout.inputs)
+    logged = dataset.manifest["logged_runs"]
+    cells, met = Counter[int](), Counter[tuple[int, int, str]]()
+    for run in itertools.islice(dataset.every_run(), logged):
+        cells[_label(run)] += run.labels.fault[:, :, 0].size
+    stretches, log, source = [], None, -1
+    for run in sorted(itertools.islice(dataset.every_run(), logged), key=_place):
+        gap = np.inf if log is None or run.source != source else run.log.time[0] - log.time[-1]
+        log = _after(log, run.log) if log and gap <= dataset.subject.sampling.gap else run.log
+        fault, fold, source = _label(run), SPARE if run.split == TEST else run.fold, run.source
+        met[fault, fold, run.split] += 1
+        thinned = (met[fault, fold, run.split] - 1) % (1 + cells[fault] // _CELLS_PER_LABEL)
+        if not thinned:
+            series = np.dstack([log.values[:, :, :inputs], material.residuals(fold, log)])
+            stretches.append(Stretch(fault, run.split, fold, run.labels, series))
+    return stretches
+
+
+def _label(run: Run) -> int:
+    return int(run.labels.fault.max())
+
+
+def _place(run: Run) -> tuple[int, float]:
+    return run.source, run.log.time[0]
+
+
+def _after(before: Log, log: Log) -> Log:
+    lead = before[-_LEAD_IN:]
+    return Log(np.hstack([lead.time, log.time]), np.vstack([lead.values, log.values]))
