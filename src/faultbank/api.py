@@ -1,7 +1,7 @@
 """The Python call that stands for `faultbank fit`."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
@@ -23,7 +23,8 @@ def fit(
     position: str | None = None,
     wide: bool = False,
     positions: Sequence[float] = (),
-    labelled: Frames = (),
+    labelled: Frames | Mapping[str, Frames] = (),
+    labels: pd.DataFrame | None = None,
     fault_kind: Literal["bias", "gain"] | None = None,
     fault_size: tuple[float, float] | None = None,
     fault_unit: Literal["sigma", "signal"] = "sigma",
@@ -35,16 +36,28 @@ def fit(
 ) -> Model:
     """Fit a model to one or several healthy logs. The arguments are those of `faultbank fit`.
 
+    `labelled` may map each fault's name to the logs that are all of it.
     `settings` sets other keys of the study, such as {"dataset.runs": 300}. With `track` the
     study is recorded in MLflow.
     """
     from faultbank.datasets.executors import Executor
+    from faultbank.datasets.labelling import named
     from faultbank.datasets.log_source import LogSource
+    from faultbank.logs.maintenance import MaintenanceLog
     from faultbank.studies.study_file import fit_study
     from faultbank.tracking.tracker import Tracker
     from faultbank.training.stages import run_study
 
-    healthy, recorded = _tables(frames, "healthy"), _tables(labelled, "labelled")
+    healthy = _tables(frames, "healthy")
+    if isinstance(labelled, Mapping):
+        recorded = [
+            named(table, str(name))
+            for name, own in labelled.items()
+            for table in _tables(own, f"'{name}'")
+        ]
+    else:
+        recorded = _tables(labelled, "labelled")
+    entries = None if labels is None else MaintenanceLog.of(Table.of(labels, "labels"))
     logs: dict[str, Any] = {"inputs": _names(inputs), "outputs": _names(outputs), "time": time}
     logs |= {"position": position, "wide": wide, "positions": list(positions)}
     fault = {
@@ -53,8 +66,10 @@ def fit(
         "unit": fault_unit,
         "signals": _names(fault_sensors),
     }
-    study = fit_study("fit", logs, fault, bool(recorded), false_alarm_rate, seed, settings or {})
-    source = LogSource(study, healthy, recorded)
+    study = fit_study(
+        "fit", logs, fault, bool(recorded or entries), false_alarm_rate, seed, settings or {}
+    )
+    source = LogSource(study, healthy, recorded, entries)
     tracker = Tracker.connect() if track else None
     outcome = run_study(source, Executor())
     if tracker is not None:

@@ -49,7 +49,17 @@ def fit(
     labelled: Annotated[
         list[str] | None,
         Option(
-            metavar="FILE", help="A log with a column fault, and perhaps size. May be repeated."
+            metavar="FILE[=NAME]",
+            help="A log with a column fault and perhaps size, or all of the fault NAME. "
+            "May be repeated.",
+        ),
+    ] = None,
+    labels: Annotated[
+        str | None,
+        Option(
+            metavar="FILE",
+            help="A maintenance log with start, end, fault and perhaps size. It says when the "
+            "logs were not healthy.",
         ),
     ] = None,
     fault_kind: Annotated[
@@ -93,6 +103,7 @@ def fit(
     logs = {
         "healthy": healthy,
         "labelled": labelled or [],
+        "labels": labels,
         "inputs": options.split(inputs),
         "outputs": options.split(outputs),
         "time": time,
@@ -104,7 +115,9 @@ def fit(
     signals = options.split(fault_sensors)
     fault = {"kind": fault_kind, "size": fault_size, "unit": fault_unit, "signals": signals}
     name, extra = out.absolute().name[:200] or "model", parse_settings(settings or [])
-    study = fit_study(name, logs, fault, bool(labelled), false_alarm_rate, seed or 0, extra)
+    study = fit_study(
+        name, logs, fault, bool(labelled or labels), false_alarm_rate, seed or 0, extra
+    )
     _make_model(_from_scratch(study, out, keep_dataset), out, None, track, register)
 
 

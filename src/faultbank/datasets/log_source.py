@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from faultbank.datasets import taught_faults
+from faultbank.datasets.labelling import named
 from faultbank.datasets.recordings import Recordings, read_recordings
 from faultbank.datasets.run import (
     CALIBRATION,
@@ -20,9 +21,11 @@ from faultbank.datasets.run import (
 )
 from faultbank.datasets.schedule import Schedule, with_faults
 from faultbank.errors import InputError
+from faultbank.logs.maintenance import MaintenanceLog
+from faultbank.logs.options import ReadOptions
 from faultbank.logs.read import read_table
 from faultbank.logs.table import Table
-from faultbank.studies.study import FaultSettings, Study
+from faultbank.studies.study import FaultSettings, Study, file_and_name
 
 _LONGEST_STRETCH = 5000  # rows; the network must see the filters with a long past behind them
 _SHORTEST_STRETCH = 5
@@ -33,14 +36,20 @@ _DEALING = (*SPLIT_CYCLE, *(CALIBRATION if split == TEST else split for split in
 
 class LogSource:
     def __init__(
-        self, study: Study, healthy: Sequence[Table] = (), labelled: Sequence[Table] = ()
+        self,
+        study: Study,
+        healthy: Sequence[Table] = (),
+        labelled: Sequence[Table] = (),
+        entries: MaintenanceLog | None = None,
     ) -> None:
         """Tables that are given stand in for the files that the study lists."""
         assert study.logs is not None
         self.study, logs = study, study.logs
         healthy = healthy or [read_table(path, logs.format) for path in logs.healthy]
-        labelled = labelled or [read_table(path, logs.format) for path in logs.labelled]
-        found = read_recordings(logs, healthy, labelled)
+        labelled = labelled or [_read_labelled(text, logs.format) for text in logs.labelled]
+        if entries is None and logs.labels:
+            entries = MaintenanceLog.read(logs.labels, logs.format)
+        found = read_recordings(logs, healthy, labelled, entries)
         self.stretches = _cut(found)
         references = [run for run in self.stretches if run.is_healthy]
         lengths = np.array([len(run.log) for run in references])
@@ -58,7 +67,7 @@ class LogSource:
         centre = np.nanmean(values, axis=(0, 1))
         scale = np.sqrt(np.nanmean(np.nanvar(values, axis=0), axis=0))
         scale = np.where(scale > 0, scale, np.nanstd(values, axis=(0, 1)))
-        asked = study.faults or ([] if labelled else [FaultSettings()])
+        asked = study.faults or ([] if found.faults else [FaultSettings()])
         asked = [s for setting in asked if (s := _without(setting, found.dropped))]
         faults = found.faults + taught_faults.catalogue(asked, found.layout, scale)
         taught_faults.check_names(faults)
@@ -92,6 +101,12 @@ class LogSource:
             episodes = self.schedule.mirrored(episodes)
         log, labels = with_faults(host.log, self.subject, episodes, rng)
         return replace(host, number=number, origin="injected", log=log, labels=labels)
+
+
+def _read_labelled(text: str, options: ReadOptions) -> Table:
+    path, name = file_and_name(text)
+    table = read_table(path, options)
+    return table if name is None else named(table, name)
 
 
 def _without(setting: FaultSettings, dropped: Sequence[str]) -> FaultSettings | None:

@@ -1,23 +1,23 @@
 """A study's logs, read, checked and cleaned."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from faultbank.datasets import labelling
 from faultbank.datasets.cleaning import FEWEST_ROWS, cleaned, useful_signals
+from faultbank.datasets.labelling import UNSURE, Marks
 from faultbank.errors import InputError, listing, tally_of, warn
-from faultbank.faults.catalogue import HEALTHY, SLOTS, Fault, Labels
+from faultbank.faults.catalogue import HEALTHY, Fault, Labels
 from faultbank.logs.clock import Clock
 from faultbank.logs.log import Extract, Layout, Log
+from faultbank.logs.maintenance import MaintenanceLog
 from faultbank.logs.roles import choose_layout
-from faultbank.logs.sampling import Sampling
+from faultbank.logs.sampling import Sampling, between
 from faultbank.logs.table import Table
 from faultbank.numerics import Array
 from faultbank.studies.study import LogSettings
-
-_FEWEST_FAULTY_ROWS = 25
-_HEALTHY_WORDS = HEALTHY, "normal", "ok", "none", "no fault", "nf", "0", "0.0", "false"
 
 
 @dataclass(frozen=True)
@@ -31,60 +31,77 @@ class Recordings:
 
 
 def read_recordings(
-    settings: LogSettings, healthy: Sequence[Table], labelled: Sequence[Table]
+    settings: LogSettings,
+    healthy: Sequence[Table],
+    labelled: Sequence[Table],
+    entries: MaintenanceLog | None = None,
 ) -> Recordings:
-    if not healthy:
-        raise InputError("logs.healthy lists no file. Give at least one log of the healthy plant.")
-    sources = listing(table.source for table in healthy)
-    if not all(map(len, healthy)):
-        empty = listing(table.source for table in healthy if not len(table))
-        raise InputError(f"{empty} has no rows. Fitting needs at least {FEWEST_ROWS}.")
+    """`entries` label the healthy logs, and the labelled ones that have no column `fault`."""
+    _check_healthy(healthy, labelled)
     roles = settings.inputs, settings.outputs, settings.time, settings.position
     layout = choose_layout(healthy[0], *roles, settings.wide, settings.positions)
-    tables = [*healthy, *labelled]
-    extracts = [_extract(layout, table) for table in tables]
-    rows, needed = (
-        sum(len(e.log) for e in extracts[: len(healthy)]),
-        max(FEWEST_ROWS, 4 * len(layout.signals)),
-    )
-    if rows < needed:
-        raise InputError(
-            f"{sources} is too short to fit: it has {rows} rows in time, and {needed} are needed. "
-            "Give a longer log, or several."
-        )
-    longest = max(extracts[: len(healthy)], key=lambda extract: len(extract.log))
-    sampling = Sampling.of([longest.log.time])
-    for table, extract in zip(tables, extracts, strict=True):
-        steps = np.diff(extract.log.time)
-        sampling.check_rate(sampling.tally(steps), steps, table.source)
-    for table in healthy:
-        if (column := table.find("fault")) and (
-            found := set(_fault_names(table, column)) - {HEALTHY}
-        ):
-            raise InputError(
-                f"{table.source} is given as healthy, but its column 'fault' holds "
-                f"{listing(sorted(found))}. Pass it with --labelled, or remove the column."
-            )
+    tables, count = [*healthy, *labelled], len(healthy)
+    clocks = [Clock() for _ in tables]
+    extracts = [_extract(layout, *pair) for pair in zip(tables, clocks, strict=True)]
+    marks = _marks(tables, extracts, clocks, layout, count, entries)
+    sound = [own.names[:, 0] == HEALTHY for own in marks[:count]]
+    sources = listing(table.source for table in healthy)
+    _check_length(sum(rows.sum() for rows in sound), layout, sources)
+    sampling = _sampling(tables, extracts, count)
 
-    logs = [extract.log for extract in extracts]
-    logs[: len(healthy)] = cleaned(extracts[: len(healthy)], layout, healthy)
-    values = np.concatenate([log.values for log in logs[: len(healthy)]])
+    blanked = [_blanked(*pair) for pair in zip(extracts, sound, strict=False)]
+    logs = [_rows(*pair) for pair in zip(cleaned(blanked, layout, healthy), sound, strict=True)]
+    values = np.concatenate([log.values for log in logs])
     narrowed = useful_signals(values.reshape(-1, values.shape[2]), layout, sources)
     kept = [layout.signals.index(name) for name in narrowed.signals]
-    faults, labels = _labels(labelled, extracts[len(healthy) :], layout)
-    unlabelled = [Labels.of([], len(log), layout.width, 1.0) for log in logs[: len(healthy)]]
+    faults = labelling.recorded_faults(marks)
+    labels = [Labels.of([], len(log), layout.width, 1.0) for log in logs]
+    for index, (extract, own) in enumerate(zip(extracts, marks, strict=True)):
+        for rows in _labelled_parts(own, index < count):
+            logs.append(extract.log[rows])
+            labels.append(labelling.labels_of(Marks(own.names[rows], own.sizes[rows]), faults))
     return Recordings(
         narrowed,
         sampling,
         [Log(log.time, np.ascontiguousarray(log.values[:, :, kept])) for log in logs],
-        unlabelled + labels,
+        labels,
         faults,
         tuple(name for name in layout.signals if name not in narrowed.signals),
     )
 
 
-def _extract(layout: Layout, table: Table) -> Extract:
-    extract = layout.extract(table, Clock())
+def _check_healthy(healthy: Sequence[Table], labelled: Sequence[Table]) -> None:
+    if not healthy:
+        raise InputError("logs.healthy lists no file. Give at least one log of the healthy plant.")
+    if empty := [table.source for table in (*healthy, *labelled) if not len(table)]:
+        raise InputError(f"{listing(empty)} has no rows. Fitting needs at least {FEWEST_ROWS}.")
+    for table in healthy:
+        if table.find("fault") and (found := set(labelling.fault_names(table)) - {HEALTHY}):
+            raise InputError(
+                f"{table.source} is given as healthy, but its column 'fault' holds "
+                f"{listing(sorted(found))}. Pass it with --labelled, or remove the column."
+            )
+
+
+def _check_length(rows: int, layout: Layout, sources: str) -> None:
+    if rows < (needed := max(FEWEST_ROWS, 4 * len(layout.signals))):
+        raise InputError(
+            f"{sources} is too short to fit: it has {rows} rows in time that are healthy, and "
+            f"{needed} are needed. Give a longer log, or several."
+        )
+
+
+def _sampling(tables: Sequence[Table], extracts: Sequence[Extract], healthy: int) -> Sampling:
+    longest = max(extracts[:healthy], key=lambda extract: len(extract.log))
+    sampling = Sampling.of([longest.log.time])
+    for table, extract in zip(tables, extracts, strict=True):
+        steps = np.diff(extract.log.time)
+        sampling.check_rate(sampling.tally(steps), steps, table.source)
+    return sampling
+
+
+def _extract(layout: Layout, table: Table, clock: Clock) -> Extract:
+    extract = layout.extract(table, clock)
     if extract.unsorted:
         warn(f"{table.source}: rows are out of time order, and are put in order.")
     if extract.repeated:
@@ -94,51 +111,35 @@ def _extract(layout: Layout, table: Table) -> Extract:
     return extract
 
 
-def _fault_names(table: Table, column: str) -> Array:
-    text = table.frame[column].astype("string").fillna("").str.strip()
-    if (text == "").any():
-        raise InputError(
-            f"{table.place(int(np.argmax(text == '')))}: column 'fault' is empty. "
-            f"Write '{HEALTHY}' or the fault's name."
-        )
-    if table.frame[column].dtype.kind == "f":  # faults that are called by number
-        text = text.str.removesuffix(".0")
-    sound = text.str.casefold().isin(_HEALTHY_WORDS)
-    if others := set(text[sound].str.casefold()) - {HEALTHY}:
-        warn(f"{table.source}: the label {listing(sorted(others))} is taken to mean {HEALTHY}.")
-    return text.mask(sound, HEALTHY).to_numpy(dtype=object)
+def _marks(
+    tables: Sequence[Table],
+    extracts: Sequence[Extract],
+    clocks: Sequence[Clock],
+    layout: Layout,
+    healthy: int,
+    entries: MaintenanceLog | None,
+) -> list[Marks]:
+    marks = {index: Marks.healthy(extracts[index]) for index in range(healthy)}
+    if entries is not None:
+        bare = [k for k, table in enumerate(tables) if k < healthy or not table.find("fault")]
+        spans = [entries.spans(clocks[k], tables[k]) for k in bare]
+        found = labelling.entry_marks(entries, spans, [extracts[k] for k in bare])
+        marks = dict(zip(bare, found, strict=True))
+    return [
+        marks.get(k) or labelling.column_marks(table, extracts[k], layout)
+        for k, table in enumerate(tables)
+    ]
 
 
-def _labels(
-    tables: Sequence[Table], extracts: Sequence[Extract], layout: Layout
-) -> tuple[list[Fault], list[Labels]]:
-    names, sizes = [], []
-    for table, extract in zip(tables, extracts, strict=True):
-        if layout.is_wide(table):
-            raise InputError(f"{table.source}: a labelled grid needs a row per time and position.")
-        _, first = np.unique(extract.cells, return_index=True)
-        names.append(_fault_names(table, table.require("fault"))[first])
-        given = table.numbers("size") if table.find("size") else np.full(len(table), np.nan)
-        sizes.append(given[first])
-    faults = []
-    every_name, every_size = np.concatenate([[], *names]), np.concatenate([[], *sizes])
-    for name in dict.fromkeys(every_name[every_name != HEALTHY]):
-        own = np.abs(every_size[every_name == name])
-        if len(own) < _FEWEST_FAULTY_ROWS:
-            raise InputError(
-                f"Fault '{name}' has {len(own)} rows, and {_FEWEST_FAULTY_ROWS} are needed "
-                "to train and test on it. Add rows, or correct the name if it is misspelt."
-            )
-        sized = bool(np.isfinite(own).all() and own.any())
-        low, high = (np.quantile(own[own > 0], 0.05), own.max()) if sized else (1.0, 1.0)
-        faults.append(Fault(str(name), "recorded", float(low), float(high), sized=sized))
-    labels = []
-    for named, size, extract in zip(names, sizes, extracts, strict=True):
-        shape = len(extract.log), layout.width, SLOTS
-        found = Labels(np.full(shape, -1), np.zeros(shape), np.zeros(shape))
-        for index, fault in enumerate(faults):
-            cells = (named == fault.name).reshape(shape[:2])
-            found.fault[cells, 0] = index
-            found.size[cells, 0] = size[cells.ravel()] if fault.sized else 1.0
-        labels.append(found)
-    return faults, labels
+def _labelled_parts(marks: Marks, faulty_only: bool) -> Iterator[slice]:
+    wanted = (marks.names[:, 0] != UNSURE) & ~(faulty_only & (marks.names[:, 0] == HEALTHY))
+    return (rows for rows in between(np.diff(wanted, prepend=wanted[0])) if wanted[rows.start])
+
+
+def _blanked(extract: Extract, kept: Array) -> Extract:
+    values = np.where(kept[:, None, None], extract.log.values, np.nan)
+    return replace(extract, log=Log(extract.log.time, values))
+
+
+def _rows(log: Log, kept: Array) -> Log:
+    return Log(log.time[kept], log.values[kept])

@@ -1,5 +1,6 @@
 """The study: everything that decides a dataset and a model."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -21,7 +22,8 @@ AnyPlant = LinearPlant | Turbine | GridPlant | Reactor | Sheet | ThreeSensor | C
 
 class LogSettings(Settings):
     healthy: tuple[str, ...] = ()
-    labelled: tuple[str, ...] = ()
+    labelled: tuple[str, ...] = ()  # each FILE or FILE=NAME
+    labels: str | None = None
     inputs: tuple[str, ...] = ()
     outputs: tuple[str, ...] = ()
     time: str | None = None
@@ -29,6 +31,15 @@ class LogSettings(Settings):
     wide: bool = False
     positions: tuple[float, ...] = ()
     format: ReadOptions = ReadOptions()
+
+
+def file_and_name(text: str, folder: Path = Path()) -> tuple[str, str | None]:
+    """FILE=NAME or FILE. A path may hold an equals sign too, so the longest file counts."""
+    cuts = [at for at in reversed(range(len(text))) if text[at] == "="]
+    for at in (len(text), *cuts):
+        if text[:at] == "-" or os.path.isfile(folder / os.path.expanduser(text[:at])):  # noqa: PTH111, PTH113
+            return text[:at], text[at + 1 :] if at < len(text) else None
+    return (text[: cuts[-1]], text[cuts[-1] + 1 :]) if cuts else (text, None)
 
 
 class FaultSettings(Settings):
@@ -105,8 +116,12 @@ class Study(Settings):
 
         if self.logs is not None:
             paths = {
-                key: tuple(map(absolute, getattr(self.logs, key)))
-                for key in ("healthy", "labelled")
+                "healthy": tuple(map(absolute, self.logs.healthy)),
+                "labelled": tuple(
+                    absolute(path) + ("" if name is None else f"={name}")
+                    for path, name in (file_and_name(text, folder) for text in self.logs.labelled)
+                ),
+                "labels": self.logs.labels and absolute(self.logs.labels),
             }
             return self.model_copy(update={"logs": self.logs.model_copy(update=paths)})
         if isinstance(self.plant, CustomPlant) and ".py:" in self.plant.target:

@@ -59,7 +59,7 @@ def fit_study(
     """The study that the arguments of `fit` stand for."""
     if labelled and fault["kind"] is None and (fault["size"] or fault["signals"]):
         raise InputError(
-            "With --labelled, sensor faults are injected only if --fault-kind is given."
+            "With --labelled or --labels, sensor faults are injected only if --fault-kind is given."
         )
     faults = (
         [] if labelled and fault["kind"] is None else [fault | {"kind": fault["kind"] or "bias"}]

@@ -1,12 +1,16 @@
 """Tables that tell a user what a fitted model knows."""
 
+import itertools
+from collections import Counter
+
 import numpy as np
 import pandas as pd
 
+from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.identification import Identified
 from faultbank.datasets.run import Subject
 from faultbank.diagnosis.monitor import Monitor
-from faultbank.errors import warn
+from faultbank.errors import listing, warn
 from faultbank.estimators.threshold import Threshold
 from faultbank.faults.catalogue import HEALTHY
 from faultbank.logs.log import Log
@@ -63,6 +67,29 @@ def confusions(matrix: pd.DataFrame) -> pd.DataFrame:
         if share >= _CONFUSED and len(set(pair)) > 1
     ]
     return pd.DataFrame(found, columns=["fault", "taken_for", "share"])
+
+
+def recording_counts(dataset: Dataset) -> pd.DataFrame:
+    """For each recorded fault, its rows and the unbroken recordings that they come from."""
+    subject, rows, recordings = dataset.subject, Counter[int](), Counter[int]()
+    before = -1, -1, np.nan
+    for run in itertools.islice(dataset.every_run(), dataset.manifest["logged_runs"]):
+        fault = int(run.labels.fault.max())
+        follows = 0 < run.log.time[0] - before[2] <= subject.sampling.gap
+        recordings[fault] += not (follows and before[:2] == (fault, run.source))
+        rows[fault] += len(run.log)
+        before = fault, run.source, run.log.time[-1]
+    found = [(subject.faults[k].name, recordings[k], rows[k]) for k in sorted(rows) if k >= 0]
+    return pd.DataFrame(found, columns=["fault", "recordings", "rows"])
+
+
+def warn_of_single_recordings(counts: pd.DataFrame) -> None:
+    if len(single := counts.loc[counts["recordings"] == 1, "fault"]):
+        warn(
+            f"There is only one recording of {listing(single)}. The model's own test comes from "
+            "that same recording, so its figures for such a fault are optimistic. A second "
+            "recording, from another day, would show what to expect."
+        )
 
 
 def warn_of_missed_rate(comparison: pd.DataFrame, alarms: AlarmSettings) -> None:

@@ -87,6 +87,7 @@ def train_and_score(study: Study, dataset: Dataset, executor: Executor) -> Outco
         ),
     }
     findings.warn_of_missed_rate(tables["comparison"], study.alarms)
+    findings.warn_of_single_recordings(findings.recording_counts(dataset))
     warn_of_weak_sensors(tables["sensors"], subject)
     model = replace(model, findings={name: _records(table) for name, table in tables.items()})
 

@@ -1,0 +1,96 @@
+"""A maintenance log: when the plant was at fault, and with what."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from faultbank.errors import InputError, listing
+from faultbank.logs.clock import Clock
+from faultbank.logs.options import ReadOptions
+from faultbank.logs.read import PathLike, read_table
+from faultbank.logs.table import Table
+from faultbank.numerics import Array
+
+ABNORMAL = "abnormal"  # the name of an entry that gives none
+
+_DAY = 86_400.0
+_STAMP = re.compile(r"\d+[-/.:]\d+")
+_WHOLE_DAY = re.compile(r"\d+[-/.]\d+[-/.]\d+")
+
+
+@dataclass(frozen=True)
+class MaintenanceLog:
+    table: Table  # with the columns start and end
+    faults: Array
+    sizes: Array
+
+    @classmethod
+    def read(cls, path: PathLike, options: ReadOptions) -> "MaintenanceLog":
+        """Of the options for the plant's logs, only those on time hold for this file too."""
+        own = ReadOptions(dates=options.dates, timezone=options.timezone)
+        return cls.of(read_table(path, own))
+
+    @classmethod
+    def of(cls, table: Table) -> "MaintenanceLog":
+        if len(table.names) == 2 and not (table.find("start") or table.find("end")):
+            table = _without_header(table)
+        if not (table.find("start") and table.find("end")):
+            raise InputError(
+                f"{table.source} needs the columns start and end, and may have fault and size. "
+                f"It has: {listing(table.names)}. Without a header it must have two columns."
+            )
+        if not len(table):
+            raise InputError(f"{table.source} has no entry. Add one, or leave --labels out.")
+        faults = np.full(len(table), ABNORMAL, dtype=object)
+        if column := table.find("fault"):
+            faults = names_in(table, column).replace("", ABNORMAL).to_numpy(dtype=object)
+        sizes = table.numbers("size") if table.find("size") else np.full(len(table), np.nan)
+        return cls(table, faults, sizes)
+
+    def spans(self, clock: Clock, log: Table) -> Array:
+        """(entries, 2) on the `clock` that has read `log`. An empty end is still open.
+
+        An end that is only a date includes that day.
+        """
+        ends = self.table.frame[self.table.require("end")].astype("string").fillna("").str.strip()
+        spans = np.full((len(ends), 2), np.inf)
+        spans[:, 0] = self._times("start", np.ones(len(ends), dtype=bool), clock, log)
+        if (closed := (ends != "").to_numpy(dtype=bool)).any():
+            whole_day = ends[closed].str.fullmatch(_WHOLE_DAY.pattern).to_numpy(dtype=bool)
+            spans[closed, 1] = self._times("end", closed, clock, log) + whole_day * (_DAY - 1e-3)
+        if (backwards := spans[:, 1] < spans[:, 0]).any():
+            place = self.table.place(int(np.argmax(backwards)))
+            raise InputError(f"{place}: the entry ends before it starts. Correct its times.")
+        return spans
+
+    def _times(self, column: str, rows: Array, clock: Clock, log: Table) -> Array:
+        table, zone = self.table, log.options.timezone or self.table.options.timezone
+        options = replace(table.options, timezone=zone)
+        lines = None if table.lines is None else table.lines[rows]
+        entries = replace(table, frame=table.frame[rows], lines=lines, options=options)
+        own = Clock(order=clock.order or log.options.dates or "")
+        seconds, _ = own.read(entries, column)
+        if bool(own.zone) != bool(clock.zone):
+            raise InputError(
+                f"Of {table.source} and {log.source}, only one gives its times with a zone. "
+                "Pass --timezone for the other, such as Europe/Berlin."
+            )
+        return seconds
+
+
+def names_in(table: Table, column: str) -> pd.Series:
+    """A column of fault names as text; faults may be called by number."""
+    text = table.frame[column].astype("string").fillna("").str.strip()
+    return text.str.removesuffix(".0") if table.frame[column].dtype.kind == "f" else text
+
+
+def _without_header(table: Table) -> Table:
+    """The reader takes a first line of dates for names."""
+    frame, lines = table.frame.set_axis(["start", "end"], axis=1), table.lines
+    if all(_STAMP.search(name) for name in table.names):
+        first = pd.DataFrame([table.names], columns=frame.columns)
+        frame = pd.concat([first, frame.astype("string")], ignore_index=True)
+        lines = None if lines is None else np.r_[max(lines[:1].sum() - 1, 1), lines]
+    return replace(table, frame=frame, lines=lines)
