@@ -14,14 +14,13 @@ from faultbank.estimators.mlp_settings import MlpSettings
 from faultbank.estimators.opinion import Sample
 from faultbank.estimators.verdicts import NO_FAULT, UNKNOWN_FAULT
 from faultbank.evidence.evidence import Evidence
-from faultbank.evidence.probes import PROBES, SLOW
 from faultbank.numerics import Array
 
 _PAIRS_PER_BATCH = 1536
 # On a real plant, tomorrow is unlike the runs, and the filters carry over better than what the
 # network finds in them. So it pays for each squared logit and each relative size that it departs
-# by. The first cost is divided among the independent errors that the healthy logs hold.
-_LOGIT_TETHER, _SIZE_TETHER = 1.2, 2.0
+# by. The first cost falls with the square of the evidence's experience.
+_LOGIT_TETHER, _SIZE_TETHER = 12.0, 2.0
 _WEIGHT_DECAY = 0.05
 _LEAST_SPREAD = 0.3  # added to each feature's, so that one that hardly moves is not magnified
 _CHECKS = 40
@@ -164,8 +163,7 @@ def _tensors(
     target = target / np.maximum(target.sum(axis=1, keepdims=True), 1)
     size = (match * sample.size[:, None]).sum(axis=2)
     slope = (match * sample.slope[:, None]).sum(axis=2) * growth_time
-    samples = evidence.filters.independent_errors.reshape(-1, len(anchored), PROBES)[:, :, SLOW]
-    tether = (anchored * _LOGIT_TETHER / np.median(samples, axis=0))[fault]
+    tether = (anchored * _LOGIT_TETHER / evidence.experience**2)[fault]
     arrays = (
         features,
         estimates,

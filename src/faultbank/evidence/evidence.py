@@ -62,6 +62,11 @@ class Evidence:
         variances = np.diagonal(self.probes.covariances[:, MIDDLE], axis1=1, axis2=2)
         return np.sqrt(variances[:, self.view.own])
 
+    @property
+    def experience(self) -> float:
+        """How many independent errors the healthy logs hold, along a typical fault's trace."""
+        return float(np.median(self.filters.independent_errors[SLOW::PROBES]))
+
     def start(self) -> EvidenceState:
         view, faults = self.view, len(self.view.faults)
         return EvidenceState(

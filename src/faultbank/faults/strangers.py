@@ -22,6 +22,7 @@ def stranger(
     noise: Array | None,
     memory: float,
     alone: bool,
+    offsets_are_taught: bool,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """What to add to the outputs (time, positions, outputs), and the cells that it covers.
@@ -29,12 +30,15 @@ def stranger(
     It is a shift of several outputs, a swing to one side or both within about
     `memory` rows, or more noise. `level` and `noise` (outputs,) are the least that count;
     `noise` is None where it is a taught fault. Where pairs of faults are taught, it must be
-    `alone` on one output, or it would look like them.
+    `alone` on one output, or it would look like them. Likewise one output shifts by itself only
+    where no offsets are taught.
     """
     (rows, positions), outputs = shape, len(level)
-    possible = {"swing": True, "noise": noise is not None, "shift": outputs > 1 and not alone}
+    shifts = not offsets_are_taught or (outputs > 1 and not alone)
+    possible = {"swing": True, "noise": noise is not None, "shift": shifts}
     kind = rng.choice([name for name in possible if possible[name]])
-    count = 1 if alone else min((kind == "shift") + rng.geometric(0.5), outputs)
+    more = kind == "shift" and offsets_are_taught
+    count = 1 if alone else min(more + rng.geometric(0.5), outputs)
     weights = np.zeros(outputs)
     weights[rng.choice(outputs, count, replace=False)] = rng.choice([-1, 1], count)
     weights *= rng.uniform(0.5, 1, outputs) * _SPAN ** rng.random()

@@ -123,6 +123,7 @@ class Teacher:
             None if noise_is_taught else _STRANGE_NOISE * (noise * unit)[inputs:],
             memory,
             dataset.study.dataset.simultaneous > 0,
+            any(fault.is_additive for fault in subject.faults),
             rng,
         )
         log = Log(host.time, host.values + np.pad(added, ((0, 0), (0, 0), (inputs, 0))))
