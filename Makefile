@@ -27,6 +27,7 @@ wheel-check: install
 
 accuracy: install
 	$(BIN)/python -m benchmarks.fleet
+	$(BIN)/python -m benchmarks.recorded
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.turbine
 	$(BIN)/python -m benchmarks.grids

@@ -96,70 +96,6 @@ def engine() -> Iterator[Row]:
     yield "leak: `unknown` among them", "≥ 70%", [*map(percent, unknown)]
 
 
-def tennessee_detection() -> Iterator[Row]:
-    contest = Contest.fit([data.tennessee("d00"), data.tennessee("d00_te")], {}, {})
-    tests = [data.tennessee(f"d{number:02}_te") for number in FAULT_NUMBERS]
-    alarms = [
-        np.array([contest.diagnose(test, name)["alarm"] for test in tests]) for name in TITLES
-    ]
-    yield "mean detection", "≥ 84%", [percent(found[:, 160:].mean()) for found in alarms]
-    yield "alarms before onset", "≤ 1%", [percent(found[:, :160].mean()) for found in alarms]
-
-
-def tennessee_naming() -> Iterator[Row]:
-    labelled = [data.tennessee(f"d{n:02}").assign(fault=f"fault{n}") for n in FAULT_NUMBERS]
-    contest = Contest.fit([data.tennessee("d00"), data.tennessee("d00_te")], {}, None, labelled)
-    tests = {f"fault{number}": data.tennessee(f"d{number:02}_te") for number in FAULT_NUMBERS}
-    said = [
-        pd.concat(contest.diagnose(test, name)[160:].assign(truth=f) for f, test in tests.items())
-        for name in TITLES
-    ]
-    for figure, target, column in (
-        ("likeliest fault is right", "≥ 89%", "likeliest"),
-        ("verdict is right", "", "fault"),
-    ):
-        yield figure, target, [percent((rows[column] == rows["truth"]).mean()) for rows in said]
-
-
-def cranfield() -> Iterator[Row]:
-    """Each method's limit is set where 5% of the test runs' leading healthy rows alarm."""
-    runs = [data.cranfield(fault, 1) for fault in range(1, 5)]
-    starts = [int(np.argmax(run["fault"] != "healthy")) for run in runs]
-    healthy = [run[:start] for run, start in zip(runs, starts, strict=True)]
-    labelled = [run[start:] for run, start in zip(runs, starts, strict=True)]
-    contest = Contest.fit(healthy, {"inputs": ["8", "9"]}, None, labelled)
-    figures = []
-    for name in TITLES:
-        parts = []
-        for fault in range(1, 5):
-            test = data.cranfield(fault, 2)
-            severity = test["size"] / test["size"].max()
-            labels = {"truth": test["fault"], "true_size": test["size"], "severity": severity}
-            parts.append(
-                contest.diagnose(test, name).assign(**labels, before=severity.cummax() == 0)
-            )
-        every = pd.concat(parts)
-        faulty = every[every["severity"] > 0]
-        caught = faulty["score"] > every.loc[every["before"], "score"].quantile(0.95)
-        found = {
-            "alarms with no fault, at its own limit": every.loc[every["before"], "alarm"].mean(),
-            "detection at 5% false alarms": caught.mean(),
-            "likeliest fault is right": (faulty["likeliest"] == faulty["truth"]).mean(),
-        }
-        estimates = [
-            faulty.get(f"size.fault{n}", np.nan) * (faulty["truth"] == f"fault{n}")
-            for n in range(1, 5)
-        ]
-        error = (sum(estimates) / faulty["true_size"] - 1).abs()
-        for level, low, high in (("mild", 0, 0.5), ("medium", 0.5, 0.8), ("severe", 0.8, 1)):
-            within = faulty["severity"].between(low, high, inclusive="right")
-            found[f"detection, {level}"] = caught[within].mean()
-            found[f"median size error, {level}"] = error[within].median()
-        figures.append(found)
-    targets = dict.fromkeys(figures[0], "") | {"detection at 5% false alarms": "above the trees"}
-    yield from rows_of(figures, targets)
-
-
 def russell_detection() -> tuple[float, float]:
     """Mean detection of PCA T² and Q under the protocol of Russell, Chiang and Braatz (2000)."""
     pca = Pca.fit(data.tennessee("d00").to_numpy(), components=11)
@@ -173,9 +109,6 @@ CASES = {
     "engine": engine,
     "steamgen": steam_generator,
     "gas-turbine": gas_turbine,
-    "tennessee-detection": tennessee_detection,
-    "tennessee-naming": tennessee_naming,
-    "cranfield": cranfield,
 }
 
 

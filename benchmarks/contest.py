@@ -27,18 +27,10 @@ class Contest:
     baselines: dict[str, Baseline]
 
     @classmethod
-    def fit(
-        cls,
-        healthy: Sequence[pd.DataFrame],
-        roles: dict,
-        fault: dict | None,
-        labelled: Sequence[pd.DataFrame] = (),
-    ) -> "Contest":
+    def fit(cls, healthy: Sequence[pd.DataFrame], roles: dict, fault: dict) -> "Contest":
         """What `faultbank.fit` does, less the report, and keeping the baselines."""
-        study = build_study(
-            {"logs": roles, "faults": [] if fault is None else [fault]}, "benchmark"
-        )
-        source = LogSource(study, [*map(Table.of, healthy)], [*map(Table.of, labelled)])
+        study = build_study({"logs": roles, "faults": [fault]}, "benchmark")
+        source = LogSource(study, [*map(Table.of, healthy)], [])
         with tempfile.TemporaryDirectory() as scratch:
             dataset = generate(source, f"{scratch}/dataset", Executor())
             monitor = train(study, dataset, Executor()).monitor
@@ -46,19 +38,16 @@ class Contest:
             return cls(model, fit_baselines(dataset, study.alarms, with_test_split=True))
 
     def diagnose(self, frame: pd.DataFrame, name: str) -> pd.DataFrame:
-        """Verdicts, with one more column for the likeliest fault, alarm or not."""
-        names = np.array([*self.model.faults, "unknown", "healthy"])
         if name not in self.baselines:
-            verdicts = self.model.diagnose(frame, name, per_fault=True)
-            chances = verdicts[[f"p.{fault}" for fault in self.model.faults]].to_numpy()
-            return verdicts.assign(likeliest=names[chances.argmax(axis=1)])
+            return self.model.diagnose(frame, name)
+        names = np.array([*self.model.faults, "unknown", "healthy"])
         extract = self.model.layout.extract(Table.of(frame), Clock())
         baseline = self.baselines[name]
         [judgement] = baseline.method.judge([extract.log.values])
         said = baseline.verdicts_of(judgement)
         columns = {"time": extract.time, "alarm": said.fault != -1, "score": said.score}
-        columns |= {"fault": names[said.fault], "likeliest": names[judgement.fault.ravel()]}
-        return pd.DataFrame(columns | {"size": said.size, "size_low": np.nan, "size_high": np.nan})
+        columns |= {"fault": names[said.fault], "size": said.size}
+        return pd.DataFrame(columns | {"size_low": np.nan, "size_high": np.nan})
 
 
 def markdown(rows: Sequence[Sequence[object]], header: Sequence[str]) -> str:

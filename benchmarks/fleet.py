@@ -10,7 +10,6 @@ import json
 import sys
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -71,19 +70,16 @@ def figures(contest: Contest, method: str, later: list[pd.DataFrame], sizes: pd.
     }
 
 
-def score(folder: Path) -> Iterator[dict]:
-    healthy, later = (
-        [pd.read_parquet(path) for path in sorted(folder.glob(f"{part}-*.parquet"))]
-        for part in ("healthy", "later")
-    )
-    roles = json.loads((folder / "plant.json").read_text())["fit"]
+def score(plant: str) -> Iterator[dict]:
+    healthy, later = data.fleet(plant, "healthy"), data.fleet(plant, "later")
+    roles = json.loads((data.FLEET / plant / "plant.json").read_text())["fit"]
     fault = {"kind": roles.pop("fault_kind"), "size": roles.pop("fault_size")}
     contest, sizes = (
         Contest.fit(healthy, roles, fault),
         BIAS * pd.concat(healthy)[roles["outputs"]].std(),
     )
     for method in TITLES:
-        yield {"plant": folder.name, "method": method, **figures(contest, method, later, sizes)}
+        yield {"plant": plant, "method": method, **figures(contest, method, later, sizes)}
 
 
 def tables(found: pd.DataFrame) -> str:
@@ -108,7 +104,7 @@ def tables(found: pd.DataFrame) -> str:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     names = sys.argv[1:] or PLANTS
-    found = pd.DataFrame(row for name in names for row in score(data.FLEET / name))
+    found = pd.DataFrame(row for name in names for row in score(name))
     print(tables(found))
     if held_aside := sorted(set(names) & set(HELD_ASIDE)):
         print("", tables(found[found["plant"].isin(held_aside)]).partition("\n\n")[0], sep="\n")

@@ -3,7 +3,6 @@
 import os
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 import faultbank
@@ -48,12 +47,9 @@ def tennessee(name: str) -> pd.DataFrame:
     return faultbank.read_log(ROOT / "tennessee_eastman" / f"{name}.dat", transposed=name == "d00")
 
 
-def cranfield(fault: int, run: int) -> pd.DataFrame:
-    """Signals 1 to 23, labelled from the valve that causes the fault."""
-    frame = faultbank.read_log(ROOT / "cranfield" / f"Set_EvoFault{fault}_{run}.csv")
-    size = (frame["25"] - frame["25"][0]).abs()
-    labels = {"fault": np.where(size > 0, f"fault{fault}", "healthy"), "size": size}
-    return frame.iloc[:, :23].assign(**labels)
+def fleet(plant: str, part: str) -> list[pd.DataFrame]:
+    """A plant's healthy, labelled or later logs."""
+    return [pd.read_parquet(path) for path in sorted((FLEET / plant).glob(f"{part}-*.parquet"))]
 
 
 def rod(name: str) -> pd.DataFrame:
