@@ -1,9 +1,21 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.special
 from scipy.signal import lfilter
 
-from faultbank.estimators.alarm import alarm_limit, fresh_steadier, independent_samples, steady
+from faultbank.estimators.alarm import (
+    HYSTERESIS,
+    AlarmState,
+    alarm_limit,
+    fresh_steadier,
+    independent_samples,
+    pooled_strength,
+    steady,
+)
+from faultbank.estimators.opinion import Opinion
+from faultbank.evidence.clues import MEMORIES, SIGNS
 
 
 def test_a_score_that_hovers_at_the_limit_gives_one_alarm():
@@ -24,3 +36,15 @@ def test_the_limit_keeps_its_rate_on_correlated_scores(pole):
     limits = np.array([alarm_limit(log, 0.01, independent_samples([log])) for log in logs])
     true_rates = 2 * scipy.special.ndtr(-limits)
     assert 0.002 < true_rates.mean() < 0.0125
+
+
+@pytest.mark.parametrize(
+    ("logits", "energy", "rows"), [([1, 0], 2, 4), ([0, 1], 2, 100 * np.log(3)), ([0, 1], 99, 4)]
+)
+def test_only_a_mild_untaught_fault_outlasts_a_lull(logits, energy, rows):
+    """Fading from 3 to the limit of 1 takes log 3 time constants, here of 100 rows."""
+    strength, blank = np.repeat([3.0, 0.0], 1000), np.zeros((2000, 1))
+    opinion = Opinion(strength, np.tile(logits, (2000, 1)), blank, blank, blank)
+    clues = SimpleNamespace(signs=np.full((2000, MEMORIES, SIGNS), energy))
+    score = pooled_strength(opinion, clues, 50.0, AlarmState.start(1))[1000:, 0]
+    assert np.count_nonzero(score >= HYSTERESIS) == pytest.approx(rows, abs=4)

@@ -80,3 +80,20 @@ def test_the_error_model_recovers_planted_variances():
     np.testing.assert_allclose(found.time_constants, CONSTANTS)
     np.testing.assert_allclose(found.variances[0, :4], planted[:4], atol=0.015)
     assert planted[4] < found.variances[0, 4] < 1.5 * planted[4]
+
+
+def test_an_echo_goes_when_its_fault_clears():
+    """The second fault's trace is too rough to show the drop, and would hold on to the level."""
+    rows, rough = np.arange(1400), np.array([0.01, 0.3, 0.0, 0.05, 0.1]) ** 2
+    errors = ErrorModel(CONSTANTS, np.array([VARIANCES, rough]))
+    fault = 1.5 * (rows < 1000)
+    traces = np.column_stack([healthy(1400, 0) + fault, healthy(1400, 1, rough) + 0.6 * fault])
+    ones, restart = np.ones(traces.shape), np.tile(rows[:, None] == 0, 2)
+
+    def echo(lingering):
+        bank = FilterBank(errors, np.ones(2), 2400.0, 600.0, 2, lingering=(lingering,))
+        return bank.advance(bank.start(), rows * 1.0, traces, ones, ones, restart)[:, 1, ODDS]
+
+    held, dropped = echo(False), echo(True)
+    np.testing.assert_array_equal(held[:1000], dropped[:1000])
+    assert held[1002:1006].min() > 0 > dropped[1002:1100].max()

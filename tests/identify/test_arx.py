@@ -3,7 +3,7 @@ import pytest
 import scipy.signal
 
 from faultbank import InputError
-from faultbank.identify.arx import fit_arx
+from faultbank.identify.arx import LagMoments, fit_arx
 
 A, B = [1.1, -0.6, 0.2], np.array([[0.0, 0.5], [1.0, -0.3], [0.4, 0.0], [-0.6, 0.8]])
 
@@ -45,3 +45,14 @@ def test_lags_cross_neither_a_records_end_nor_a_gap():
 def test_too_few_rows_are_refused():
     with pytest.raises(InputError, match="too few"):
         fit_arx(*planted(12, 0), order=4)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_input_that_moves_only_in_the_fold_left_out_gets_no_weight(seed):
+    u, y = planted(3000, seed)
+    rare = np.where(np.arange(3000) < 1000, 1e3 * np.random.default_rng(seed).normal(size=3000), 0)
+    record = np.column_stack([u, rare, y])
+    whole = LagMoments.of([record[:400], record[400:1000], record[1000:]], 3, 3)
+    rest = whole - LagMoments.of([record[400:1000]], 3, 3) - LagMoments.of([record[:400]], 3, 3)
+    model = rest.solve(0, 3, 3)
+    np.testing.assert_allclose(model.b, np.pad(B, ((0, 0), (0, 1))), atol=0.02)
