@@ -83,11 +83,11 @@ def test_the_error_model_recovers_planted_variances():
 
 
 def test_an_echo_goes_when_its_fault_clears():
-    """The second fault's trace is too rough to show the drop, and would hold on to the level."""
-    rows, rough = np.arange(1400), np.array([0.01, 0.3, 0.0, 0.05, 0.1]) ** 2
+    """The second fault's trace is too noisy to show the drop, and would hold on to the level."""
+    rows, rough = np.arange(1400), np.array([1.0, 0.0, 0.0, 0.02, 0.05]) ** 2
     errors = ErrorModel(CONSTANTS, np.array([VARIANCES, rough]))
     fault = 1.5 * (rows < 1000)
-    traces = np.column_stack([healthy(1400, 0) + fault, healthy(1400, 1, rough) + 0.6 * fault])
+    traces = np.column_stack([healthy(1400, 0) + fault, healthy(1400, 1, rough) + 0.5 * fault])
     ones, restart = np.ones(traces.shape), np.tile(rows[:, None] == 0, 2)
 
     def echo(lingering):

@@ -89,8 +89,8 @@ def entry_marks(
         raise InputError(
             f"No entry of {source} falls within the logs. Give its times as the logs give theirs."
         )
-    if missed := [entries.table.place(int(row)) for row in np.flatnonzero(faulty & ~met)]:
-        warn(f"Entries outside the logs are left out: {listing(missed)}.")
+    if missed := [entries.table.line(int(row)) for row in np.flatnonzero(faulty & ~met)]:
+        warn(f"{source}: entries outside the logs are left out: {listing(missed)}.")
     for name in dict.fromkeys(entries.faults[met]):
         if sum(np.count_nonzero(own.names == name) for own in marks) < FEWEST_FAULTY_ROWS:
             warn(f"{source}: '{name}' has too few rows to be taught. They are only left out.")

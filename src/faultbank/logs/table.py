@@ -60,9 +60,11 @@ class Table:
     def names(self) -> list[str]:
         return list(self.frame.columns)
 
+    def line(self, row: int) -> str:
+        return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+
     def place(self, row: int) -> str:
-        where = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
-        return f"{self.source}, {where}"
+        return f"{self.source}, {self.line(row)}"
 
     def find(self, name: str) -> str | None:
         """The column called `name`, or else the one that differs only in case or spacing."""

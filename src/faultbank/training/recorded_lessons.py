@@ -12,6 +12,7 @@ import numpy as np
 from faultbank.estimators.verdicts import NO_FAULT, UNKNOWN_FAULT
 from faultbank.evidence.clues import LONG
 from faultbank.evidence.evidence import Evidence
+from faultbank.evidence.traits import Traits
 from faultbank.faults.catalogue import Labels
 from faultbank.logs.log import Log
 from faultbank.numerics import Array
@@ -22,6 +23,8 @@ from faultbank.training.stretches import Stretch
 _MEMORIES = 5  # the length of a lesson, in long memories
 _HEALTHY = 0.35  # the share of lessons without a fault
 _HIDDEN = 0.25  # the share of the others whose fault is hidden, so that it is `unknown`
+_FOREIGN = 0.12  # the share of lessons that get a shift like no fault's instead
+_LEAST_FOREIGN, _FOREIGN_SPAN = 8.0, 8.0  # in healthy deviations; and the largest over the least
 _STANDING, _CLEARING = 0.4, 0.25  # the shares that have it from the start, and in which it ends
 _SMALLEST, _LARGEST = 0.6, 1.25  # factors on an effect
 _DAY = 2.5  # another day's offset, in deviations of the healthy long means
@@ -46,7 +49,11 @@ class RecordedTeacher:
         series[:, :, :-1] -= self._centre
         labels = Labels.of([], rows, view.positions, 1.0)
         hidden = None
-        if fault != NO_FAULT:
+        if fault != NO_FAULT and rng.random() < _FOREIGN:
+            onset = int(rng.uniform(-0.2, 0.3) * rows)
+            series[max(onset, 0) :, :, :-1] += self._foreign_shift(stretch, rng)
+            labels.fault[max(onset, 0) :, :, 0] = UNKNOWN_FAULT
+        elif fault != NO_FAULT:
             self._lay(stretch, series, labels, rng)
             if len(view.faults) > 1 and rng.random() < _HIDDEN:
                 hidden = fault
@@ -74,6 +81,15 @@ class RecordedTeacher:
         labels.fault[onset:end] = stretch.labels.fault[taken]
         labels.size[onset:end] = stretch.labels.size[taken] * (factor if sized else 1.0)
 
+    def _foreign_shift(self, stretch: Stretch, rng: np.random.Generator) -> Array:
+        """The mean effect turned round, or with signs at random: as large, and no portrait's."""
+        effect = np.nan_to_num(np.nanmean(stretch.series[stretch.own, :, :-1] - self._centre, 0))
+        height = np.abs(effect / self._traits.scale).max() + 1e-9
+        signs = np.where(rng.random(effect.shape) < rng.choice([0.0, 0.5]), 1, -1)
+        signs.flat[np.abs(effect / self._traits.scale).argmax()] = -1
+        least = max(_LEAST_FOREIGN / height, _SMALLEST)
+        return signs * effect * least * _FOREIGN_SPAN ** rng.random()
+
     def _on_another_day(self, series: Array, rng: np.random.Generator) -> Array:
         wandering, shape = self._wandering, series.shape[1:]
         shared = np.tensordot(rng.standard_normal(len(wandering)), wandering, 1)
@@ -90,11 +106,14 @@ class RecordedTeacher:
     def _healthy(self) -> list[Stretch]:
         return [stretch for stretch in self.stretches if stretch.fault == NO_FAULT]
 
-    @cached_property
+    @property
+    def _traits(self) -> Traits:
+        assert self.evidence.portraits is not None
+        return self.evidence.portraits.traits
+
+    @property
     def _centre(self) -> Array:
-        portraits = self.evidence.portraits
-        assert portraits is not None
-        return portraits.traits.centre
+        return self._traits.centre
 
     @cached_property
     def _wandering(self) -> Array:
