@@ -101,6 +101,7 @@ def methods(trial: Trial) -> dict[str, Callable[[pd.DataFrame], pd.DataFrame]]:
     others = {"Hotelling": rivals.Hotelling}
     if trial.labelled:
         others = {"QDA": rivals.Discriminant, "Trees": rivals.WindowTrees}
+        others["Shaken trees"] = rivals.ShakenTrees
     roles = {role: trial.roles[role] for role in ("inputs", "outputs")}
     return {"MLP": model.diagnose} | {
         name: rival(trial.healthy, trial.labelled, **roles).diagnose

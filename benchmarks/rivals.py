@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 from scipy.special import logsumexp
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.linear_model import Ridge
@@ -66,7 +67,7 @@ class Hotelling:
     """T² of a row and the one before, smoothed. Its limit is found on five held-out blocks."""
 
     def __init__(self, healthy: Logs, labelled: Logs, **roles: Sequence[str]) -> None:
-        self.signals = Signals(healthy, **roles)
+        self.signals = Signals(healthy, [], [*roles["inputs"], *roles["outputs"]])
         rows = np.vstack([lagged(self.signals(log), 1) for log in healthy])
         held_out = [
             self._statistic(Gaussian(np.delete(rows, block, axis=0)), rows[block])
@@ -80,14 +81,15 @@ class Hotelling:
 
     @staticmethod
     def _statistic(health: Gaussian, rows: np.ndarray) -> np.ndarray:
-        return smoothed(health.distance(rows), WINDOW / 2)[:, 0]
+        excess = health.distance(rows) - rows.shape[1]
+        return np.asarray(lfilter([1], [WINDOW / 2, 1 - WINDOW / 2], excess))
 
 
 class Discriminant:
     """A Gaussian of a row and the one before for each class. Their chances are smoothed."""
 
     def __init__(self, healthy: Logs, labelled: Logs, **roles: Sequence[str]) -> None:
-        self.signals = Signals(healthy, **roles)
+        self.signals = Signals(healthy, [], [*roles["inputs"], *roles["outputs"]])
         rows = np.vstack([lagged(self.signals(log), 1) for log in (*healthy, *labelled)])
         fault = _labels(healthy, labelled)["fault"].to_numpy()
         self.classes = {name: Gaussian(rows[fault == name]) for name in dict.fromkeys(fault)}
@@ -102,11 +104,16 @@ class Discriminant:
 class WindowTrees:
     """Boosted trees on each signal's recent mean and deviation, and a line for each size."""
 
+    other_days = 0.0
+
     def __init__(self, healthy: Logs, labelled: Logs, **roles: Sequence[str]) -> None:
         self.signals, labels = Signals(healthy, **roles), _labels(healthy, labelled)
         features = np.vstack([self._features(log) for log in (*healthy, *labelled)])
         self.scale = features.std(axis=0) + 1e-9
         features /= self.scale
+        rng, calm = np.random.default_rng(0), features[labels["fault"] == "healthy"]
+        wandering = rng.choice(calm - calm.mean(axis=0), len(features))
+        features += self.other_days * wandering * rng.standard_normal((len(features), 1))
         self.trees = HistGradientBoostingClassifier(
             max_iter=80, max_features=0.3, class_weight="balanced", random_state=0
         ).fit(features, labels["fault"])
@@ -126,6 +133,12 @@ class WindowTrees:
     def _features(self, log: pd.DataFrame) -> np.ndarray:
         window = pd.DataFrame(self.signals(log)).rolling(WINDOW, min_periods=1)
         return np.hstack([window.mean(), np.log(window.std(ddof=0) + 0.01)])
+
+
+class ShakenTrees(WindowTrees):
+    """Each training row is moved by some of health's own wandering, as on another day."""
+
+    other_days = 1.0
 
 
 def _labels(healthy: Logs, labelled: Logs) -> pd.DataFrame:
