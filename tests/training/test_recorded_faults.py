@@ -50,9 +50,12 @@ def test_other_healthy_days_do_not_alarm(taught):
     assert np.mean([taught.diagnose(day(seed))["alarm"] for seed in range(20, 26)]) < 0.02
 
 
-@pytest.mark.parametrize("fault", [{"leak": 0.2}, {"leak": 0.8}, {"fouling": 0.6}, {"rattle": 0.1}])
-def test_a_fault_is_named_on_another_day(taught, fault):
-    assert taught.diagnose(day(30, **fault))["fault"][100:].isin([*fault]).mean() > 0.9
+@pytest.mark.parametrize("factor", [1, 2])
+@pytest.mark.parametrize(
+    ("fault", "size"), [("leak", 0.2), ("leak", 0.8), ("fouling", 0.6), ("rattle", 0.1)]
+)
+def test_a_fault_is_named_on_another_day_and_when_it_has_grown(taught, fault, size, factor):
+    assert (taught.diagnose(day(30, **{fault: factor * size}))["fault"][100:] == fault).mean() > 0.9
 
 
 def test_a_size_between_those_taught_is_found_with_a_wider_interval(taught):
@@ -63,7 +66,7 @@ def test_a_size_between_those_taught_is_found_with_a_wider_interval(taught):
     assert widths[0] > widths[1]
 
 
-@pytest.mark.parametrize("fault", [{"shake": 0.2}, {"fouling": -1.0}])
+@pytest.mark.parametrize("fault", [{"shake": 0.2}, {"fouling": -1.0}, {"fouling": -5.0}])
 def test_a_fault_like_none_taught_is_unknown(taught, fault):
     assert (taught.diagnose(day(32, **fault))["fault"][100:] == "unknown").mean() > 0.8
 

@@ -22,11 +22,11 @@ from faultbank.training.stretches import Stretch
 
 _MEMORIES = 5  # the length of a lesson, in long memories
 _HEALTHY = 0.35  # the share of lessons without a fault
-_HIDDEN = 0.25  # the share of the others whose fault is hidden, so that it is `unknown`
-_FOREIGN = 0.12  # the share of lessons that get a shift like no fault's instead
+_FOREIGN = 0.12  # the share of the others that get a shift like no fault's, and
+_HIDDEN = 0.25  # of the rest, those whose fault is hidden. Both are `unknown`.
 _LEAST_FOREIGN, _FOREIGN_SPAN = 8.0, 8.0  # in healthy deviations; and the largest over the least
 _STANDING, _CLEARING = 0.4, 0.25  # the shares that have it from the start, and in which it ends
-_SMALLEST, _LARGEST = 0.6, 1.25  # factors on an effect
+_SMALLEST, _LARGEST = 0.6, 2.0  # factors on an effect
 _DAY = 2.5  # another day's offset, in deviations of the healthy long means
 _DAY_OWN = 0.3  # the part of it that each series has on its own
 _RESTLESSNESS = 0.2  # another day's noise differs by up to this share
@@ -50,9 +50,9 @@ class RecordedTeacher:
         labels = Labels.of([], rows, view.positions, 1.0)
         hidden = None
         if fault != NO_FAULT and rng.random() < _FOREIGN:
-            onset = int(rng.uniform(-0.2, 0.3) * rows)
-            series[max(onset, 0) :, :, :-1] += self._foreign_shift(stretch, rng)
-            labels.fault[max(onset, 0) :, :, 0] = UNKNOWN_FAULT
+            onset = max(int(rng.uniform(-0.2, 0.3) * rows), 0)
+            series[onset:, :, :-1] += self._foreign_shift(stretch, rng)
+            labels.fault[onset:, :, 0] = UNKNOWN_FAULT
         elif fault != NO_FAULT:
             self._lay(stretch, series, labels, rng)
             if len(view.faults) > 1 and rng.random() < _HIDDEN:
@@ -84,10 +84,10 @@ class RecordedTeacher:
     def _foreign_shift(self, stretch: Stretch, rng: np.random.Generator) -> Array:
         """The mean effect turned round, or with signs at random: as large, and no portrait's."""
         effect = np.nan_to_num(np.nanmean(stretch.series[stretch.own, :, :-1] - self._centre, 0))
-        height = np.abs(effect / self._traits.scale).max() + 1e-9
+        heights = np.abs(effect / self._traits.scale)
         signs = np.where(rng.random(effect.shape) < rng.choice([0.0, 0.5]), 1, -1)
-        signs.flat[np.abs(effect / self._traits.scale).argmax()] = -1
-        least = max(_LEAST_FOREIGN / height, _SMALLEST)
+        signs.flat[heights.argmax()] = -1
+        least = max(_LEAST_FOREIGN / (heights.max() + 1e-9), _SMALLEST)
         return signs * effect * least * _FOREIGN_SPAN ** rng.random()
 
     def _on_another_day(self, series: Array, rng: np.random.Generator) -> Array:
