@@ -115,3 +115,8 @@ def test_a_name_never_overrides_a_files_own_labels():
     table = Table.of(tank_log(100, 0).assign(fault=["healthy"] * 50 + ["leak"] * 50))
     with pytest.raises(InputError, match="its column 'fault' holds healthy"):
         named(table, "leak")
+
+
+def test_a_name_typed_in_another_case_is_the_same_fault(read):
+    found = read("start,end,fault\n2024-03-11,2024-03-15,Leak\n2024-04-11,2024-04-15,leak\n")
+    assert set(found["fault"]) == {"healthy", "Leak"}

@@ -45,7 +45,8 @@ class MaintenanceLog:
             raise InputError(f"{table.source} has no entry. Add one, or leave --labels out.")
         faults = np.full(len(table), ABNORMAL, dtype=object)
         if column := table.find("fault"):
-            faults = names_in(table, column).replace("", ABNORMAL).to_numpy(dtype=object)
+            typed = names_in(table, column).replace("", ABNORMAL)
+            faults = typed.groupby(typed.str.casefold()).transform("first").to_numpy(dtype=object)
         sizes = table.numbers("size") if table.find("size") else np.full(len(table), np.nan)
         return cls(table, faults, sizes)
 
