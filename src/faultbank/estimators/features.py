@@ -14,7 +14,7 @@ SIZES, SLOPES = 2 * PROBES + MEMORIES, PROBES  # the estimates that the network 
 _PER_PROBE, _PER_MEMORY, _OTHERS = 12, 12, 8
 _LOGIT_PER_DEVIATION = 1.7  # the logistic curve that comes nearest to the normal one
 _LIKENESS_WEIGHTS = np.array([1, 1, 2, 2, 2, 1, 1])
-_SURE = 8.0  # log odds beyond which a real plant allows no more certainty
+SURE = 8.0  # log odds beyond which a real plant allows no more certainty
 
 
 class Inputs(NamedTuple):
@@ -121,4 +121,4 @@ def _inputs(
 def _belief(odds: float, worth: float, behind: float) -> float:
     """The log odds that a fault is there, is worth an alarm, and is not another's echo."""
     both = -np.logaddexp(-odds, -_LOGIT_PER_DEVIATION * worth)
-    return min(max(both, -_SURE), _SURE) - min(max(behind, 0.0), _SURE)
+    return min(max(both, -SURE), SURE) - min(max(behind, 0.0), SURE)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from faultbank.estimators.features import SIZES, network_inputs
+from faultbank.estimators.features import SIZES, SURE, network_inputs
 from faultbank.estimators.mlp import SCALAR_OUTPUTS, SMALL, Heads, Mlp, forward
 from faultbank.estimators.mlp_settings import MlpSettings
 from faultbank.estimators.opinion import Sample
@@ -21,6 +21,7 @@ _PAIRS_PER_BATCH = 1536
 # network finds in them. So it pays for each squared logit and each relative size that it departs
 # by. The first cost falls with the square of the evidence's experience.
 _LOGIT_TETHER, _SIZE_TETHER = 12.0, 2.0
+_STRANGER_TETHER = 0.1
 _WEIGHT_DECAY = 0.05
 _LEAST_SPREAD = 0.3  # added to each feature's, so that one that hardly moves is not magnified
 _CHECKS = 40
@@ -214,8 +215,19 @@ def _loss(weights: list[torch.Tensor], biases: list[torch.Tensor], batch: _Batch
     )
     naming = functional.cross_entropy(logits, batch.target)
     naming = naming + (presence.sum(dim=1) * batch.target.sum(dim=1)).mean() / 2
-    naming = naming + (batch.tether * (heads.logit - batch.prior) ** 2).sum(dim=1).mean()
+    naming = naming + _tethering(heads.logit, stranger, batch)
     return naming + (_sizing(heads, batch) * batch.present).sum() / (batch.present.sum() + 1)
+
+
+def _tethering(logit: torch.Tensor, stranger: torch.Tensor, batch: _Batch) -> torch.Tensor:
+    """The filters' odds are capped, so a large fault would lose to an `unknown` whose are not.
+
+    At their cap they therefore set only a floor, and `unknown` pays for odds beyond half of it.
+    """
+    departure = logit - batch.prior
+    departure = torch.where(batch.prior > 0.9 * SURE, departure.clamp(max=0), departure)
+    boldness = ((stranger - SURE / 2).clamp(min=0) ** 2).mean() * batch.tether.any()
+    return (batch.tether * departure**2).sum(dim=1).mean() + _STRANGER_TETHER * boldness
 
 
 def _sizing(heads: Heads, batch: _Batch) -> torch.Tensor:
