@@ -20,8 +20,7 @@ from faultbank.training.material import Material
 
 _CALIBRATION_CELLS = 2_000_000
 # However quiet the healthy runs, the network alarms at no lower odds. A real plant needs a margin,
-# and less of one where the lessons from recorded faults have shown the network other days. A grid
-# needs none: most of a faulty run's cells are sound, so the odds lean towards health already.
+# and less of one where the lessons from recorded faults have shown the network other days.
 _LEAST_ODDS, _LEAST_REAL_ODDS, _LEAST_RECORDED_ODDS = 0.5, 5.0, 3.0
 
 
@@ -61,9 +60,8 @@ def find_limits(
     scores = list(executor.map("Calibrating", _Scorer.scores, scorer, healthy))
     # At a strength of 1 the baselines allow for the drift that a sound sensor may have.
     drifts = float(tolerances(material.dataset.subject).any())
-    view = evidences[-1].view
-    real_odds = _LEAST_RECORDED_ODDS if view.recorded else _LEAST_REAL_ODDS
-    odds = real_odds if material.is_real and view.positions == 1 else _LEAST_ODDS
+    real_odds = _LEAST_RECORDED_ODDS if evidences[-1].view.recorded else _LEAST_REAL_ODDS
+    odds = real_odds if material.is_real else _LEAST_ODDS
     floors = dict.fromkeys(estimators, drifts) | {"mlp": float(strength_at(np.log(odds)))}
     # One fold of a real log often holds what the others lack, such as a cold start. It would set
     # the limit alone, though the final model has seen it; so the worst fold is left out.
