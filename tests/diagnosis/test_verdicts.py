@@ -161,6 +161,19 @@ def test_wild_values_leave_every_verdict_finite(model, healthy, estimator):
     assert not np.isinf(verdicts.select_dtypes("number")).any(axis=None)
 
 
+@pytest.mark.parametrize(
+    ("rows", "growth", "trend"),
+    [(400, 0, "steady"), (400, 0.002, "growing"), (400, -0.002, "shrinking"), (50, 0, "")],
+)
+def test_a_mean_that_settles_is_not_a_growing_fault(rows, growth, trend):
+    time = np.arange(rows)
+    size = (1 + growth * time) * (1 - np.exp(-time / 20))
+    sizes = {"size": size, "size_low": size - 0.1, "size_high": size + 0.1, "slope": np.nan}
+    verdict = {"alarm": 1, "fault": "leak", "signals": "level", "onset": 0}
+    events = faultbank.events(pd.DataFrame({"time": time, **verdict, **sizes}))
+    assert list(events["trend"]) == [trend]
+
+
 def test_events(model, healthy):
     log = biased(
         biased(healthy, "flow", 0.8, 100, 200), "level", -0.006 * np.arange(-350, 250), 350

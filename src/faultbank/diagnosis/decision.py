@@ -102,7 +102,7 @@ class Decision:
             probability,
             np.where(named, pick(sizes, first), np.nan),
             pick(opinion.spread, first) * calibrated.interval[first] * unit,
-            pick(opinion.slope, first) * unit / self.step,
+            np.where(self._recorded[first], np.nan, pick(opinion.slope, first) * unit / self.step),
             self._onsets(state, observed, fault),
             self._suspects(observed, fault, second),
             observed.outside,
@@ -138,6 +138,11 @@ class Decision:
     @cached_property
     def _unit(self) -> Array:
         return np.array([fault.typical if fault.sized else np.nan for fault in self.faults])
+
+    @cached_property
+    def _recorded(self) -> Array:
+        """Such a fault is taught at steady sizes, so nothing has learned its slope."""
+        return np.array([fault.kind == "recorded" for fault in self.faults])
 
     @cached_property
     def _bend(self) -> Array:

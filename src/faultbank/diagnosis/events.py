@@ -12,6 +12,7 @@ from faultbank.logs.table import Table
 from faultbank.numerics import Array
 
 _RECENT_ROWS = 20
+_SETTLING_ROWS = 60  # a size without a slope is a fading mean, which climbs for about this long
 _MEASURES = ["size", "size_low", "size_high", "slope"]
 
 
@@ -28,11 +29,22 @@ class _Reading:
     def extend(self, measures: Array, signals: Array, onsets: Array) -> None:
         if self.rows < _RECENT_ROWS:  # the onset is revised at first
             self.onset = onsets[: _RECENT_ROWS - self.rows][-1]
-            self.first_sizes = np.r_[self.first_sizes, measures[: _RECENT_ROWS - self.rows, 0]]
+        first = _SETTLING_ROWS + _RECENT_ROWS
+        self.first_sizes = np.r_[self.first_sizes, measures[:first, 0]][:first]
         kept = slice(-3 * _RECENT_ROWS, None)
         self.last_measures = np.vstack([self.last_measures, measures[kept]])[kept]
         self.last_signals = [*self.last_signals, *signals[kept]][kept]
         self.rows += len(measures)
+
+    def trend(self, size: float, low: float, high: float, slope: float) -> str:
+        """From the latest measures. Empty where it cannot be told."""
+        skipped = _SETTLING_ROWS if np.isnan(slope) else 0
+        if np.isnan(size) or self.rows < 2 * skipped:
+            return ""
+        before = np.median(self.first_sizes[skipped : skipped + _RECENT_ROWS])
+        if abs(size - before) > high - low:
+            return "growing" if abs(size) > abs(before) else "shrinking"
+        return "steady"
 
 
 @dataclass
@@ -47,10 +59,6 @@ class _Event:
         """The commonest verdict. Medians of its last rows pass over an alarm's fading end."""
         name, reading = max(self.readings.items(), key=lambda item: item[1].rows)
         now = np.median(reading.last_measures[-_RECENT_ROWS * ongoing :], axis=0)
-        size, before = now[0], np.median(reading.first_sizes)
-        trend = "" if np.isnan(size) else "steady"
-        if abs(size - before) > now[2] - now[1]:
-            trend = "growing" if abs(size) > abs(before) else "shrinking"
         return {
             "start": self.start,
             "end": self.end,
@@ -60,7 +68,7 @@ class _Event:
             "signals": statistics.mode(reading.last_signals),
             "onset": reading.onset,
             **dict(zip(_MEASURES, now, strict=True)),
-            "trend": trend,
+            "trend": reading.trend(*now),
             "ongoing": int(ongoing),
         }
 
