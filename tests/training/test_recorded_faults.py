@@ -66,6 +66,16 @@ def test_a_size_between_those_taught_is_found_with_a_wider_interval(taught):
     assert widths[0] > widths[1]
 
 
+@pytest.mark.parametrize("estimator", ["mlp", "glr"])
+@pytest.mark.parametrize(("first", "last", "trend"), [(0.8, 0.8, "steady"), (0.2, 1.6, "growing")])
+def test_a_recorded_fault_has_a_trend_but_no_slope(taught, estimator, first, last, trend):
+    leak = np.r_[np.zeros(300), np.linspace(first, last, 600)]
+    said = taught.diagnose(day(34, leak=leak), estimator)
+    assert said["slope"].isna().all()
+    event = faultbank.events(said).iloc[-1]
+    assert (event["fault"], event["trend"]) == ("leak", trend)
+
+
 @pytest.mark.parametrize("fault", [{"shake": 0.2}, {"fouling": -1.0}, {"fouling": -5.0}])
 def test_a_fault_like_none_taught_is_unknown(taught, fault):
     assert (taught.diagnose(day(32, **fault))["fault"][100:] == "unknown").mean() > 0.8
@@ -93,6 +103,8 @@ def test_a_rough_maintenance_log_and_a_named_file_teach_from_the_command_line(cl
     flags = "--inputs", "demand,valve", "--out", "model", "--no-track", *QUICK_FLAGS
     ended = cli("fit", "plant.csv", *labels, *flags)
     assert ended.code == 0, ended.err
+    assert "least bias" not in ended.out + ended.err  # none was taught
+    assert "What each sensor shows" not in Path("model/report.html").read_text()
     model = faultbank.load("model")
     for name, fault in (("healthy", {}), ("leak", {"leak": 0.5}), ("fouling", {"fouling": 0.6})):
         assert (model.diagnose(day(40, **fault))["fault"][100:] == name).mean() > 0.9

@@ -80,7 +80,9 @@ def model_fit(model: Model) -> pd.DataFrame:
 
 
 def sensors(model: Model) -> pd.DataFrame:
-    """Empty for a model of format 1, which has no such table."""
+    """Empty where no bias or gain was taught, and for a model of format 1."""
+    if not any(fault.kind in ("bias", "gain") for fault in model.monitor.faults):
+        return pd.DataFrame()
     titles = {
         "error": "model error",
         "smallest_step": "sudden bias",
