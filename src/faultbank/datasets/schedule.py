@@ -25,7 +25,7 @@ class Schedule:
 
     @cached_property
     def taught(self) -> list[int]:
-        return [i for i, fault in enumerate(self.subject.faults) if fault.kind != "recorded"]
+        return [i for i, fault in enumerate(self.subject.faults) if not fault.is_recorded]
 
     @property
     def default_runs(self) -> int:
@@ -63,9 +63,7 @@ class Schedule:
         """One bias or gain fault for each output."""
         first: dict[int | None, int] = {}
         for index, fault in enumerate(self.subject.faults):
-            if fault.kind in ("bias", "gain") and (fault.signal or 0) >= len(
-                self.subject.layout.inputs
-            ):
+            if fault.is_shift and (fault.signal or 0) >= len(self.subject.layout.inputs):
                 first.setdefault(fault.signal, index)
         return list(first.values())
 

@@ -86,7 +86,7 @@ def tolerated_drift(faults: Sequence[Fault], scale: Array, share: float) -> tupl
     """
     offset, gain = np.zeros((2, len(scale)))
     for fault in reversed(faults):
-        if fault.kind in ("bias", "gain"):
+        if fault.is_shift:
             offset[fault.signal] = fault.low / scale[fault.signal] * (fault.kind == "bias")
             gain[fault.signal] = fault.low * (fault.kind == "gain")
     taught = (offset + gain) > 0

@@ -142,7 +142,7 @@ class Decision:
     @cached_property
     def _recorded(self) -> Array:
         """Such a fault is taught at steady sizes, so nothing has learned its slope."""
-        return np.array([fault.kind == "recorded" for fault in self.faults])
+        return np.array([fault.is_recorded for fault in self.faults])
 
     @cached_property
     def _bend(self) -> Array:

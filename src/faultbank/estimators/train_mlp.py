@@ -73,7 +73,7 @@ def train_mlp(
     torch.set_num_threads(1)  # more only contend on so small a net, and would change its rounding
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     faults, growth_time = evidence.view.faults, evidence.filters.growth_time
-    inexact = np.array([fault.kind not in ("bias", "gain") for fault in faults])
+    inexact = np.array([not fault.is_shift for fault in faults])
     least = np.array([fault.low / fault.typical for fault in faults])
     data, checked = (
         _tensors(sample, inexact, anchored, least, evidence, device)

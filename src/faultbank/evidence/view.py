@@ -71,7 +71,7 @@ class View:
     @cached_property
     def recorded(self) -> int:
         """How many faults were recorded. They come first."""
-        return sum(fault.kind == "recorded" for fault in self.faults)
+        return sum(fault.is_recorded for fault in self.faults)
 
     @cached_property
     def rivalling(self) -> Array:

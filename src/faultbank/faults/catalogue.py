@@ -33,9 +33,18 @@ class Fault:
         return self.kind in SENSOR_KINDS
 
     @property
+    def is_shift(self) -> bool:
+        """Whether it moves one sensor's reading, as a bias or a gain."""
+        return self.kind in ("bias", "gain")
+
+    @property
+    def is_recorded(self) -> bool:
+        return self.kind == "recorded"
+
+    @property
     def is_additive(self) -> bool:
         """Whether its trace in the residuals is a fixed direction times its size."""
-        return self.kind in ("bias", "gain", "plant")
+        return self.is_shift or self.kind == "plant"
 
     @property
     def bend(self) -> float:

@@ -81,7 +81,7 @@ def model_fit(model: Model) -> pd.DataFrame:
 
 def sensors(model: Model) -> pd.DataFrame:
     """Empty where no bias or gain was taught, and for a model of format 1."""
-    if not any(fault.kind in ("bias", "gain") for fault in model.monitor.faults):
+    if not any(fault.is_shift for fault in model.monitor.faults):
         return pd.DataFrame()
     titles = {
         "error": "model error",

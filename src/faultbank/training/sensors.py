@@ -115,7 +115,7 @@ def warn_of_weak_sensors(table: pd.DataFrame, subject: Subject) -> None:
 
 
 def _shifts(fault: Fault, signal: int) -> bool:
-    return fault.kind in ("bias", "gain") and fault.signal == signal
+    return fault.is_shift and fault.signal == signal
 
 
 def _taught_range(subject: Subject, signal: int) -> tuple[float, float] | None:
