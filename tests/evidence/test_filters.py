@@ -6,7 +6,8 @@ from scipy.signal import lfilter
 
 from faultbank.evidence import filters
 from faultbank.evidence.error_model import ErrorModel
-from faultbank.evidence.filters import DEVIATION, ODDS, ONSET, SIZE, SLOPE, FilterBank
+from faultbank.evidence.filter_bank import FilterBank
+from faultbank.evidence.filters import DEVIATION, ODDS, ONSET, SIZE, SLOPE
 
 CONSTANTS = np.geomspace(3, 200, 4)
 VARIANCES = np.array([0.03, 0.02, 0.0, 0.05, 0.1]) ** 2

@@ -7,7 +7,8 @@ import numpy as np
 
 from faultbank.evidence import clues
 from faultbank.evidence.clues import LONG, MEMORIES, MIDDLE, SHORT, Clues
-from faultbank.evidence.filters import DEVIATION, READINGS, SIZE, FilterBank, FilterState
+from faultbank.evidence.filter_bank import FilterBank
+from faultbank.evidence.filters import DEVIATION, READINGS, SIZE, FilterState
 from faultbank.evidence.gaussians import Gaussians
 from faultbank.evidence.likelihood import standings
 from faultbank.evidence.portraits import HEALTH_MISFIT, LIKENESSES, Portraits, PortraitState

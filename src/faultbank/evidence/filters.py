@@ -10,8 +10,6 @@ filters of all others there start afresh, as their past was its echo.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -37,9 +35,6 @@ _SIZE, _SLOPE, _STATES = range(COMPONENTS, COMPONENTS + 3)
 ) = range(11)
 
 _STANDING = 0.02  # the chance of a fault in a log's first row
-# How often each is expected within the horizon. A jump is rare, or every manoeuvre would be one.
-# So is a steady fault that turns to growing, or its size would follow every slow error.
-_JUMPS, _CREEPS, _CLEARS, _TURNS, _RETHINKS = 0.01, 1.0, 12.0, 0.05, 3.0
 _TAILS, _LEVEL_TAILS = 7, 30  # Student's degrees of freedom: of an innovation, and of the error
 _CALM = 16.0  # the unrest that heavy tails cover; beyond it the filters take their noise as larger
 _LARGEST_SURPRISE = 100.0  # that one row adds to the unrest
@@ -58,25 +53,14 @@ class FilterState:
     onset: Array
     unrest: Array  # (series,)
 
-
-@dataclass(frozen=True)
-class FilterBank:
-    errors: ErrorModel
-    size_variance: Array  # (series,) of a fault, before anything is known
-    horizon: float  # rows: the rates above are per horizon
-    growth_time: float  # rows that a creeping fault takes to reach its size
-    rivals: int  # faults that share those rates
-    # The series run over positions, then faults, then each fault's traces. For each of those:
-    leading: tuple[bool, ...] = (True,)  # whether it is steady enough to say that a fault cleared
-    lingering: tuple[bool, ...] = (True,)  # whether it holds on to another fault's echo
-
-    def start(self) -> FilterState:
-        series = len(self.size_variance)
+    @classmethod
+    def start(cls, errors: ErrorModel, size_variance: Array, rivals: int) -> "FilterState":
+        series = len(size_variance)
         variances = np.zeros((series, MODES, _STATES))
-        variances[:, :, :COMPONENTS] = self.errors.variances[:, None, 1:]
-        variances[:, STEADY:, _SIZE] = self.size_variance[:, None]
-        standing = _STANDING / self.rivals
-        return FilterState(
+        variances[:, :, :COMPONENTS] = errors.variances[:, None, 1:]
+        variances[:, STEADY:, _SIZE] = size_variance[:, None]
+        standing = _STANDING / rivals
+        return cls(
             np.zeros(variances.shape),
             variances[..., None] * np.eye(_STATES),
             np.tile([1 - standing, standing, 0.0], (series, 1)),
@@ -84,48 +68,9 @@ class FilterBank:
             np.ones(series),
         )
 
-    def advance(
-        self,
-        state: FilterState,
-        time: Array,
-        traces: Array,
-        carriers: Array,
-        doubt: Array,
-        restart: Array,
-    ) -> Array:
-        """(time, series) -> (time, series, READINGS).
-
-        `doubt` multiplies the error's noise. Where `restart` is set, the error owes nothing to
-        the row before, while a fault carries over.
-        """
-        data = [np.ascontiguousarray(a) for a in (time, traces, carriers, doubt, restart)]
-        poles = np.exp(-1 / self.errors.time_constants)
-        model = poles, self.errors.variances, self.size_variance, self.transitions
-        rates = 1 / self.growth_time, _RETHINKS / self.horizon, self.rivals
-        roles = np.array(self.leading), np.array(self.lingering)
-        arguments: Any = *data, *model, *rates, *roles, *vars(state).values()
-        return _run(*arguments)
-
-    @property
-    def independent_errors(self) -> Array:
-        """(series,) about how many the horizon holds."""
-        variances = self.errors.variances
-        lasting = variances[:, 1:] @ self.errors.time_constants / variances.sum(axis=1)
-        return self.horizon / (1 + 2 * lasting)
-
-    @cached_property
-    def transitions(self) -> Array:
-        """The chance per row of going from one mode (the row) to another (the column)."""
-        jump, creep = _JUMPS / self.rivals, _CREEPS / self.rivals
-        rates = (
-            np.array([[0, jump, creep], [_CLEARS, 0, _TURNS], [_CLEARS, _TURNS, 0]]) / self.horizon
-        )
-        rates[GROWING, STEADY] = 1 / self.growth_time
-        return rates + np.diag(1 - rates.sum(axis=1))
-
 
 @kernel
-def _run(
+def run_filters(
     time: Array,
     traces: Array,
     carriers: Array,

@@ -11,7 +11,7 @@ from faultbank.errors import InputError, listing, warn
 from faultbank.evidence.drift import drift_covariance
 from faultbank.evidence.error_model import ErrorModel
 from faultbank.evidence.evidence import Evidence
-from faultbank.evidence.filters import FilterBank
+from faultbank.evidence.filter_bank import FilterBank
 from faultbank.evidence.likelihood import fit_likelihoods
 from faultbank.evidence.moments import Moments
 from faultbank.evidence.probes import APART, PROBES, QUICK, Probes
