@@ -76,6 +76,12 @@ def test_a_recorded_fault_has_a_trend_but_no_slope(taught, estimator, first, las
     assert (event["fault"], event["trend"]) == ("leak", trend)
 
 
+def test_the_mlp_sees_a_smaller_growth(taught):
+    leak = np.r_[np.zeros(300), np.linspace(0.3, 1.2, 600)]
+    event = faultbank.events(taught.diagnose(day(34, leak=leak))).iloc[-1]
+    assert (event["fault"], event["trend"]) == ("leak", "growing")
+
+
 @pytest.mark.parametrize("fault", [{"shake": 0.2}, {"fouling": -1.0}, {"fouling": -5.0}])
 def test_a_fault_like_none_taught_is_unknown(taught, fault):
     assert (taught.diagnose(day(32, **fault))["fault"][100:] == "unknown").mean() > 0.8
