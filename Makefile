@@ -38,6 +38,7 @@ accuracy: install
 	$(BIN)/python -m benchmarks.fleet
 	$(BIN)/python -m benchmarks.recorded
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.updates
 	$(BIN)/python -m benchmarks.physics
 	$(BIN)/python -m benchmarks.turbine
 	$(BIN)/python -m benchmarks.grids

@@ -16,7 +16,7 @@ from faultbank.logs.tidy.clock import Clock
 from faultbank.reports.wording import ESTIMATORS
 from faultbank.studies.study_file import build_study
 from faultbank.training.fit_baselines import Baseline, fit_baselines
-from faultbank.training.train import train
+from faultbank.training.stages import train
 
 TITLES = {name: title for name, title in ESTIMATORS.items() if name != "window_glr"}  # 2-D only
 
@@ -30,12 +30,13 @@ class Contest:
     def fit(cls, healthy: Sequence[pd.DataFrame], roles: dict, fault: dict) -> "Contest":
         """What `faultbank.fit` does, less the report, and keeping the baselines."""
         study = build_study({"logs": roles, "faults": [fault]}, "benchmark")
-        source = LogSource(study, [*map(Table.of, healthy)], [])
+        source = LogSource.read(study, [*map(Table.of, healthy)], [])
         with tempfile.TemporaryDirectory() as scratch:
             dataset = generate(source, f"{scratch}/dataset", Executor())
-            monitor = train(study, dataset, Executor()).monitor
-            model = Model("benchmark", source.subject.layout, monitor, study.alarms.rate, "")
-            return cls(model, fit_baselines(dataset, study.alarms, with_test_split=True))
+            model = train(study, dataset, Executor()).model
+            return cls(
+                model, fit_baselines(dataset, study.alarms, Executor(), with_test_split=True)
+            )
 
     def diagnose(self, frame: pd.DataFrame, name: str) -> pd.DataFrame:
         if name not in self.baselines:

@@ -6,7 +6,6 @@ A plant is a folder with plant.json, which holds the arguments of `faultbank.fit
 healthy-*.parquet to fit on and later-*.parquet to score on.
 """
 
-import json
 import sys
 import warnings
 from collections.abc import Iterator
@@ -72,7 +71,7 @@ def figures(contest: Contest, method: str, later: list[pd.DataFrame], sizes: pd.
 
 def score(plant: str) -> Iterator[dict]:
     healthy, later = data.fleet(plant, "healthy"), data.fleet(plant, "later")
-    roles = json.loads((data.FLEET / plant / "plant.json").read_text())["fit"]
+    roles = data.arguments(plant)
     fault = {"kind": roles.pop("fault_kind"), "size": roles.pop("fault_size")}
     contest, sizes = (
         Contest.fit(healthy, roles, fault),

@@ -1,5 +1,6 @@
 """The public records that tests and benchmarks use. docs/results.md says where they come from."""
 
+import json
 import os
 from pathlib import Path
 
@@ -50,6 +51,11 @@ def tennessee(name: str) -> pd.DataFrame:
 def fleet(plant: str, part: str) -> list[pd.DataFrame]:
     """A plant's healthy, labelled or later logs."""
     return [pd.read_parquet(path) for path in sorted((FLEET / plant).glob(f"{part}-*.parquet"))]
+
+
+def arguments(plant: str) -> dict:
+    """Of `faultbank.fit`."""
+    return json.loads((FLEET / plant / "plant.json").read_text())["fit"]
 
 
 def rod(name: str) -> pd.DataFrame:

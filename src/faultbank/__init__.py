@@ -7,16 +7,27 @@ from faultbank.errors import DataWarning, InputError
 from faultbank.manners import settings_kept
 
 if TYPE_CHECKING:
-    from faultbank.api import fit
+    from faultbank.api import fit, update
     from faultbank.diagnosis.events import events
     from faultbank.diagnosis.model import Model, load
     from faultbank.diagnosis.stream import Stream
     from faultbank.logs.read import read_log
 
-__all__ = ["DataWarning", "InputError", "Model", "Stream", "events", "fit", "load", "read_log"]
+__all__ = [
+    "DataWarning",
+    "InputError",
+    "Model",
+    "Stream",
+    "events",
+    "fit",
+    "load",
+    "read_log",
+    "update",
+]
 # Each is imported when it is first used, so that a command loads only what it needs.
 _MODULES = {
     "fit": "api",
+    "update": "api",
     "events": "diagnosis.events",
     "Model": "diagnosis.model",
     "load": "diagnosis.model",

@@ -1,16 +1,20 @@
-"""The Python call that stands for `faultbank fit`."""
+"""The Python calls that stand for `faultbank fit` and `faultbank update`."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import pandas as pd
 
-from faultbank.diagnosis.model import Model
+from faultbank.diagnosis.model import Model, load
 from faultbank.errors import InputError, warn
+from faultbank.logs.formats.detect import PathLike
 from faultbank.logs.table import Table
 from faultbank.manners import settings_kept
+
+if TYPE_CHECKING:
+    from faultbank.training.stages import Outcome
 
 Frames: TypeAlias = pd.DataFrame | Sequence[pd.DataFrame]
 
@@ -40,6 +44,7 @@ def fit(
     faults: Sequence[Mapping[str, Any]] = (),
     false_alarm_rate: float = 0.01,
     seed: int = 0,
+    keep_no_data: bool = False,
     settings: dict[str, Any] | None = None,
     track: bool = False,
 ) -> Model:
@@ -52,23 +57,13 @@ def fit(
     study is recorded in MLflow.
     """
     from faultbank.datasets.executors import Executor
-    from faultbank.datasets.labelling import named
     from faultbank.datasets.log_source import LogSource
     from faultbank.logs.maintenance import MaintenanceLog
     from faultbank.studies.matrices import keys_of
     from faultbank.studies.study_file import fit_study, read_equations
-    from faultbank.tracking.tracker import Tracker
     from faultbank.training.stages import run_study
 
-    healthy = _tables(frames, "healthy")
-    if isinstance(labelled, Mapping):
-        recorded = [
-            named(table, str(name))
-            for name, own in labelled.items()
-            for table in _tables(own, f"'{name}'")
-        ]
-    else:
-        recorded = _tables(labelled, "labelled")
+    healthy, recorded = _tables(frames, "healthy"), _labelled_tables(labelled)
     entries = None if labels is None else MaintenanceLog.of(Table.of(labels, "labels"))
     logs: dict[str, Any] = {"inputs": _names(inputs), "outputs": _names(outputs), "time": time}
     logs |= {"position": position, "wide": wide, "positions": list(positions)}
@@ -85,17 +80,70 @@ def fit(
         equations, faults = stated["equations"], [*stated["faults"], *faults]
     elif equations is not None and not isinstance(equations, Mapping):
         equations = keys_of(equations)
-    labelled_too, more = bool(recorded or entries), (settings or {}, equations, faults)
+    settings = {"keep_data": not keep_no_data} | (settings or {})
+    labelled_too, more = bool(recorded or entries), (settings, equations, faults)
     study = fit_study("fit", logs, fault, labelled_too, false_alarm_rate, seed, *more)
-    source = LogSource(study, healthy, recorded, entries)
+    source = LogSource.read(study, healthy, recorded, entries)
+    return _made(lambda: run_study(source, Executor()), track)
+
+
+@settings_kept()
+def update(
+    model: Model | PathLike,
+    frames: Frames = (),
+    *,
+    labelled: Frames | Mapping[str, Frames] = (),
+    reviewed: pd.DataFrame | None = None,
+    log: Frames | Mapping[str, pd.DataFrame] = (),
+    forget_before: Any = None,
+    forget_all: bool = False,
+    track: bool = False,
+) -> Model:
+    """A new model that knows these logs too. The arguments are those of `faultbank update`.
+
+    `reviewed` holds the events of `log`, with `fault` corrected. Where they have a column `log`,
+    that argument maps its names to the frames. `model` itself does not change.
+    """
+    from faultbank.datasets.executors import Executor
+    from faultbank.training.update import Update
+
+    old = model if isinstance(model, Model) else load(model)
+    logs = [*map(Table.of, log.values(), log)] if isinstance(log, Mapping) else _tables(log, "log")
+    planned = Update.plan(
+        old,
+        _tables(frames, "healthy"),
+        _labelled_tables(labelled),
+        None if reviewed is None else Table.of(reviewed, "reviewed"),
+        logs,
+        forget_before,
+        forget_all,
+    )
+    return _made(lambda: planned.carry_out(Executor()), track, old)
+
+
+def _made(work: "Callable[[], Outcome]", track: bool, updated: Model | None = None) -> Model:
+    from faultbank.tracking.tracker import Tracker
+
     tracker = Tracker.connect() if track else None
-    outcome = run_study(source, Executor())
+    outcome = work()
     if tracker is not None:
         try:
-            tracker.record(outcome)
+            tracker.record(outcome, updated)
         except InputError as error:  # the caller must still get the model
             warn(str(error))
     return outcome.model
+
+
+def _labelled_tables(labelled: Frames | Mapping[str, Frames]) -> list[Table]:
+    from faultbank.datasets.labelling import named
+
+    if not isinstance(labelled, Mapping):
+        return _tables(labelled, "labelled")
+    return [
+        named(table, str(name))
+        for name, own in labelled.items()
+        for table in _tables(own, f"'{name}'")
+    ]
 
 
 def _tables(frames: Frames, role: str) -> list[Table]:

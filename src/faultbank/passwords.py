@@ -16,7 +16,13 @@ def remember(url: str) -> None:
     for secret in (credentials.partition(":")[2], *(m[2] for m in _IN_A_QUERY.finditer(url))):
         # A library may cut a password that has not been escaped at these.
         forms = secret, unquote(secret), *re.split(r"[/?#@:]", secret)
-        _known.update(form for form in forms if len(form) >= _SHORTEST)
+        for form in forms:
+            hide(form)
+
+
+def hide(secret: str) -> None:
+    if len(secret) >= _SHORTEST:
+        _known.add(secret)
 
 
 def redacted(text: str) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
+from faultbank.training.train import train
 from moto.server import ThreadedMotoServer
 
 from faultbank import DataWarning, InputError
@@ -18,7 +19,6 @@ from faultbank.datasets.generate import generate, open_source
 from faultbank.datasets.log_source import LogSource
 from faultbank.logs.table import Table
 from faultbank.studies.study_file import build_study, read_study
-from faultbank.training.train import train
 from tests.support import BIN, FAULTBANK, INPUTS, OUTPUTS, free_port, running, tank_log, wait_until
 
 RUNS = 1200  # fourteen shards
@@ -31,7 +31,7 @@ def linear(out, executor=None, **settings):
 
 def from_log(log, out, **study):
     study = {"logs": {"inputs": INPUTS}, "dataset": {"runs": 60}, "mlp": {"steps": 40}} | study
-    return generate(LogSource(build_study(study, "test"), [Table.of(log)]), out, Executor())
+    return generate(LogSource.read(build_study(study, "test"), [Table.of(log)]), out, Executor())
 
 
 @pytest.fixture(scope="module")

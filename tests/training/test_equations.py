@@ -45,7 +45,7 @@ TANK = {
 
 def source_of(log, equations, faults=(), **logs):
     values = {"logs": logs, "equations": equations, "faults": list(faults)}
-    return LogSource(build_study(values, "study"), [Table.of(log)])
+    return LogSource.read(build_study(values, "study"), [Table.of(log)])
 
 
 @pytest.fixture(scope="module")

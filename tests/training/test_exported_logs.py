@@ -148,7 +148,7 @@ def test_fit_proposes_a_step():
 def test_the_calendar_is_an_input_only_where_it_helps(weekend, cycles):
     log = tank_log(2000, 0).assign(time=pd.date_range("2024-02-05", periods=2000, freq="h"))
     log["level"] += weekend * (log["time"].dt.dayofweek > 4)
-    source = LogSource(build_study({"logs": {"inputs": INPUTS}}, "test"), [Table.of(log)])
+    source = LogSource.read(build_study({"logs": {"inputs": INPUTS}}, "test"), [Table.of(log)])
     assert getattr(source.subject.layout.treatment, "cycles", None) == cycles
 
 

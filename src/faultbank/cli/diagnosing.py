@@ -26,9 +26,8 @@ def diagnose(
     reading: ReadOptions,
     out: Annotated[Path | None, Option(metavar="FILE", help="Default: standard output.")] = None,
     estimator: options.Estimator = "mlp",
-    per_fault: Annotated[
-        bool, Option("--per-fault", help="Add p.NAME and size.NAME for every fault.")
-    ] = False,
+    per_fault: options.PerFault = False,
+    expected: options.Expected = False,
     events: Annotated[
         bool, Option("--events", help="Write a row for each alarm instead of for each sample.")
     ] = False,
@@ -58,13 +57,14 @@ def diagnose(
     with replacing_file(out) if out else contextlib.nullcontext(sys.stdout.buffer) as file:
         header = True
         for source, pieces in recordings:
-            stream, found = loaded.stream(estimator, per_fault), EventList()
+            stream = loaded.stream(estimator, per_fault, expected=expected)
+            found = EventList(loaded.monitor.faults)
             named = {"log": source} if len(recordings) > 1 else {}
             for piece in ahead(map(stream.take, ahead(pieces))):
                 if sketch is not None:
-                    sketch.add(piece)
+                    sketch.add(piece, **named)
                 if events:
-                    found.add(piece.verdicts, piece.seconds)
+                    found.add(piece.verdicts, piece.seconds, piece.written)
                 else:
                     file.write(csv_bytes(piece.verdicts.assign(**named), header))
                     file.flush()

@@ -22,3 +22,5 @@ def show_findings(model: Model) -> None:
         wording.smallest(model),
     )
     show_text("\n".join(filter(None, [wording.isolability(model), wording.confusions(model)])))
+    if "update" in model.findings:
+        show("\nThe old and the new MLP, on rows that neither was fitted on", wording.update(model))

@@ -73,6 +73,7 @@ def _show_model(location: str) -> None:
             "positions": listing(f"{place:g}" for place in layout.positions) or "none",
             "faults": listing(model.faults, 600),
             "false-alarm rate": f"{model.false_alarm_rate:g}",
+            "plant data": f"{sum(len(own.time) for own in model.kept):,} rows, kept for an update",
             "dataset hash": model.dataset_hash,
         }
     )

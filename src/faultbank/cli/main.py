@@ -11,7 +11,7 @@ from typing import Annotated
 
 import typer
 
-from faultbank.cli import console, diagnosing, inspecting, preparing, training
+from faultbank.cli import console, diagnosing, inspecting, preparing, training, updating, watching
 from faultbank.errors import DataWarning, InputError
 
 app = typer.Typer(
@@ -23,6 +23,8 @@ app = typer.Typer(
 for _command in (
     training.fit,
     diagnosing.diagnose,
+    updating.update,
+    watching.watch,
     training.run,
     training.generate,
     training.train,

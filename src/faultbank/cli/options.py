@@ -16,8 +16,21 @@ from faultbank.logs.options import ReadOptions
 Estimator = Annotated[
     Literal["mlp", "glr", "threshold", "window_glr"], Option(help="Which estimator answers.")
 ]
+PerFault = Annotated[bool, Option("--per-fault", help="Add p.NAME and size.NAME for every fault.")]
+Expected = Annotated[
+    bool, Option("--expected", help="Add expected.NAME: what each output should read.")
+]
 ModelArgument = Annotated[
     str, Argument(metavar="MODEL", help="A model folder, runs:/ID/model or models:/NAME@ALIAS.")
+]
+ModelOut = Annotated[Path, Option(metavar="MODEL", help="The model folder to write.")]
+Labelled = Annotated[
+    list[str] | None,
+    Option(
+        metavar="FILE[=NAME]",
+        help="A log with a column fault and perhaps size, or all of the fault NAME. "
+        "May be repeated.",
+    ),
 ]
 StudyArgument = Annotated[
     str,

@@ -10,19 +10,16 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import Argument, Option
 
 from faultbank.cli import console, options
+from faultbank.cli.making import make_model
 from faultbank.errors import InputError
 from faultbank.logs.options import ReadOptions
 from faultbank.logs.write import csv_bytes
 from faultbank.storage.atomic import check_replaceable, write_file
-from faultbank.storage.mlflow_store import check_name
 
 if TYPE_CHECKING:
     from faultbank.datasets.executors import Executor
-    from faultbank.diagnosis.model import Model
     from faultbank.studies.study import Study
     from faultbank.training.stages import Outcome
-
-ModelOut = Annotated[Path, Option(metavar="MODEL", help="The model folder to write.")]
 
 
 @options.reads_logs
@@ -30,7 +27,7 @@ def fit(
     healthy: Annotated[
         list[str], Argument(metavar="HEALTHY...", help="Logs of the healthy plant.")
     ],
-    out: ModelOut,
+    out: options.ModelOut,
     reading: ReadOptions,
     inputs: Annotated[str | None, Option(metavar="A,B", help="What drives the plant.")] = None,
     outputs: Annotated[
@@ -53,14 +50,7 @@ def fit(
     positions: Annotated[
         str | None, Option(metavar="X,Y", help="With --wide. Default: the numbers in the names.")
     ] = None,
-    labelled: Annotated[
-        list[str] | None,
-        Option(
-            metavar="FILE[=NAME]",
-            help="A log with a column fault and perhaps size, or all of the fault NAME. "
-            "May be repeated.",
-        ),
-    ] = None,
+    labelled: options.Labelled = None,
     labels: Annotated[
         str | None,
         Option(
@@ -99,6 +89,10 @@ def fit(
         float, Option(help="The share of healthy rows that may alarm.")
     ] = 0.01,
     seed: options.Seed = None,
+    keep_no_data: Annotated[
+        bool,
+        Option("--keep-no-data", help="Keep no sample of the logs, which `update` would need."),
+    ] = False,
     keep_dataset: Annotated[
         str | None, Option(metavar="DATASET", help="Keep the generated dataset in this folder.")
     ] = None,
@@ -135,11 +129,12 @@ def fit(
     signals = options.split(fault_sensors)
     fault = {"kind": fault_kind, "size": fault_size, "unit": fault_unit, "signals": signals}
     name, extra = out.absolute().name[:200] or "model", parse_settings(settings or [])
+    extra = {"keep_data": not keep_no_data} | extra
     physics = {} if equations is None else read_equations(equations)
     study = fit_study(
         name, logs, fault, bool(labelled or labels), false_alarm_rate, seed or 0, extra, **physics
     )
-    _make_model(_from_scratch(study, out, keep_dataset), out, None, track, register)
+    make_model(_from_scratch(study, out, keep_dataset), out, None, track, register)
 
 
 def run(
@@ -168,7 +163,7 @@ def run(
                 f"{out / name} is not from faultbank, and is left alone. Change --out."
             )
     work = _from_scratch(chosen, out / "model", str(out / "dataset"))
-    model = _make_model(work, out / "model", scheduler, track, register)
+    model = make_model(work, out / "model", scheduler, track, register)
     for name in (REPORT, COMPARISON):
         write_file(out / name, model.documents[name])
 
@@ -198,7 +193,7 @@ def generate(
 
 def train(
     study: options.StudyArgument,
-    out: ModelOut,
+    out: options.ModelOut,
     dataset: Annotated[
         str | None, Option("--dataset", metavar="DATASET", help="Default: generate one on the way.")
     ] = None,
@@ -217,11 +212,11 @@ def train(
 
     chosen = _study(study, settings, seed=seed)
     if dataset is None:
-        _make_model(_from_scratch(chosen, out, None), out, scheduler, track, register)
+        make_model(_from_scratch(chosen, out, None), out, scheduler, track, register)
         return
     opened = Dataset.open(dataset)
     check_replaceable(out, "model")
-    _make_model(lambda e: train_and_score(chosen, opened, e), out, scheduler, track, register)
+    make_model(lambda e: train_and_score(chosen, opened, e), out, scheduler, track, register)
 
 
 def compare(
@@ -242,7 +237,7 @@ def compare(
     loaded, opened = [load(model) for model in models], Dataset.open(dataset)
     alarms = opened.study.alarms.model_copy(update={"rate": loaded[0].false_alarm_rate})
     with console.progress() as report, executors.connect(scheduler, report) as executor:
-        cards = compare(loaded, opened, fit_baselines(opened, alarms), executor)
+        cards = compare(loaded, opened, fit_baselines(opened, alarms, executor), executor)
     sys.stdout.buffer.write(csv_bytes(comparison_table(cards, models)))
 
 
@@ -263,33 +258,3 @@ def _from_scratch(
     check_replaceable(out, "model")
     source = open_source(study)
     return lambda executor: run_study(source, executor, dataset)
-
-
-def _make_model(
-    work: "Callable[[Executor], Outcome]",
-    out: Path,
-    scheduler: str | None,
-    track: bool,
-    register: str | None,
-) -> "Model":
-    from faultbank.cli.findings import show_findings
-    from faultbank.datasets import executors
-    from faultbank.diagnosis.model import REPORT
-    from faultbank.tracking.tracker import Tracker
-
-    if register and not track:
-        raise InputError("--register needs MLflow. Leave --no-track out.")
-    if register is not None:
-        check_name(register)
-    tracker = Tracker.connect() if track else None
-    with console.progress() as report, executors.connect(scheduler, report) as executor:
-        outcome = work(executor)
-    outcome.model.save(out)
-    show_findings(outcome.model)
-    console.say(f"Saved the model in {out}. Its report is {out / REPORT}.")
-    if tracker is not None:
-        parent = tracker.record(outcome)
-        console.say(f"Tracked as runs:/{parent}/model")
-        if register:
-            console.say(f"Registered as models:/{register}/{tracker.register(parent, register)}")
-    return outcome.model

@@ -1,5 +1,6 @@
 """A dataset folder, read one shard at a time."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,6 +9,7 @@ from typing import Any
 
 from faultbank.datasets import shards
 from faultbank.datasets.run import Run, Subject
+from faultbank.errors import InputError
 from faultbank.numerics import Array
 from faultbank.storage.atomic import recover
 from faultbank.storage.manifest import read_checked, read_manifest
@@ -15,6 +17,8 @@ from faultbank.storage.place import Place
 from faultbank.storage.tree import Value, unpack
 from faultbank.studies.study import Study
 from faultbank.studies.study_file import build_study
+
+_DATA_SECTIONS = "logs", "plant", "equations", "faults", "dataset"
 
 
 def shard_name(folder: str, index: int) -> str:
@@ -41,6 +45,22 @@ class Dataset:
     def study(self) -> Study:
         return build_study(self.manifest["study"], f"the study in {self.place}")
 
+    def completing(self, study: Study) -> Study:
+        """The study, with the settings of the data as they were when this was made."""
+        made = self.study
+        kinds = {getattr(own.plant, "kind", None) for own in (study, made)}
+        if study.equations != made.equations or len(kinds) > 1:
+            how = (
+                "with other [equations]"
+                if study.equations != made.equations
+                else "for another plant"
+            )
+            raise InputError(
+                f"{self.place} was made {how}, by the study '{made.name}'. "
+                "Leave --dataset out, or generate one from this study."
+            )
+        return study.model_copy(update={key: getattr(made, key) for key in _DATA_SECTIONS})
+
     @property
     def shards(self) -> range:
         return range(self.manifest["shards"])
@@ -51,6 +71,9 @@ class Dataset:
     def every_run(self) -> Iterator[Run]:
         for shard in self.shards:
             yield from self.runs(shard)
+
+    def logged_runs(self) -> Iterator[Run]:
+        return itertools.islice(self.every_run(), self.manifest["logged_runs"])
 
     def features(self, shard: int) -> list[Array]:
         return shards.decode_features(self.read(shard_name("features", shard)), self.subject)

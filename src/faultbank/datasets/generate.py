@@ -24,7 +24,7 @@ _VALUES_PER_SHARD = 500_000
 
 
 def open_source(study: Study) -> Source:
-    return PlantSource(study) if study.logs is None else LogSource(study)
+    return PlantSource(study) if study.logs is None else LogSource.read(study)
 
 
 def generate(source: Source, out: str | Path, executor: Executor) -> Dataset:

@@ -16,7 +16,7 @@ from faultbank.numerics import Array
 UNSURE = ""  # a row that is learned neither as healthy nor as faulty
 FEWEST_FAULTY_ROWS = 25
 
-_HEALTHY_WORDS = HEALTHY, "normal", "ok", "none", "no fault", "nf", "0", "0.0", "false"
+HEALTHY_WORDS = HEALTHY, "normal", "ok", "none", "no fault", "nf", "0", "0.0", "false"
 # An entry's times are rough: a fault is often noticed late, and a plant recovers slowly. So these
 # shares of its length are unsure: before it, at either end within it, and after it.
 _BEFORE, _WITHIN, _AFTER = 0.5, 0.1, 0.25
@@ -34,6 +34,9 @@ class Marks(NamedTuple):
         shape = extract.log.values.shape[:2]
         return cls(np.full(shape, HEALTHY, dtype=object), np.full(shape, np.nan))
 
+    def rows(self, part: slice | Array) -> "Marks":
+        return Marks(self.names[part], self.sizes[part])
+
 
 def fault_names(table: Table) -> Array:
     text = names_in(table, table.require("fault"))
@@ -42,7 +45,7 @@ def fault_names(table: Table) -> Array:
             f"{table.place(int(np.argmax(text == '')))}: column 'fault' is empty. "
             f"Write '{HEALTHY}' or the fault's name."
         )
-    sound = text.str.casefold().isin(_HEALTHY_WORDS)
+    sound = text.str.casefold().isin(HEALTHY_WORDS)
     if others := set(text[sound].str.casefold()) - {HEALTHY}:
         warn(f"{table.source}: the label {listing(sorted(others))} is taken to mean {HEALTHY}.")
     return text.mask(sound, HEALTHY).to_numpy(dtype=object)
@@ -78,7 +81,7 @@ def entry_marks(
     entries: MaintenanceLog, spans: Sequence[Array], extracts: Sequence[Extract]
 ) -> list[Marks]:
     """For each log, from the entries' `spans` on its clock."""
-    faulty = np.array([str(name).casefold() not in _HEALTHY_WORDS for name in entries.faults])
+    faulty = np.array([str(name).casefold() not in HEALTHY_WORDS for name in entries.faults])
     marks, met = [], np.zeros(len(faulty), dtype=bool)
     for extract, own in zip(extracts, spans, strict=True):
         time = extract.log.time

@@ -1,7 +1,5 @@
 """Runs from logs: each stretch as it was recorded, then copies of healthy ones with faults."""
 
-import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,12 +7,11 @@ import numpy as np
 
 from faultbank.datasets import taught_faults
 from faultbank.datasets.calendar import with_calendar
+from faultbank.datasets.cutting import SHORTEST_STRETCH, cut
 from faultbank.datasets.labelling import named
 from faultbank.datasets.physics import Physics
 from faultbank.datasets.recordings import Recordings, read_recordings
 from faultbank.datasets.run import (
-    CALIBRATION,
-    FOLDS,
     SPLIT_CYCLE,
     TEST,
     Run,
@@ -25,36 +22,25 @@ from faultbank.datasets.schedule import Schedule, with_faults
 from faultbank.errors import InputError
 from faultbank.logs.log import Log
 from faultbank.logs.maintenance import MaintenanceLog
+from faultbank.logs.options import Needs, ReadOptions
 from faultbank.logs.read import read_logs
 from faultbank.logs.table import Table
-from faultbank.studies.study import FaultSettings, LogSettings, Study, file_and_name
+from faultbank.numerics import Array
+from faultbank.studies.study import FaultSettings, Study, file_and_name
 
-_LONGEST_STRETCH = 5000  # rows; the network must see the filters with a long past behind them
-_SHORTEST_STRETCH = 5
-_DRIFT = 0.5
-# A long log gives only a tenth to the test: what is rare in health must reach the calibration.
-_DEALING = (*SPLIT_CYCLE, *(CALIBRATION if split == TEST else split for split in SPLIT_CYCLE))
+_DRIFT = 0.5  # of LOW, by which a sound sensor may be off
 
 
 class LogSource:
     def __init__(
-        self,
-        study: Study,
-        healthy: Sequence[Table] = (),
-        labelled: Sequence[Table] = (),
-        entries: MaintenanceLog | None = None,
+        self, study: Study, found: Recordings, stretches: list[Run], centre: Array, scale: Array
     ) -> None:
-        """Tables that are given stand in for the files that the study lists."""
-        assert study.logs is not None
-        self.study, logs = study, study.logs
-        healthy = healthy or read_logs(logs.healthy, logs.format, logs.needs)
-        labelled = labelled or [own for text in logs.labelled for own in _read_labelled(text, logs)]
-        if entries is None and logs.labels:
-            entries = MaintenanceLog.read(logs.labels, logs.format)
-        found = read_recordings(logs, healthy, labelled, entries, study.equations)
-        if logs.calendar and study.equations is None:
-            found = with_calendar(found, _cut(found))
-        self.stretches = _cut(found)
+        """`centre` and `scale` are those of each signal in health; sizes refer to the scale."""
+        self.study, self.stretches = study, stretches
+        if len({run.label for run in stretches}) <= len(found.faults):
+            raise InputError(
+                f"Each label must last {SHORTEST_STRETCH} rows in succession somewhere."
+            )
         references = [run for run in self.stretches if run.is_healthy]
         lengths = np.array([len(run.log) for run in references])
         rows = int(np.median(np.repeat(lengths, lengths)))
@@ -66,13 +52,6 @@ class LogSource:
             longest = max(len(run.log) for run in own)
             self.hosts[split] = [run for run in own if 2 * len(run.log) >= min(rows, longest)]
 
-        # A size in standard deviations is the user's unit, so it refers to the logs as given.
-        values = np.concatenate([log.values for log in found.logs[: len(healthy)]])
-        centre = np.nanmean(values, axis=(0, 1))
-        scale = np.sqrt(np.nanmean(np.nanvar(values, axis=0), axis=0))
-        scale = np.where(scale > 0, scale, np.nanstd(values, axis=(0, 1)))
-        constant = scale <= 1e-13 * np.abs(centre)  # as only a signal that equations read can be
-        scale[constant] = np.maximum(np.abs(centre[constant]), 1.0)
         asked = study.faults or ([] if found.faults else [FaultSettings()])
         asked = [s for setting in asked if (s := _without(setting, found.dropped))]
         faults = found.faults + taught_faults.catalogue(
@@ -94,6 +73,30 @@ class LogSource:
                     f"The logs alone make {len(self.stretches)} runs, which leaves none of "
                     f"{self.runs} for faults. Raise --runs."
                 )
+
+    @classmethod
+    def read(
+        cls,
+        study: Study,
+        healthy: Sequence[Table] = (),
+        labelled: Sequence[Table] = (),
+        entries: MaintenanceLog | None = None,
+    ) -> "LogSource":
+        """Tables that are given stand in for the files that the study lists."""
+        logs = study.logs
+        assert logs is not None
+        healthy = healthy or read_logs(logs.healthy, logs.format, logs.needs)
+        labelled = labelled or read_labelled(logs.labelled, logs.format, logs.needs)
+        if entries is None and logs.labels:
+            entries = MaintenanceLog.read(logs.labels, logs.format)
+        found = read_recordings(logs, healthy, labelled, entries, study.equations)
+        if logs.calendar and study.equations is None:
+            found = with_calendar(found, cut(found.logs, found.labels))
+        # A size in standard deviations is the user's unit, so it refers to the logs as given.
+        usual = _centre_and_scale(
+            np.concatenate([log.values for log in found.logs[: len(healthy)]])
+        )
+        return cls(study, found, cut(found.logs, found.labels), *usual)
 
     def run(self, number: int) -> Run:
         """Runs 2k and 2k + 1 differ only in the sign of a sensor's fault.
@@ -124,10 +127,22 @@ def _physics(study: Study, found: Recordings, healthy: Sequence[Log]) -> Physics
     return Physics.fit(study, stated, found.layout, found.sampling, healthy, found.auxiliary)
 
 
-def _read_labelled(text: str, logs: LogSettings) -> list[Table]:
-    path, name = file_and_name(text)
-    tables = read_logs([path], logs.format, logs.needs)
-    return tables if name is None else [named(table, name) for table in tables]
+def read_labelled(texts: Sequence[str], options: ReadOptions, needs: Needs) -> list[Table]:
+    """Each text is FILE or FILE=NAME."""
+    return [
+        table if name is None else named(table, name)
+        for path, name in map(file_and_name, texts)
+        for table in read_logs([path], options, needs)
+    ]
+
+
+def _centre_and_scale(values: Array) -> tuple[Array, Array]:
+    centre = np.nanmean(values, axis=(0, 1))
+    scale = np.sqrt(np.nanmean(np.nanvar(values, axis=0), axis=0))
+    scale = np.where(scale > 0, scale, np.nanstd(values, axis=(0, 1)))
+    constant = scale <= 1e-13 * np.abs(centre)  # as only a signal that equations read can be
+    scale[constant] = np.maximum(np.abs(centre[constant]), 1.0)
+    return centre, scale
 
 
 def _without(setting: FaultSettings, dropped: Sequence[str]) -> FaultSettings | None:
@@ -135,42 +150,3 @@ def _without(setting: FaultSettings, dropped: Sequence[str]) -> FaultSettings | 
     if setting.signals and not signals:
         return None
     return setting.model_copy(update={"signals": signals})
-
-
-def _cut(found: Recordings) -> list[Run]:
-    """Cut the rows of each label into stretches, and deal those out to the splits in turn."""
-    spans: dict[int, list[tuple[int, int, int]]] = {}
-    for source, labels in enumerate(found.labels):
-        label = labels.fault[:, :, 0].max(axis=1)
-        edges = [0, *(np.flatnonzero(np.diff(label)) + 1), len(label)]
-        for start, stop in itertools.pairwise(edges if len(label) else []):
-            if stop - start >= _SHORTEST_STRETCH:
-                spans.setdefault(int(label[start]), []).append((source, start, stop))
-    if len(spans) <= len(found.faults):
-        raise InputError(f"Each label must last {_SHORTEST_STRETCH} rows in succession somewhere.")
-    runs: list[Run] = []
-    for _, own in sorted(spans.items()):
-        pieces = _pieces(own)
-        splits = list(itertools.islice(itertools.cycle(_DEALING), len(pieces)))
-        fitted = np.cumsum([split != TEST for split in splits])
-        for (source, rows), split, rank in zip(pieces, splits, fitted, strict=True):
-            fold = int((rank - 1) * FOLDS // fitted[-1])
-            log, labels = found.logs[source][rows], found.labels[source][rows]
-            runs.append(Run(len(runs), split, fold, "logged", source, log, labels))
-    return runs
-
-
-def _pieces(spans: list[tuple[int, int, int]]) -> list[tuple[int, slice]]:
-    total, cycle = sum(stop - start for _, start, stop in spans), len(SPLIT_CYCLE)
-    length = total / (cycle * math.ceil(total / (cycle * _LONGEST_STRETCH)))
-    while True:
-        pieces = [
-            (source, slice(int(low), int(high)))
-            for source, start, stop in spans
-            for low, high in itertools.pairwise(
-                np.linspace(start, stop, max(1, round((stop - start) / length)) + 1)
-            )
-        ]
-        if len(pieces) >= cycle:
-            return pieces
-        length *= 0.9

@@ -47,7 +47,9 @@ def read_recordings(
 ) -> Recordings:
     """`entries` label the healthy logs, and the labelled ones that have no column `fault`."""
     healthy, labelled = ([tidied(t, settings.needs) for t in own] for own in (healthy, labelled))
-    _check_healthy(healthy, labelled)
+    if not healthy:
+        raise InputError("logs.healthy lists no file. Give at least one log of the healthy plant.")
+    check_healthy(healthy, labelled)
     chosen, read = first_layout(settings, healthy, equations)
     layout = _with_inputs(chosen, read)
     tables, count = [*healthy, *labelled], len(healthy)
@@ -62,8 +64,7 @@ def read_recordings(
     _check_length(sum(rows.sum() for rows in sound), layout, sources)
     sampling = _sampling(tables, extracts, count)
 
-    blanked = [_blanked(*pair) for pair in zip(extracts, sound, strict=False)]
-    logs = [_rows(*pair) for pair in zip(cleaned(blanked, layout, healthy), sound, strict=True)]
+    logs = sound_rows(extracts[:count], sound, layout, healthy)
     values = np.concatenate([log.values for log in logs])
     rows_chosen = values.reshape(-1, values.shape[2])[:, _columns(layout, chosen)]
     useful = useful_signals(rows_chosen, chosen, sources)
@@ -72,9 +73,9 @@ def read_recordings(
     faults = labelling.recorded_faults(marks)
     labels = [Labels.of([], len(log), layout.width, 1.0) for log in logs]
     for index, (extract, own) in enumerate(zip(extracts, marks, strict=True)):
-        for rows in _labelled_parts(own, index < count):
+        for rows in labelled_parts(own, index < count):
             logs.append(extract.log[rows])
-            labels.append(labelling.labels_of(Marks(own.names[rows], own.sizes[rows]), faults))
+            labels.append(labelling.labels_of(own.rows(rows), faults))
     return Recordings(
         narrowed,
         sampling,
@@ -95,9 +96,7 @@ def _columns(layout: Layout, part: Layout) -> list[int]:
     return [layout.signals.index(name) for name in part.signals]
 
 
-def _check_healthy(healthy: Sequence[Table], labelled: Sequence[Table]) -> None:
-    if not healthy:
-        raise InputError("logs.healthy lists no file. Give at least one log of the healthy plant.")
+def check_healthy(healthy: Sequence[Table], labelled: Sequence[Table]) -> None:
     if empty := [table.source for table in (*healthy, *labelled) if not len(table)]:
         raise InputError(f"{listing(empty)} has no rows. Fitting needs at least {FEWEST_ROWS}.")
     for table in healthy:
@@ -158,15 +157,17 @@ def _marks(
     ]
 
 
-def _labelled_parts(marks: Marks, faulty_only: bool) -> Iterator[slice]:
+def labelled_parts(marks: Marks, faulty_only: bool) -> Iterator[slice]:
     wanted = (marks.names[:, 0] != UNSURE) & ~(faulty_only & (marks.names[:, 0] == HEALTHY))
     return (rows for rows in between(np.diff(wanted, prepend=wanted[0])) if wanted[rows.start])
 
 
-def _blanked(extract: Extract, kept: Array) -> Extract:
-    values = np.where(kept[:, None, None], extract.log.values, np.nan)
-    return replace(extract, log=Log(extract.log.time, values))
-
-
-def _rows(log: Log, kept: Array) -> Log:
-    return Log(log.time[kept], log.values[kept])
+def sound_rows(
+    extracts: Sequence[Extract], sound: Sequence[Array], layout: Layout, tables: Sequence[Table]
+) -> list[Log]:
+    """The marked rows of each log, cleaned without regard to the others."""
+    blanked = [
+        replace(own, log=Log(own.log.time, np.where(kept[:, None, None], own.log.values, np.nan)))
+        for own, kept in zip(extracts, sound, strict=True)
+    ]
+    return [log[kept] for log, kept in zip(cleaned(blanked, layout, tables), sound, strict=True)]

@@ -27,6 +27,11 @@ class Run:
     labels: Labels
 
     @property
+    def label(self) -> int:
+        """Of a run with at most one fault: that fault, or -1."""
+        return int(self.labels.fault.max())
+
+    @property
     def is_healthy(self) -> bool:
         return bool((self.labels.fault[:, :, 0] < 0).all())
 

@@ -27,6 +27,7 @@ class Observed(NamedTuple):
     outside: Array  # (cells,)
     broken: Array  # (cells, signals) readings that are wrong whatever the model says
     residuals: Array  # (time, positions, ·) of the bank
+    predicted: Array  # (time, positions, ·) likewise
 
 
 @dataclass

@@ -7,6 +7,7 @@ _OUTPUTS = {"alarm": "long", "score": "double", "fault": "string", "probability"
 _PARAMETERS = [
     {"name": "estimator", "type": "string", "default": "mlp", "shape": None},
     {"name": "per_fault", "type": "boolean", "default": False, "shape": None},
+    {"name": "expected", "type": "boolean", "default": False, "shape": None},
 ]
 # A path that does not exist: an installer stops at it, and its message says what to do.
 _REQUIREMENTS = """\

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from faultbank.diagnosis.flavor_files import flavor_files
+from faultbank.diagnosis.kept import KeptStretch
 from faultbank.diagnosis.monitor import Monitor
 from faultbank.diagnosis.monitoring import Monitoring
 from faultbank.diagnosis.stream import Diagnoser, Stream
@@ -39,6 +40,7 @@ class Model:
     dataset_hash: str
     findings: dict[str, Any] = field(default_factory=dict)  # tables, each a list of records
     documents: dict[str, str] = field(default_factory=dict)  # files for people, by name
+    kept: tuple[KeptStretch, ...] = ()  # of its logs, for an update
     format: int = FORMAT  # a model stays in the format that it was made in
 
     @property
@@ -47,17 +49,27 @@ class Model:
         return [fault.name for fault in self.monitor.faults]
 
     def diagnose(
-        self, frame: pd.DataFrame, estimator: str = "mlp", per_fault: bool = False
+        self,
+        frame: pd.DataFrame,
+        estimator: str = "mlp",
+        per_fault: bool = False,
+        *,
+        expected: bool = False,
     ) -> pd.DataFrame:
         """A verdict for each row, in the same order, from that row and the earlier ones."""
-        return self.stream(estimator, per_fault).update(frame, whole=True)
+        return self.stream(estimator, per_fault, expected=expected).update(frame, whole=True)
 
     def stream(
-        self, estimator: str = "mlp", per_fault: bool = False, state: str | None = None
+        self,
+        estimator: str = "mlp",
+        per_fault: bool = False,
+        state: str | None = None,
+        *,
+        expected: bool = False,
     ) -> Stream:
         """A diagnosis that takes rows as they come; `state` resumes an earlier one."""
         diagnoser = Diagnoser(self.layout, self.monitor, self.needs, self.fingerprint, self.format)
-        return Stream(diagnoser, estimator, per_fault, state)
+        return Stream(diagnoser, estimator, per_fault, state, expected)
 
     @cached_property
     def needs(self) -> Needs:

@@ -22,7 +22,7 @@ from faultbank.faults.catalogue import Fault
 from faultbank.logs.log import Log, Moved
 from faultbank.logs.sampling import Sampling
 from faultbank.numerics import Array, prefetched
-from faultbank.residuals.bank import Bank, BankState, run_bank
+from faultbank.residuals.bank import Bank, BankState, observe
 from faultbank.residuals.channels import best_channels
 from faultbank.residuals.spread import WIDEST
 
@@ -71,17 +71,26 @@ class Monitor:
     def advance(self, state: MonitorState, log: Log) -> Diagnosis:
         """The verdicts of each estimator that `state` was started for. `log` is not empty."""
         parts: dict[str, list[Verdicts]] = {name: [] for name in state.decisions}
-        errors = []
+        errors, predicted = [], []
         # On a long log the cores go to the stages, and the threads of BLAS would only contend.
         with threadpool_limits(1, "blas") if log.values.size > _LONG_LOG else nullcontext():
             for observed in self._observe(state, log):
                 state.blind += np.count_nonzero(observed.clues.blind)
-                errors.append(observed.residuals[:, :, self._telling])
+                errors.append(observed.residuals[:, :, [*self._telling, -1]])
+                predicted.append(observed.predicted)
                 for name, decision in state.decisions.items():
                     parts[name].append(self._decisions[name].advance(decision, observed))
         verdicts = {name: Verdicts.joined(own) for name, own in parts.items()}
-        usual = self.evidence.spread[:, self._telling]
-        return Diagnosis(verdicts, np.concatenate(errors), usual, self.bank.scaling)
+        found = np.concatenate(errors)
+        return Diagnosis(
+            verdicts,
+            found[:, :, :-1],
+            self.evidence.spread[:, self._telling],
+            self.bank.scaling,
+            found[:, :, -1:],
+            np.concatenate(predicted),
+            self._by_inputs,
+        )
 
     def as_tested(self) -> "Monitor":
         evidence = replace(
@@ -97,15 +106,15 @@ class Monitor:
         nothing = np.zeros((*log.values.shape[:2], 0), dtype=bool)
         moved = log.moved or Moved(nothing, nothing)
 
-        def filtered(rows: slice) -> tuple[slice, Array]:
+        def filtered(rows: slice) -> tuple[slice, Array, Array]:
             calm = Log(log.time[rows], self.envelope.calmed(log.values[rows], state.wild))
-            residuals = run_bank(self.bank, self.sampling, calm, state.bank)
+            residuals, predicted = observe(self.bank, self.sampling, calm, state.bank)
             # Nothing is known of what such an input does, so it gets the most doubt.
             residuals[moved.inputs[rows].any(axis=2), -1] = WIDEST
-            return rows, residuals
+            return rows, residuals, predicted
 
-        def weighed(piece: tuple[slice, Array]) -> Observed:
-            rows, residuals = piece
+        def weighed(piece: tuple[slice, Array, Array]) -> Observed:
+            rows, residuals, predicted = piece
             values, clues = (
                 log.values[rows],
                 self.evidence.advance(state.evidence, log[rows], residuals),
@@ -113,7 +122,7 @@ class Monitor:
             outside = self.envelope.outside(values) | moved.inputs[rows].any(axis=2)
             broken = np.dstack([self.frozen.advance(state.frozen, values), moved.outputs[rows]])
             by_cell = outside.ravel(), broken.reshape(len(clues), -1)
-            return Observed(log.time[rows], clues, *by_cell, residuals)
+            return Observed(log.time[rows], clues, *by_cell, residuals, predicted)
 
         ahead = prefetched if log.values.size > _LONG_LOG else iter
         size = self.evidence.rows_at_once
@@ -135,3 +144,8 @@ class Monitor:
     @cached_property
     def _telling(self) -> list[int]:
         return best_channels(self.bank.channels)
+
+    @cached_property
+    def _by_inputs(self) -> Array:
+        free = [self.bank.channels[index].kind == "free_run" for index in self._telling]
+        return np.array(free) & (self.evidence.view.positions == 1)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from faultbank.diagnosis.expectation import expectation
 from faultbank.diagnosis.monitoring import Monitoring
 from faultbank.diagnosis.table import verdict_columns
 from faultbank.errors import InputError, listing, tally_of, warn
@@ -32,6 +33,7 @@ class StreamState:
     rows: Array  # one value
     tally: Array  # of steps in time: all, late, early
     silent: Array  # (signals,) rows since each last had a value
+    expected: Array  # (positions, outputs) of the last time row
     treatment: TreatmentState | None = None
 
 
@@ -50,7 +52,15 @@ class Piece(NamedTuple):
     extract: Extract
     log: Log  # the rows that were new and judged, in time order, and
     diagnosis: Diagnosis | None  # what was made of them, if there were any
-    dated: bool
+    clock: Clock
+
+    @property
+    def dated(self) -> bool:
+        return bool(self.clock.home)
+
+    def written(self, seconds: Array) -> Any:
+        """Other times in the form of the verdicts' own."""
+        return self.clock.write(seconds, self.extract.time)
 
     @property
     def seconds(self) -> Array:
@@ -62,13 +72,14 @@ class Stream:
     """Made by `Model.stream`. The verdicts do not depend on how a log is cut into pieces."""
 
     def __init__(
-        self, model: Diagnoser, estimator: str, per_fault: bool, state: str | None
+        self, model: Diagnoser, estimator: str, per_fault: bool, state: str | None, expected: bool
     ) -> None:
         if estimator not in model.monitor.estimators:
             raise InputError(
                 f"There is no estimator '{estimator}'. Choose {listing(model.monitor.estimators)}."
             )
         self._model, self._estimator, self._per_fault = model, estimator, per_fault
+        self._with_expected = expected
         self._said: set[str] = set()
         self._state = StreamState(
             model.monitor.start([estimator]),
@@ -77,6 +88,7 @@ class Stream:
             np.zeros(1, dtype=np.int64),
             np.zeros(3, dtype=np.int64),
             np.zeros(len(model.layout.signals), dtype=np.int64),
+            np.full((model.layout.width, len(model.layout.outputs)), np.nan),
             model.layout.treatment.start() if model.layout.treatment else None,
         )
         if state is not None:
@@ -116,6 +128,7 @@ class Stream:
             log = log[running]
         self._check_values(table.source, log)
         parts, diagnosis = [state.latest[: repeats * layout.width]], None
+        expected = [state.expected] * repeats
         if len(log):
             blind_before = state.monitor.blind[0]
             diagnosis = self._model.monitor.advance(state.monitor, log)
@@ -127,6 +140,12 @@ class Stream:
                     "residual, because values are missing."
                 )
             state.latest = parts[-1][np.arange(-layout.width, 0)]
+            state.expected = np.nan * state.expected
+            if self._with_expected:
+                faults = self._model.monitor.faults
+                found = expectation(diagnosis, parts[-1], log.values, faults).value
+                expected.append(found.reshape(-1, found.shape[2]))
+                state.expected = found[-1].copy()
         verdicts = Verdicts.joined(parts if repeats else parts[-1:])
         if running is not None:
             verdicts = verdicts.spread(np.r_[[True] * repeats, running].astype(bool))
@@ -144,10 +163,27 @@ class Stream:
         onset = clock.write(verdicts.onset, extract.time)
         names = self._model.monitor.faults, layout.suspects
         columns = verdict_columns(verdicts, onset, missing, *names, self._per_fault)
+        if self._with_expected:
+            columns |= self._expected_columns(expected, extract, repeats)
         if extract.running is not None:
             columns["judged"] = extract.running[extract.cells].astype(np.int64)
         frame = pd.DataFrame(place | columns, copy=False)
-        return Piece(frame, extract, log, diagnosis, bool(clock.home))
+        return Piece(frame, extract, log, diagnosis, clock)
+
+    def interrupt(self) -> None:
+        """For faultbank's own commands: no value is held from the rows so far to the next."""
+        if (treatment := self._model.layout.treatment) and treatment.every:
+            self._state.treatment = treatment.start()
+
+    def _expected_columns(
+        self, parts: list[Array], extract: Extract, repeats: int
+    ) -> dict[str, Array]:
+        outputs = self._model.layout.outputs
+        values = np.vstack([np.zeros((0, len(outputs))), *parts])
+        if extract.running is not None:
+            judged = extract.running | (np.arange(len(extract.running)) < repeats)
+            values = np.vstack([np.full(len(outputs), np.nan), values])[np.cumsum(judged) * judged]
+        return {f"expected.{name}": values[extract.cells, at] for at, name in enumerate(outputs)}
 
     @property
     def _owner(self) -> str:

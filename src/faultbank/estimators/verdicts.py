@@ -11,6 +11,7 @@ from faultbank.residuals.scaling import Scaling
 
 NO_FAULT, UNKNOWN_FAULT = -1, -2
 SUSPECTS = 3
+_SENSELESS = 100.0  # deviations of a signal; the bank clips such a reading, so it tells nothing
 
 
 @dataclass(frozen=True)
@@ -60,9 +61,14 @@ class Diagnosis(NamedTuple):
     errors: Array  # (time, positions, outputs) reading less expectation, in the bank's scaling
     usual_errors: Array  # (positions, outputs) their healthy deviation
     scaling: Scaling
+    spread: Array | float = 1.0  # (time, positions, 1) by which the errors may exceed the usual
+    stand_ins: Array | float = np.nan  # like `errors`: predictions for outputs without a reading
+    by_inputs: Array | bool = False  # (outputs,) whether no other output has a part in its error
 
-    def expected(self, values: Array) -> Array:
-        """What each output of (time, positions, signals) should have read."""
+    def predicted(self, values: Array) -> Array:
+        """What the bank made of each output of (time, positions, signals)."""
         inputs = values.shape[2] - self.errors.shape[2]
         errors = np.pad(self.errors, ((0, 0), (0, 0), (inputs, 0)))
-        return self.scaling.corrected(values, errors)[:, :, inputs:]
+        from_reading = self.scaling.corrected(values, errors)[:, :, inputs:]
+        usable = (np.abs(self.errors) < _SENSELESS) | np.isnan(self.stand_ins)
+        return np.where(usable, from_reading, self.stand_ins)

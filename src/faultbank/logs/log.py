@@ -137,7 +137,11 @@ class Layout:
         """Rows are put in time order, and of rows with the same time the first one counts."""
         wide = self.is_wide(table)
         long = bool(self.positions) and not wide
-        place = self._places(table) if long else np.zeros(len(table), dtype=int)
+        place = (
+            self.places(table, self.position or "position")
+            if long
+            else np.zeros(len(table), dtype=int)
+        )
         if self.time is None:
             counted = pd.Series(place).groupby(place).cumcount() if long else range(len(table))
             stamps = pd.Series(np.asarray(counted, dtype=np.int64) + first_row)
@@ -186,9 +190,9 @@ class Layout:
             values[:, :, index] = table.parse(column).values[:, None] if column else np.nan
         return values
 
-    def _places(self, table: Table) -> Array:
+    def places(self, table: Table, column: str) -> Array:
         known = np.array(self.positions)
-        given = table.numbers(self.position or "position")
+        given = table.numbers(column)
         places = np.searchsorted((known[1:] + known[:-1]) / 2, given)
         strange = ~(np.abs(known[places] - given) <= 0.01 * np.diff(known).min())
         if strange.any():

@@ -30,9 +30,7 @@ class MaintenanceLog:
 
     @classmethod
     def read(cls, path: PathLike, options: ReadOptions) -> "MaintenanceLog":
-        """Of the options for the plant's logs, only those on time hold for this file too."""
-        own = ReadOptions(dates=options.dates, timezone=options.timezone)
-        return cls.of(read_cells(path, own))
+        return cls.of(read_entries(path, options))
 
     @classmethod
     def of(cls, table: Table) -> "MaintenanceLog":
@@ -84,6 +82,11 @@ class MaintenanceLog:
                 "Pass --timezone for the other, such as Europe/Berlin."
             )
         return seconds
+
+
+def read_entries(path: PathLike, options: ReadOptions) -> Table:
+    """Of the options for the plant's logs, only those on time hold for such a file too."""
+    return read_cells(path, ReadOptions(dates=options.dates, timezone=options.timezone))
 
 
 def names_in(table: Table, column: str) -> pd.Series:

@@ -44,6 +44,12 @@ class Asked:
         return [f"--{key.replace('_', '-')}" for key in given]
 
 
+def seconds_per_unit(time: str | None, habits: Habits) -> float:
+    """Of a plain time column, where its name gives a unit."""
+    name = "" if habits.home else time or ""
+    return seconds_in(unit_in(name) or (words(name) or ("",))[-1]) or 1.0
+
+
 @dataclass(frozen=True)
 class Survey:
     """Tidy tables of a plant in health. The first decides what is recognised."""
@@ -128,9 +134,7 @@ class Survey:
 
     @property
     def _seconds_in_unit(self) -> float:
-        """Of a plain time column, where its name gives a unit."""
-        name = "" if self.habits.home else self.tables[0].time or ""
-        return seconds_in(unit_in(name) or (words(name) or ("",))[-1]) or 1.0
+        return seconds_per_unit(self.tables[0].time, self.habits)
 
     @cached_property
     def _times(self) -> list[tuple[Array, Clock]]:

@@ -1,15 +1,20 @@
 """The report on one log: its events first, then the signals and statistics behind them."""
 
+import csv
+import io
 from collections import Counter
 
 import numpy as np
+import pandas as pd
 
 from faultbank.diagnosis.events import EventList
+from faultbank.diagnosis.expectation import expectation
 from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.stream import Piece
 from faultbank.errors import InputError
 from faultbank.estimators.verdicts import UNKNOWN_FAULT
 from faultbank.faults.catalogue import UNKNOWN
+from faultbank.logs.write import csv_text
 from faultbank.reports import diagnosis_plots, wording
 from faultbank.reports.diagnosis_plots import Timeline
 from faultbank.reports.pages import png, render
@@ -25,14 +30,23 @@ class DiagnosisReport:
 
     def __init__(self, model: Model, estimator: str, name: str) -> None:
         self._model, self._estimator, self._name = model, estimator, name
-        self._events, self._counts = EventList(), Counter[str]()
+        self._events, self._counts = EventList(model.monitor.faults), Counter[str]()
         self._suspected = np.zeros(len(model.layout.suspects), dtype=int)  # rows for each
         self._sketches: dict[str, Sketch] = {}
-        self._dated = False
+        self._dated, self._ended = False, list[pd.DataFrame]()
+        self._log: dict[str, str] = {}
 
-    def add(self, piece: Piece) -> None:
+    def add(self, piece: Piece, log: str | None = None) -> None:
+        """Where there are several recordings, `log` names that of the piece."""
+        if self._log and self._log["log"] != log:
+            self._ended.append(self._events.table().assign(**self._log))
+            self._events = EventList(self._model.monitor.faults)
+        self._log = {} if log is None else {"log": log}
+        self._add(piece)
+
+    def _add(self, piece: Piece) -> None:
         table, log, diagnosis = piece.verdicts, piece.log, piece.diagnosis
-        self._events.add(table, piece.seconds)
+        self._events.add(table, piece.seconds, piece.written)
         self._counts.update(
             rows=int(table["score"].count()), **table[["alarm", "outside"]].sum().astype(int)
         )
@@ -52,8 +66,9 @@ class DiagnosisReport:
             )
             series |= {"residual": diagnosis.errors / diagnosis.usual_errors, "fault": shown}
         else:
-            expected = diagnosis.expected(log.values)
-            series |= {"read": log.values[:, :, -expected.shape[2] :], "expected": expected}
+            value, band = expectation(diagnosis, said, log.values, self._model.monitor.faults)
+            series |= {"read": log.values[:, :, -value.shape[2] :], "expected": value}
+            series |= {"band_low": value - band, "band_high": value + band}
         # On a grid the largest size in a time row is written last, and stands for the row.
         cells = np.argsort(np.abs(np.nan_to_num(said.size)), kind="stable")
         cells = cells[said.fault[cells] >= 0]
@@ -65,7 +80,8 @@ class DiagnosisReport:
             self._sketches.setdefault(key, Sketch(rows.shape[1])).add(rows)
 
     def html(self, warnings: list[str]) -> str:
-        model, events = self._model, self._events.table()
+        model, tables = self._model, [*self._ended, self._events.table().assign(**self._log)]
+        events = pd.concat([own for own in tables if len(own)] or tables, ignore_index=True)
         if not self._sketches:
             raise InputError(f"No row of {self._name} was judged, so there is nothing to report.")
         time = self._sketches["time"].low[:, 0]
@@ -81,6 +97,7 @@ class DiagnosisReport:
             figures = {"signals": diagnosis_plots.signals(model, line, shown)}
         figures["score"] = diagnosis_plots.score_and_sizes(model, line, faults)
         longest = events.sort_values("rows", ascending=False, kind="stable")
+        listed = longest[:_MOST_EVENTS].sort_index()
         return render(
             "diagnosis.html",
             model=model,
@@ -89,7 +106,8 @@ class DiagnosisReport:
             counts=self._counts,
             event_count=len(events),
             main=wording.event_table(model, longest[:1]).to_dict("records"),
-            events=wording.event_table(model, longest[:_MOST_EVENTS].sort_index()),
+            events=wording.event_table(model, listed),
+            review=list(csv.reader(io.StringIO(csv_text(listed)))),
             unknown=(events["fault"] == UNKNOWN).any(),
             warnings=warnings[:20],
             hidden=len(outputs) - len(shown),

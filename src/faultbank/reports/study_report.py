@@ -69,6 +69,10 @@ def study_report(model: Model, plots: dict[str, bytes], per: str, shape: str) ->
         all_smallest=wording.smallest(model),
         comparison=wording.comparison(table, intervals=True),
         confusions=wording.confusions(model),
+        update=wording.update(model),
+        differences=wording.differences(model.table("differences"))
+        if model.findings.get("differences")
+        else pd.DataFrame(),
         sensors=wording.sensors(model),
         observers=wording.observers(model),
         parameters=wording.parameters(model),

@@ -201,6 +201,14 @@ def event_table(model: Model, events: pd.DataFrame) -> pd.DataFrame:
         texts = [fault_size(model, first, s) for s in (event.size, event.size_low, event.size_high)]
         return "-" if pd.isna(event.size) else "{}\n{} to {}".format(*texts)
 
+    def trend(event: Any) -> str:
+        if pd.isna(event.high_at):
+            return str(event.trend)
+        latest = "later" if pd.isna(event.high_at_latest) else moment(event.high_at_latest)
+        high = next(f.high for f in model.monitor.faults if f.name == firsts[event.fault])
+        reaches = f"{fault_size(model, firsts[event.fault], high)} at {moment(event.high_at)}"
+        return f"{event.trend}\nto {reaches}\n({moment(event.high_at_earliest)} to {latest})"
+
     return pd.DataFrame(
         {
             "fault": event.fault,
@@ -208,11 +216,25 @@ def event_table(model: Model, events: pd.DataFrame) -> pd.DataFrame:
             "start": moment(event.start),
             "end": "ongoing" if event.ongoing else moment(event.end),
             "size": size(event),
-            "trend": event.trend,
+            "trend": trend(event),
             "rows": f"{event.rows:,}",
             "signals": event.signals,
         }
         for event in events.itertuples()
+    )
+
+
+def differences(table: pd.DataFrame) -> pd.DataFrame:
+    sizes = table[["offset", "error", "error_before"]].map(number)
+    shares = table[["blamed", "beyond_range"]].map(percent)
+    return table[["signal"]].join(sizes).join(shares).rename(columns=lambda n: n.replace("_", " "))
+
+
+def update(model: Model) -> pd.DataFrame:
+    """Empty for a model that is no update of another."""
+    return pd.DataFrame(
+        row | {"rows": f"{row['rows']:,}", "old": percent(row["old"]), "new": percent(row["new"])}
+        for row in model.findings.get("update", ())
     )
 
 

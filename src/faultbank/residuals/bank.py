@@ -31,11 +31,15 @@ class BankState:
 
 
 def run_bank(bank: Bank, sampling: Sampling, log: Log, state: BankState | None = None) -> Array:
-    """(time, positions, channels + 1): the residuals, then the spread to expect of them.
+    """(time, positions, channels + 1): the residuals, then the spread to expect of them."""
+    return observe(bank, sampling, log, state or BankState.start(bank))[0]
 
-    The filters start afresh after each gap in time.
+
+def observe(bank: Bank, sampling: Sampling, log: Log, state: BankState) -> tuple[Array, Array]:
+    """The residuals, and (time, positions, outputs) predictions that need no reading.
+
+    A grid's bank has none of those. The filters start afresh after each gap in time.
     """
-    state = state or BankState.start(bank)
     breaks = sampling.breaks(log.time, state.last_time[0])
     parts = []
     for rows in between(breaks):
@@ -43,8 +47,12 @@ def run_bank(bank: Bank, sampling: Sampling, log: Log, state: BankState | None =
             state.filters = bank.start()
         filters: Any = state.filters
         if isinstance(bank, PhysicsBank):  # equations integrate over the time that really passed
-            parts.append(bank.advance(filters, log.time[rows], log.values[rows]))
+            parts.append(bank.observe(filters, log.time[rows], log.values[rows]))
+        elif isinstance(bank, SignalBank):
+            parts.append(bank.observe(filters, log.values[rows]))
         else:
-            parts.append(bank.advance(filters, log.values[rows]))
+            residuals = bank.advance(filters, log.values[rows])
+            parts.append((residuals, np.nan * residuals[:, :, :1]))
     state.last_time[0] = log.time[-1]
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    residuals, predicted = parts[0] if len(parts) == 1 else map(np.vstack, zip(*parts, strict=True))
+    return residuals, predicted

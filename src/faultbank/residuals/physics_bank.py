@@ -92,9 +92,10 @@ class PhysicsBank:
             np.full(1, np.nan),
         )
 
-    def advance(self, state: PhysicsBankState, time: Array, values: Array) -> Array:
-        """(time, 1, signals) -> (time, 1, channels + 1), the last being their expected spread."""
-        identified = self.identified.advance(state.identified, values[:, :, self.shared])[:, 0]
+    def observe(self, state: PhysicsBankState, time: Array, values: Array) -> tuple[Array, Array]:
+        """As `SignalBank.observe`, whose predictions it passes on."""
+        identified, predicted = self.identified.observe(state.identified, values[:, :, self.shared])
+        identified = identified[:, 0]
         steps, state.time[0] = np.diff(time, prepend=state.time), time[-1]
         held = hold(values[:, 0], BRIDGED_ROWS, state.latest, state.ages)
         y = values[:, 0, self.covered]
@@ -116,4 +117,4 @@ class PhysicsBank:
                     np.where(np.isnan(said.innovations).all(axis=1, keepdims=True), np.nan, moved)
                 )
             own.append(errors[:, j] * trust / unit[:, j])
-        return np.hstack([identified[:, :-1], *own, identified[:, -1:]])[:, None]
+        return np.hstack([identified[:, :-1], *own, identified[:, -1:]])[:, None], predicted

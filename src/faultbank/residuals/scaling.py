@@ -50,6 +50,16 @@ class Scaling:
         """What a scaled change of 1 is in the signal's own units, near these values."""
         return self.scale * np.where(self.floor > 0, np.maximum(values, self.floor), 1.0)
 
+    def restored(self, standard: Array) -> Array:
+        """The last signals, from their scaled values back to their own units."""
+        own = slice(len(self.scale) - standard.shape[-1], None)
+        values, floor = standard * self.scale[own] + self.centre[own], self.floor[own]
+        if not floor.any():
+            return values
+        knee = np.log(np.where(floor > 0, floor, 1.0))
+        grown = np.exp(np.clip(values, knee, 50)) + floor * np.minimum(values - knee, 0)
+        return np.where(floor > 0, grown, values)
+
     def corrected(self, values: Array, errors: Array) -> Array:
         """The values, less errors that are given in scaled units."""
         shift = errors * self.scale

@@ -99,12 +99,20 @@ class SignalBank:
 
     def advance(self, state: SignalBankState, values: Array) -> Array:
         """(time, 1, signals) -> (time, 1, channels + 1), the last being their expected spread."""
+        return self.observe(state, values)[0]
+
+    def observe(self, state: SignalBankState, values: Array) -> tuple[Array, Array]:
+        """The residuals, and (time, 1, outputs) what each output should read, even if missing."""
         standard = self.scaling(values[:, 0])
         y, said = np.ascontiguousarray(standard[:, self.inputs :]), self.predict(state, standard)
         drive = _drive(said.taps)
-        found = {"free_run": y - said.expected}
+        found, predicted = {"free_run": y - said.expected}, said.expected
         if "cross" in self.kinds:
-            found["cross"] = self._cross(state, said, found["free_run"])
+            # Through a gap, an output is taken to keep its distance from the prediction.
+            filled = said.expected + fade(found["free_run"], 1, state.last_error)
+            cross = self._cross(state, said.taps, filled)
+            found["cross"] = np.where(said.resumed[:, None] < SETTLING_ROWS, np.nan, cross)
+            predicted = predicted if self.inputs else filled - cross
         innovation, variance = self.kalman.run(drive, y[None], state.kalman)
         # Scaled to the steady variance, so that neither the start nor a gap's end stands out.
         found["innovation"] = innovation[0] * np.sqrt(self.kalman.variance / variance[0])
@@ -121,7 +129,8 @@ class SignalBank:
             residuals[:, index * y.shape[1] : (index + 1) * y.shape[1]] = found[kind] + unknown
         causes = self.spread.causes(said.taps[:, :, : self.inputs], said.disagreement, state.causes)
         residuals[:, -1] = self.spread(causes, said.age)
-        return residuals[:, None]
+        predicted = np.where(said.age[:, None] > 0, self.scaling.restored(predicted), np.nan)
+        return residuals[:, None], predicted[:, None]
 
     def predict(self, state: SignalBankState, standard: Array) -> Prediction:
         """From scaled signals (time, signals). A missing input holds its last value."""
@@ -140,15 +149,11 @@ class SignalBank:
             expected, disagreement = self.ensemble(filtered(u, state.input_filters), expected)
         return Prediction(taps, expected, disagreement, age, resumed)
 
-    def _cross(self, state: SignalBankState, said: Prediction, errors: Array) -> Array:
-        """Through a short gap, an output is taken to keep its distance from the prediction."""
-        y = said.expected + fade(errors, 1, state.last_error)
+    def _cross(self, state: SignalBankState, taps: Array, y: Array) -> Array:
         output_taps = tap(y, OUTPUT_TIME_CONSTANTS, state.output_taps).reshape(len(y), -1)
-        weights, split = self.weights[:, y.shape[1] :], said.taps[0].size
-        cross = said.taps.reshape(len(y), split) @ weights[:split] + weights[-1]
-        cross += output_taps @ weights[split:-1]
-        cross[said.resumed < SETTLING_ROWS] = np.nan
-        return cross
+        weights, split = self.weights[:, y.shape[1] :], taps[0].size
+        cross = taps.reshape(len(y), split) @ weights[:split] + weights[-1]
+        return cross + output_taps @ weights[split:-1]
 
 
 def _drive(taps: Array) -> Array:

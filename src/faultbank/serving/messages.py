@@ -28,6 +28,7 @@ class Choices(BaseModel):
         None, description="Default: the server's."
     )
     per_fault: bool = Field(False, description="Add p.NAME and size.NAME for every fault.")
+    expected: bool = Field(False, description="Add expected.NAME for every output.")
 
 
 class Query(Choices):

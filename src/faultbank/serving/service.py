@@ -75,7 +75,9 @@ class Service:
 
     def _stream(self, choices: Choices, query: Query, state: str | None = None) -> Stream:
         estimator = choices.estimator or query.estimator or self._estimator
-        return self._model.stream(estimator, choices.per_fault or query.per_fault, state)
+        per_fault = choices.per_fault or query.per_fault
+        expected = choices.expected or query.expected
+        return self._model.stream(estimator, per_fault, state, expected=expected)
 
     def _verdicts(self, stream: Stream, table: Table) -> bytes:
         return messages.records_json(self._take(stream, table).verdicts) if len(table) else b"[]"

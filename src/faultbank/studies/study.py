@@ -118,6 +118,7 @@ class Study(Settings):
     format: Literal[1] = 1
     name: str = Field("study", min_length=1, max_length=200)
     seed: int = Field(0, ge=0, lt=2**32)
+    keep_data: bool = True  # whether the model keeps a sample of its logs, for an update
     logs: LogSettings | None = None
     plant: Annotated[AnyPlant, Field(discriminator="kind")] | None = None
     equations: EquationSettings | None = None

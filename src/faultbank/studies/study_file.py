@@ -31,6 +31,13 @@ def read_study(name: str, settings: Mapping[str, Any]) -> Study:
     return build_study(values, name).anchored(path.parent)
 
 
+def study_of_text(text: str, source: str) -> Study:
+    try:
+        return build_study(tomllib.loads(text), source)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{source} cannot be read as TOML: {error}.") from error
+
+
 def read_equations(name: str) -> dict[str, Any]:
     """The [equations] of a study file or a built-in study, and its parameter faults."""
     values = _read_toml(name)[1]

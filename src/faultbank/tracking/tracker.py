@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from faultbank.diagnosis.model import Model
 from faultbank.errors import InputError
 from faultbank.logs.write import csv_text
 from faultbank.storage.mlflow_store import Store, import_mlflow
@@ -46,17 +47,24 @@ class Tracker:
             )
         return cls(store, client, found.experiment_id)
 
-    def record(self, outcome: Outcome) -> str:
-        """The parent run's id. Its artifact "model" is the model folder."""
-        with self.store.failing_as("The model is fitted, but not tracked in"):
-            return self._recorded(outcome)
+    def record(self, outcome: Outcome, updated: Model | None = None) -> str:
+        """The study's run, whose artifact "model" is the model folder.
 
-    def _recorded(self, outcome: Outcome) -> str:
-        model, training = outcome.model, outcome.training
-        settings = outcome.study.model_dump(mode="json", by_alias=True, exclude_none=True)
+        It stands under the run of the model that was `updated`, if this store has one.
+        """
+        with self.store.failing_as("The model is fitted, but not tracked in"):
+            return self._recorded(outcome, updated)
+
+    def _recorded(self, outcome: Outcome, updated: Model | None) -> str:
+        model, training = outcome.model, outcome.training.fitted
+        settings = outcome.training.study.model_dump(mode="json", by_alias=True, exclude_none=True)
+        settings["fingerprint"] = model.fingerprint
+        origin = None if updated is None else self._run_of(updated)
+        if updated is not None:
+            settings["updated"] = {"fingerprint": updated.fingerprint, "run": origin or "untracked"}
         shared = {"dataset_hash": model.dataset_hash, "false_alarm_rate": model.false_alarm_rate}
         figures = {row["estimator"]: row for row in model.findings["comparison"]}
-        with self._run(model.name, None) as parent, tempfile.TemporaryDirectory() as scratch:
+        with self._run(model.name, origin) as parent, tempfile.TemporaryDirectory() as scratch:
             self._log(parent, dict(_flattened(settings)) | shared, figures["mlp"])
             model.save(Path(scratch, "model"))
             Path(scratch, "plots").mkdir()
@@ -78,6 +86,12 @@ class Tracker:
                     best = {"best_validation_loss": network.validation_loss}
                     self._log(child, parameters, best, network.curve)
         return parent
+
+    def _run_of(self, model: Model) -> str | None:
+        experiments = [own.experiment_id for own in self.client.search_experiments()]
+        wanted = f"params.fingerprint = '{model.fingerprint}'"
+        runs = self.client.search_runs(experiments, wanted, max_results=1)
+        return str(runs[0].info.run_id) if runs else None
 
     def register(self, run: str, name: str) -> str:
         """The new version's number."""

@@ -14,14 +14,15 @@ from faultbank.evaluation.metrics import Scorecard
 from faultbank.logs.log import Log
 from faultbank.training.fit_baselines import Baseline
 
+Cards = dict[tuple[int, str], Scorecard]  # by a model's index and estimator; baselines have -1
+
 
 def compare(
     models: Sequence[Model], dataset: Dataset, baselines: dict[str, Baseline], executor: Executor
-) -> dict[tuple[int, str], Scorecard]:
-    """A scorecard for each model's index and estimator; the baselines have index -1."""
+) -> Cards:
     for model in models:
         _check_fits(model, dataset)
-    cards: dict[tuple[int, str], Scorecard] = {}
+    cards: Cards = {}
     job = models, dataset, baselines
     for found in executor.map("Comparing", _score_shard, job, dataset.shards):
         for key, card in found.items():
@@ -29,7 +30,7 @@ def compare(
     return cards
 
 
-def comparison_table(cards: dict[tuple[int, str], Scorecard], names: Sequence[str]) -> pd.DataFrame:
+def comparison_table(cards: Cards, names: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame(
         {"model": [*names, "baseline"][model], "estimator": estimator, **card.summary()}
         for (model, estimator), card in cards.items()
@@ -58,12 +59,10 @@ def _check_fits(model: Model, dataset: Dataset) -> None:
         )
 
 
-def _score_shard(
-    job: tuple[Sequence[Model], Dataset, dict[str, Baseline]], shard: int
-) -> dict[tuple[int, str], Scorecard]:
+def _score_shard(job: tuple[Sequence[Model], Dataset, dict[str, Baseline]], shard: int) -> Cards:
     models, dataset, baselines = job
     taught = [fault.name for fault in dataset.subject.faults]
-    cards: dict[tuple[int, str], Scorecard] = {}
+    cards: Cards = {}
     runs = [run for run in dataset.runs(shard) if run.split == TEST]
     if not runs:
         return cards

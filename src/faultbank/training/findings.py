@@ -1,6 +1,5 @@
 """Tables that tell a user what a fitted model knows."""
 
-import itertools
 from collections import Counter
 from dataclasses import replace
 
@@ -79,8 +78,8 @@ def recording_counts(dataset: Dataset) -> pd.DataFrame:
     """For each recorded fault, its rows and the unbroken recordings that they come from."""
     subject, rows, recordings = dataset.subject, Counter[int](), Counter[int]()
     before = -1, -1, np.nan
-    for run in itertools.islice(dataset.every_run(), dataset.manifest["logged_runs"]):
-        fault = int(run.labels.fault.max())
+    for run in dataset.logged_runs():
+        fault = run.label
         follows = 0 < run.log.time[0] - before[2] <= subject.sampling.gap
         recordings[fault] += not (follows and before[:2] == (fault, run.source))
         rows[fault] += len(run.log)

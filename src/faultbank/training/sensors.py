@@ -75,7 +75,7 @@ def sensor_table(
     outputs = range(len(layout.inputs), len(layout.signals))
     errors = [
         log.values[:, :, outputs.start :]
-        - monitor.advance(monitor.start(["mlp"]), log).expected(log.values)
+        - monitor.advance(monitor.start(["mlp"]), log).predicted(log.values)
         for log in held_out
     ]
     errors = [own[len(own) // 4 :] for own in errors]  # the start is not the model's fault

@@ -1,6 +1,5 @@
 """The logged stretches of a study with recorded faults, as series of inputs and residuals."""
 
-import itertools
 from collections import Counter
 from typing import NamedTuple
 
@@ -36,15 +35,14 @@ def read_stretches(material: Material) -> list[Stretch]:
     That holds for faulty ones too, or the bank's own quirks would tell them from health.
     """
     dataset, inputs = material.dataset, len(material.dataset.subject.layout.inputs)
-    logged = dataset.manifest["logged_runs"]
     cells, met = Counter[int](), Counter[tuple[int, int, str]]()
-    for run in itertools.islice(dataset.every_run(), logged):
-        cells[_label(run)] += run.labels.fault[:, :, 0].size
+    for run in dataset.logged_runs():
+        cells[run.label] += run.labels.fault[:, :, 0].size
     stretches, log, source = [], None, -1
-    for run in sorted(itertools.islice(dataset.every_run(), logged), key=_place):
+    for run in sorted(dataset.logged_runs(), key=_place):
         gap = np.inf if log is None or run.source != source else run.log.time[0] - log.time[-1]
-        log = _after(log, run.log) if log and gap <= dataset.subject.sampling.gap else run.log
-        fault, fold, source = _label(run), SPARE if run.split == TEST else run.fold, run.source
+        log = after(log, run.log) if log and gap <= dataset.subject.sampling.gap else run.log
+        fault, fold, source = run.label, SPARE if run.split == TEST else run.fold, run.source
         met[fault, fold, run.split] += 1
         thinned = (met[fault, fold, run.split] - 1) % (1 + cells[fault] // _CELLS_PER_LABEL)
         if not thinned:
@@ -53,14 +51,10 @@ def read_stretches(material: Material) -> list[Stretch]:
     return stretches
 
 
-def _label(run: Run) -> int:
-    return int(run.labels.fault.max())
-
-
 def _place(run: Run) -> tuple[int, float]:
     return run.source, run.log.time[0]
 
 
-def _after(before: Log, log: Log) -> Log:
+def after(before: Log, log: Log) -> Log:
     lead = before[-_LEAD_IN:]
     return Log(np.hstack([lead.time, log.time]), np.vstack([lead.values, log.values]))

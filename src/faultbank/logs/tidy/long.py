@@ -174,7 +174,8 @@ class Long:
         return units
 
     def _labelled(self, table: Table) -> Table:
-        if not self.labels or self.needs.habits:
+        if not self.labels or not table.whole:
+            self.labels.clear()
             return table
         labels, seconds = pd.concat(self.labels), replace(self.clock).read(table, "time")[0]
         labels = labels.groupby(level=0).last().reindex(seconds, method="nearest")

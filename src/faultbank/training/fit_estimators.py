@@ -1,15 +1,11 @@
-"""From a dataset to a monitor whose three estimators keep the same false-alarm rate."""
+"""Fitting the MLP, the GLR and the threshold to one sample of the evidence."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.executors import Executor
-from faultbank.datasets.identification import Identified
-from faultbank.diagnosis.monitor import Monitor
-from faultbank.estimators.calibration import Calibrated, Estimator, calibrate
+from faultbank.estimators.calibration import Estimator
 from faultbank.estimators.glr import Glr
 from faultbank.estimators.opinion import Sample
 from faultbank.estimators.threshold import Threshold
@@ -17,63 +13,51 @@ from faultbank.estimators.window import WindowDetector
 from faultbank.evidence.evidence import Evidence
 from faultbank.numerics import Array
 from faultbank.residuals.grid_banks import KalmanGridBank
-from faultbank.studies.study import Study
-from faultbank.training.false_alarms import find_limits
-from faultbank.training.fit_evidence import fit_evidence, tolerances
+from faultbank.studies.study import AlarmSettings, Study
+from faultbank.training.fit_evidence import tolerances
 from faultbank.training.material import Material
-from faultbank.training.sampling import draw_samples
-from faultbank.training.survey import survey
 
 if TYPE_CHECKING:
     from faultbank.estimators.train_mlp import TrainedMlp
 
 
-@dataclass(frozen=True)
-class Training:
-    monitor: Monitor
-    identified: Identified
+class Fitted(NamedTuple):
+    estimators: dict[str, Estimator]
     networks: "list[TrainedMlp]"  # one for each architecture
     chosen: int
 
 
-def train(study: Study, dataset: Dataset, executor: Executor) -> Training:
-    material = Material.of(study, dataset)
-    evidences = fit_evidence(material, study.alarms.longest_window, executor)
-    evidence = evidences[-1]
-
-    sample, boundary = draw_samples(material, evidences, study.seed, executor)
-    held_out = sample[boundary:]
-    job = study, sample[:boundary], held_out, evidence, _anchored(material)
+def fit_estimators(
+    study: Study,
+    material: Material,
+    evidence: Evidence,
+    sample: Sample,
+    boundary: int,
+    executor: Executor,
+) -> Fitted:
+    """The cells of `sample` from `boundary` on only stop the networks and choose among them."""
+    job = study, sample[:boundary], sample[boundary:], evidence, _anchored(material)
     networks = list(executor.map("Training the MLP", _train_network, job, study.mlp.architectures))
     chosen = int(np.argmin([network.validation_loss for network in networks]))
     own = _own_channels(material)
     estimators: dict[str, Estimator] = {
         "mlp": networks[chosen].mlp,
-        "glr": Glr.fit(sample, evidence.view, tolerances(dataset.subject), own),
+        "glr": Glr.fit(sample, evidence.view, tolerances(material.dataset.subject), own),
         "threshold": Threshold.fit(sample, evidence, own),
     }
+    return Fitted(estimators, networks, chosen)
 
-    limits = find_limits(material, evidences, estimators, study.alarms, executor)
-    calibrated: dict[str, Calibrated | WindowDetector] = {
-        name: calibrate(estimator, limits[name], held_out, len(evidence.view.faults))
-        for name, estimator in estimators.items()
-    }
-    *_, tested, final = material.identified.banks
-    if window := study.alarms.window_glr:
-        assert isinstance(final, KalmanGridBank)  # a study is checked for that
-        faults, columns = evidence.view.faults, getattr(dataset.study.plant, "fault_columns", {})
-        calibrated["window_glr"] = WindowDetector.design(
-            final, faults, columns, window, study.alarms.rate
-        )
-    monitor = Monitor(
-        final,
-        evidence,
-        *survey(dataset),
-        calibrated,
-        tested if material.is_real else None,
-        evidences[-2].portraits,
-    )
-    return Training(monitor, material.identified, networks, chosen)
+
+def window_detectors(
+    material: Material, evidence: Evidence, alarms: AlarmSettings
+) -> dict[str, WindowDetector]:
+    """The 2-D window GLR where the study asks for it. It is designed, and learns from no run."""
+    if not (window := alarms.window_glr):
+        return {}
+    bank, faults = material.identified.banks[-1], evidence.view.faults
+    assert isinstance(bank, KalmanGridBank)  # a study is checked for that
+    columns = getattr(material.dataset.study.plant, "fault_columns", {})
+    return {"window_glr": WindowDetector.design(bank, faults, columns, window, alarms.rate)}
 
 
 def _anchored(material: Material) -> Array:

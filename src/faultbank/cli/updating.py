@@ -1,0 +1,90 @@
+"""The command that teaches a model what has changed."""
+
+import itertools
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from faultbank.cli import console, options
+from faultbank.cli.making import make_model
+from faultbank.errors import InputError
+from faultbank.logs.options import ReadOptions
+from faultbank.storage.atomic import MANIFEST, check_replaceable
+
+if TYPE_CHECKING:
+    from faultbank.diagnosis.model import Model
+
+
+@options.reads_logs
+def update(
+    model: options.ModelArgument,
+    out: options.ModelOut,
+    reading: ReadOptions,
+    healthy: Annotated[
+        list[str] | None, Argument(metavar="[HEALTHY...]", help="New logs of the healthy plant.")
+    ] = None,
+    labelled: options.Labelled = None,
+    reviewed: Annotated[
+        str | None,
+        Option(
+            metavar="EVENTS",
+            help="The file of `diagnose --events`, with healthy or a name in its column fault.",
+        ),
+    ] = None,
+    log: Annotated[
+        list[str] | None,
+        Option("--log", metavar="LOG", help="The log of those events. May be repeated."),
+    ] = None,
+    forget_before: Annotated[
+        str | None, Option(metavar="TIME", help="Drop what the plant did before this time.")
+    ] = None,
+    forget_all: Annotated[
+        bool, Option("--forget-all", help="Learn from the new logs alone, as after an overhaul.")
+    ] = False,
+    track: options.Track = True,
+    register: options.Register = None,
+) -> None:
+    """Make a model with the same settings that also knows new logs, or events that you marked.
+
+    It first says how the new healthy rows differ, and ends with old and new side by side.
+
+    Example: faultbank update models/pump winter.csv --out models/pump-2
+    """
+    from faultbank.datasets.log_source import read_labelled
+    from faultbank.diagnosis.model import load
+    from faultbank.logs.maintenance import read_entries
+    from faultbank.logs.read import read_logs
+    from faultbank.reports import wording
+    from faultbank.training.update import Update, study_to_update
+
+    old = load(model)
+    study_to_update(old, forget_all)
+    check_replaceable(out, "model")
+    if Path(model).resolve() in out.resolve().parents:
+        raise InputError(f"{out} would lie within the old model. Choose another --out.")
+    planned = Update.plan(
+        old,
+        read_logs(healthy or [], reading, old.needs),
+        read_labelled(labelled or [], reading, old.needs),
+        None if reviewed is None else read_entries(reviewed, reading),
+        read_logs(log or [], reading, old.needs),
+        forget_before,
+        forget_all,
+    )
+    console.show(
+        "How the new healthy rows differ from what the model expects, in each signal's units. "
+        f"It alarms on {wording.percent(planned.differences.alarms)} of them.",
+        wording.differences(planned.differences.table),
+    )
+    if (out / MANIFEST).exists() and Path(model).exists() and out.samefile(model):
+        console.say(f"The old model is kept in {_set_aside(old, out)}.")
+    make_model(planned.carry_out, out, None, track, register, old)
+
+
+def _set_aside(model: "Model", folder: Path) -> Path:
+    folder = folder.resolve()
+    names = (folder.with_name(f"{folder.name}.{number}") for number in itertools.count(1))
+    free = next(name for name in names if not name.exists())
+    model.save(free)
+    return free

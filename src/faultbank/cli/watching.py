@@ -1,0 +1,114 @@
+"""The command that follows a running plant."""
+
+import signal
+import sys
+import threading
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from threadpoolctl import threadpool_limits
+from typer import Argument, Option
+
+from faultbank.cli import console, options
+from faultbank.errors import InputError
+from faultbank.logs.options import ReadOptions
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from faultbank.diagnosis.model import Model
+    from faultbank.serving.live.source import Source
+
+
+@options.reads_logs
+def watch(
+    model: options.ModelArgument,
+    source: Annotated[
+        str,
+        Argument(
+            metavar="SOURCE",
+            help="A growing CSV file, opc.tcp://HOST:PORT, or mqtt://HOST:PORT/TOPIC (or mqtts).",
+        ),
+    ],
+    reading: ReadOptions,
+    tags: Annotated[
+        Path | None, Option(metavar="FILE", help="A TOML table from signals to node ids or topics.")
+    ] = None,
+    state: Annotated[
+        Path | None, Option(metavar="FILE", help="Note the progress here, and go on from it.")
+    ] = None,
+    events: Annotated[
+        bool, Option("--events", help="Write a row when an alarm begins, changes and ends.")
+    ] = False,
+    publish: Annotated[
+        str | None, Option(metavar="mqtt://HOST:PORT/TOPIC", help="Also send each row, as JSON.")
+    ] = None,
+    every: Annotated[
+        str | None,
+        Option(metavar="STEP", help="How long a row of the model is, if its logs did not say."),
+    ] = None,
+    estimator: options.Estimator = "mlp",
+    per_fault: options.PerFault = False,
+    expected: options.Expected = False,
+) -> None:
+    """Follow a running plant, and write a verdict for each new row as CSV, until stopped.
+
+    Credentials come from the variables FAULTBANK_MQTT_* and FAULTBANK_OPCUA_*.
+
+    Example: faultbank watch models/pump mqtt://localhost:1883/plant/pump --state pump.state
+    """
+    from faultbank.diagnosis.events import EventList
+    from faultbank.diagnosis.model import load
+    from faultbank.logs.write import csv_bytes
+    from faultbank.serving.live.judge import Judge, Pace
+    from faultbank.serving.live.publisher import Publisher
+    from faultbank.serving.live.watcher import EventNews, Watcher
+
+    loaded, header = load(model), True
+    threadpool_limits(1)
+    pace = Pace.of(loaded, every)
+    opened = _source(source, loaded, tags, reading, pace.step * pace.unit)
+
+    def write(table: "pd.DataFrame") -> None:
+        nonlocal header
+        sys.stdout.buffer.write(csv_bytes(table, header))
+        sys.stdout.buffer.flush()
+        header = False
+
+    choices = {"estimator": estimator, "per_fault": per_fault, "expected": expected}
+    watcher = Watcher(
+        opened,
+        Judge(loaded, opened, pace, reading, **choices),
+        write,
+        console.say,
+        pace.silence,
+        EventNews(EventList(loaded.monitor.faults)) if events else None,
+        None if publish is None else Publisher(publish, opened),
+        state,
+    )
+    stop = threading.Event()
+    before = {n: signal.signal(n, lambda *_: stop.set()) for n in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        watcher.run(stop.is_set)
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _source(
+    place: str, model: "Model", tags: Path | None, reading: ReadOptions, step: float
+) -> "Source":
+    from faultbank.serving.live.access import read_tags
+    from faultbank.serving.live.growing_file import GrowingFile
+    from faultbank.serving.live.mqtt import Mqtt
+    from faultbank.serving.live.opcua import OpcUa
+
+    if "://" not in place:
+        if tags is not None:
+            raise InputError("--tags is for OPC UA and MQTT. A file's columns go by their names.")
+        return GrowingFile(Path(place), reading, model.layout, model.needs)
+    signals = [*model.needs.columns, *model.needs.optional]
+    places = {} if tags is None else read_tags(tags, signals)
+    if place.lower().startswith("opc.tcp://"):
+        return OpcUa(place, model.needs.columns, places, step)
+    return Mqtt(place, signals, places, reading)

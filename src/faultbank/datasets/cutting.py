@@ -1,0 +1,53 @@
+"""Cutting logs into stretches, and dealing those out to the splits and the folds."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from faultbank.datasets.run import CALIBRATION, FOLDS, SPLIT_CYCLE, TEST, Run
+from faultbank.faults.catalogue import Labels
+from faultbank.logs.log import Log
+
+SHORTEST_STRETCH = 5  # rows
+_LONGEST_STRETCH = 5000  # the network must see the filters with a long past behind them
+# A long log gives only a tenth to the test: what is rare in health must reach the calibration.
+_DEALING = (*SPLIT_CYCLE, *(CALIBRATION if split == TEST else split for split in SPLIT_CYCLE))
+
+
+def cut(logs: Sequence[Log], labels: Sequence[Labels]) -> list[Run]:
+    """The rows of each label, health first, with their splits in turn and contiguous folds."""
+    spans: dict[int, list[tuple[int, int, int]]] = {}
+    for source, own_labels in enumerate(labels):
+        label = own_labels.fault[:, :, 0].max(axis=1)
+        edges = [0, *(np.flatnonzero(np.diff(label)) + 1), len(label)]
+        for start, stop in itertools.pairwise(edges if len(label) else []):
+            if stop - start >= SHORTEST_STRETCH:
+                spans.setdefault(int(label[start]), []).append((source, start, stop))
+    runs: list[Run] = []
+    for _, own in sorted(spans.items()):
+        pieces = _pieces(own)
+        splits = list(itertools.islice(itertools.cycle(_DEALING), len(pieces)))
+        fitted = np.cumsum([split != TEST for split in splits])
+        for (source, rows), split, rank in zip(pieces, splits, fitted, strict=True):
+            fold = int((rank - 1) * FOLDS // fitted[-1])
+            log, marked = logs[source][rows], labels[source][rows]
+            runs.append(Run(len(runs), split, fold, "logged", source, log, marked))
+    return runs
+
+
+def _pieces(spans: list[tuple[int, int, int]]) -> list[tuple[int, slice]]:
+    total, cycle = sum(stop - start for _, start, stop in spans), len(SPLIT_CYCLE)
+    length = total / (cycle * math.ceil(total / (cycle * _LONGEST_STRETCH)))
+    while True:
+        pieces = [
+            (source, slice(int(low), int(high)))
+            for source, start, stop in spans
+            for low, high in itertools.pairwise(
+                np.linspace(start, stop, max(1, round((stop - start) / length)) + 1)
+            )
+        ]
+        if len(pieces) >= cycle:
+            return pieces
+        length *= 0.9

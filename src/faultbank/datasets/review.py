@@ -1,0 +1,128 @@
+"""What the events that a user has looked into say about the rows of their log."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import PurePath
+
+import numpy as np
+
+from faultbank.datasets.labelling import HEALTHY_WORDS, UNSURE, Marks
+from faultbank.diagnosis.model import Model
+from faultbank.diagnosis.stream import Piece
+from faultbank.errors import InputError, listing, warn
+from faultbank.estimators.verdicts import NO_FAULT
+from faultbank.faults.catalogue import HEALTHY, UNKNOWN
+from faultbank.logs.maintenance import MaintenanceLog, names_in
+from faultbank.logs.table import Table
+from faultbank.numerics import Array
+
+_ROUNDING = 0.25  # of a step; a spreadsheet may have rounded the times
+
+
+def marked_events(events: Table, model: Model) -> Table:
+    """Those that teach something, with their faults spelt as the model spells them."""
+    for name in ("start", "end", "fault", *["position"] * bool(model.layout.positions)):
+        events.require(name)
+    spelt = {name.casefold(): name for name in model.faults} | {UNKNOWN: ""}
+    spelt |= dict.fromkeys(HEALTHY_WORDS, HEALTHY)
+    typed = names_in(events, events.require("fault")).str.replace(r"^'(?=[=+\-@])", "", regex=True)
+    names = [spelt.setdefault(name.casefold(), name) for name in typed]
+    injected = {fault.name for fault in model.monitor.faults if not fault.is_recorded}
+    injected |= {f"{first}+{second}" for first in model.faults for second in model.faults}
+    if known := sorted(injected & set(names)):
+        warn(f"{events.source}: the model knows {listing(known)}, so those events teach nothing.")
+    teaching = np.array([name != "" and name not in injected for name in names], dtype=bool)
+    if not teaching.any():
+        raise InputError(
+            f"No event of {events.source} is marked. In its column 'fault', write {HEALTHY} or a "
+            "new fault's name for those that you have looked into."
+        )
+    return replace(events, frame=events.frame.assign(**{events.require("fault"): names})).rows(
+        teaching
+    )
+
+
+def events_by_log(events: Table, logs: Sequence[Table]) -> list[Table]:
+    """The column `log` says whose they are; a log may since have moved to another folder."""
+    column = events.find("log")
+    if len(logs) == 1 and (column is None or events.frame[column].nunique() < 2):
+        return [events]
+    if column is None:
+        raise InputError(f"{events.source} has no column 'log', so give only its one --log.")
+    sources, owners = [log.source for log in logs], []
+    for name in names_in(events, column):
+        alike = [own for own in sources if PurePath(own).name == PurePath(name).name]
+        if name not in sources and len(alike) != 1:
+            raise InputError(f"{events.source} has events of {name}. Give that as a --log too.")
+        owners.append(name if name in sources else alike[0])
+    return [events.rows(np.array(owners) == source) for source in sources]
+
+
+def reviewed_marks(events: Table, log: Table, piece: Piece, model: Model) -> Marks:
+    """For the rows of `piece.extract`. A row with an alarm that nobody marked stays unsure."""
+    time, width = piece.extract.log.time, model.layout.width
+    marks = Marks.healthy(piece.extract)
+    marks.names[:] = UNSURE
+    if not len(events) or piece.diagnosis is None:
+        return marks
+    said, judged = piece.diagnosis.verdicts["mlp"], np.isin(time, piece.log.time)
+    alarm = np.zeros(marks.names.shape, dtype=bool)
+    alarm[judged] = (said.fault != NO_FAULT).reshape(-1, width)
+
+    entries, slack = MaintenanceLog.of(events), _ROUNDING * model.monitor.sampling.step
+    spans = entries.spans(piece.clock, log)
+    starts = np.searchsorted(time, spans[:, 0] - slack)
+    stops = np.searchsorted(time, spans[:, 1] + slack, side="right")
+    if (outside := stops <= starts).any():
+        raise InputError(
+            f"{events.place(int(outside.argmax()))}: {log.source} has no row in this event. Give "
+            "the log that was diagnosed, and see that the spreadsheet has not changed the times."
+        )
+    for row, place in enumerate(_places(events, model)):
+        cells = slice(starts[row], stops[row]), place
+        marks.names[cells], marks.sizes[cells] = entries.faults[row], entries.sizes[row]
+    if not alarm[marks.names != UNSURE].any():
+        warn(f"The model raises no alarm in the events of {events.source}. Is {log.source} theirs?")
+
+    for column, sizes, raised in zip(marks.names.T, marks.sizes.T, alarm.T, strict=True):
+        _bridge_lulls(column, sizes, raised)
+    _fill_in_health(marks.names, alarm)
+    for name in set(entries.faults) - {HEALTHY}:
+        # An event's size is that of what the model took it for, unless it knows the fault.
+        cells_of, index = marks.names == name, [*model.faults, name].index(name)
+        if index == len(model.faults) or not model.monitor.faults[index].sized:
+            marks.sizes[cells_of] = np.nan
+        elif (unsized := cells_of & np.isnan(marks.sizes))[judged].any():
+            marks.sizes[unsized] = np.nanmedian(said.each_size[unsized[judged].ravel(), index])
+    return marks
+
+
+def _places(events: Table, model: Model) -> Array:
+    if not model.layout.positions:
+        return np.zeros(len(events), dtype=int)
+    return model.layout.places(events, "position")
+
+
+def _bridge_lulls(names: Array, sizes: Array, alarm: Array) -> None:
+    """A fault has not cleared in a quiet time that is shorter than its events on either side."""
+    edges = [0, *np.flatnonzero(names[1:] != names[:-1]) + 1, len(names)]
+    spans = [slice(*ends) for ends in itertools.pairwise(edges)]
+    for before, lull, after in zip(spans, spans[1:], spans[2:], strict=False):
+        name, quiet = names[before.start], names[lull.start] == UNSURE and not alarm[lull].any()
+        short = 2 * (lull.stop - lull.start) < after.stop - before.start
+        if quiet and short and name == names[after.start] != HEALTHY:
+            names[lull], sizes[lull] = name, sizes[before.stop - 1]
+
+
+def _fill_in_health(names: Array, alarm: Array) -> None:
+    """The quiet rows that lie nearest to a healthy event are healthy too, and give it its past.
+
+    On a grid, so are the quiet cells beside any marked one.
+    """
+    marked, open_alarm = (names != UNSURE).any(axis=1), (alarm & (names == UNSURE)).any(axis=1)
+    names[marked[:, None] & (names == UNSURE)] = HEALTHY
+    names[open_alarm] = UNSURE
+    known = np.flatnonzero(marked | open_alarm)
+    nearest = known[np.searchsorted((known[1:] + known[:-1]) / 2, np.arange(len(names)))]
+    names[(names[nearest] == HEALTHY).all(axis=1)] = HEALTHY

@@ -1,0 +1,66 @@
+"""How the size of a fault has moved during an event, and where that leads."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from faultbank.numerics import Array
+
+RECENT_ROWS = 20
+_SETTLING_ROWS = 60  # a size without a slope is a fading mean, which climbs for about this long
+
+
+@dataclass
+class Course:
+    """The first and the last rows of: time, size, its lower and upper bound, and slope."""
+
+    rows: int = 0
+    first: list[list[float]] = field(default_factory=list)
+    last: list[list[float]] = field(default_factory=list)
+
+    def extend(self, measures: Array) -> None:
+        self.first += measures[: _SETTLING_ROWS + RECENT_ROWS - len(self.first)].tolist()
+        kept = slice(-3 * RECENT_ROWS, None)
+        self.last = [*self.last, *measures[kept].tolist()][kept]
+        self.rows += len(measures)
+
+    def now(self, ongoing: bool) -> Array:
+        """Medians of the last rows; of more of them once it is over, to pass over a fading end."""
+        return np.asarray(np.median(self.last[-RECENT_ROWS * ongoing :], axis=0))
+
+    def trend(self, ongoing: bool) -> str:
+        """Empty where it cannot be told."""
+        _, size, low, high, _ = self.now(ongoing)
+        if np.isnan(size) or self.rows < 2 * self._skipped:
+            return ""
+        before = self._beginning[1]
+        if abs(size - before) > high - low:
+            return "growing" if abs(size) > abs(before) else "shrinking"
+        return "steady"
+
+    def reaching(self, level: float) -> tuple[float, float, float]:
+        """When a growing size will be at `level`: on its course, at the earliest and latest.
+
+        The course is the line from the event's beginning to now. Its bounds tilt that line by both
+        sizes' intervals, and further where the filters' latest slope lies beyond them.
+        """
+        (began, before, *early, _), (time, size, *late, slope) = self._beginning, self.now(True)
+        doubt_then, doubt, elapsed = np.ptp(early) / 2, np.ptp(late) / 2, time - began
+        if not elapsed > 0:
+            return np.nan, np.nan, np.nan
+        rate, tilt = (abs(size) - abs(before)) / elapsed, np.hypot(doubt_then, doubt) / elapsed
+        slope *= np.sign(size)
+        rates = np.array([rate, np.fmax(rate + tilt, slope), np.fmin(rate - tilt, slope)])
+        left = np.maximum(level - abs(size) + np.array([0, -doubt, doubt]), 0)
+        waits = np.where(left > 0, left / np.where(rates > 0, rates, np.nan), 0)
+        per_row = elapsed / self.rows  # no digits beyond a row's length
+        expected, earliest, latest = np.round(time + waits, -int(np.floor(np.log10(per_row))))
+        return expected, earliest, latest
+
+    @property
+    def _skipped(self) -> int:
+        return _SETTLING_ROWS if np.isnan(self.last[-1][-1]) else 0
+
+    @property
+    def _beginning(self) -> Array:
+        return np.asarray(np.median(self.first[self._skipped :][:RECENT_ROWS], axis=0))

@@ -1,0 +1,1 @@
+"""Following a running plant: its sources, and the loop that gives their rows a verdict."""

@@ -1,0 +1,224 @@
+"""A text file that a logger appends to, and now and then renames or empties."""
+
+import codecs
+import contextlib
+import hashlib
+import os
+import time
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from faultbank.errors import InputError, collected_warnings, warn
+from faultbank.logs.formats.text import read_text
+from faultbank.logs.log import Layout
+from faultbank.logs.options import LONGEST_LINE, Needs, ReadOptions
+from faultbank.logs.table import Table
+from faultbank.logs.tidy.shapes import tidied
+from faultbank.serving.live.source import LATENESS, Delivery
+
+_CHUNK = LONGEST_LINE + 2  # bytes that are read at once
+_HEAD = 16_384  # of a file's start, which show how its later lines are to be read
+_MARK = 1024  # before the place that was reached; they tell the file from any other
+_MOST_SIBLINGS = 200
+_TITLE_LINES = 30  # a file that shows no log within so many is refused
+_SAMPLE = 1000  # rows
+_WIDE_BREAKS = {codecs.BOM_UTF16_LE: b"\n\0", codecs.BOM_UTF16_BE: b"\0\n"}
+
+
+@dataclass
+class _Place:
+    offset: int = 0  # bytes that have been delivered
+    lines: int = 0
+    head: int = 0  # bytes, in whole lines
+    mark: str = ""
+
+
+class GrowingFile:
+    """A file is known by its content, so it is found again under any name in its folder."""
+
+    vouches, connected = False, True
+
+    def __init__(self, path: Path, options: ReadOptions, layout: Layout, needs: Needs) -> None:
+        if not path.is_file() and (path.exists() or not path.absolute().parent.is_dir()):
+            raise InputError(f"{path} is no file, and none can appear there. Check the path.")
+        self.name = str(path.absolute())
+        self._path, self._options, self._layout, self._needs = path, options, layout, needs
+        self._place, self._file = _Place(), path
+        self._held: IO[bytes] | None = None
+        self._grown = 0, time.monotonic()  # the file's size, and since when
+
+    @property
+    def position(self) -> dict[str, Any]:
+        return asdict(self._place)
+
+    def open(self, position: dict[str, Any] | None) -> None:
+        self._place = _Place(**position or {})
+        if not self._path.exists():
+            warn(f"{self._path} does not exist. Waiting for it.")
+
+    def poll(self, patience: float) -> Delivery:
+        with self._found() as file:
+            delivery = Delivery() if file is None else self._next(file)
+        if not delivery:
+            time.sleep(patience)
+        return delivery
+
+    def commit(self) -> None:
+        """A file keeps its lines."""
+
+    def close(self) -> None:
+        if self._held is not None:
+            self._held.close()
+        self._held = None
+
+    def _next(self, file: IO[bytes]) -> Delivery:
+        status = os.fstat(file.fileno())
+        if status.st_size != self._grown[0]:
+            self._grown = status.st_size, time.monotonic()
+        quiet, successor = time.monotonic() - self._grown[1] > LATENESS, self._successor(status)
+        table = self._read(file, quiet or successor is not None, successor is not None)
+        if table is None and successor is not None:
+            self._place, self._file = _Place(), successor
+            self.close()
+        return Delivery([] if table is None else [table])
+
+    @contextlib.contextmanager
+    def _found(self) -> Iterator[IO[bytes] | None]:
+        """The file that is being read, wherever it is now."""
+        if self._held is None or not self._place.offset or not self._is_it(self._held):
+            self.close()
+            self._held = self._searched()
+        try:
+            yield self._held
+        finally:
+            if os.name == "nt":  # there, a logger cannot rename a file that is open
+                self.close()
+
+    def _searched(self) -> IO[bytes] | None:
+        for path in self._candidates():
+            with contextlib.suppress(OSError), contextlib.ExitStack() as opened:
+                if self._is_it(file := opened.enter_context(path.open("rb"))):
+                    opened.pop_all()
+                    return file
+        if self._place.offset:
+            warn(f"{self._path} has been replaced, and any unread end of the old one is lost.")
+        self._place, self._file = _Place(), self._path
+        return None
+
+    def _candidates(self) -> Iterator[Path]:
+        yield self._file
+        if self._place.offset:
+            yield from (path for _, path in self._siblings()[::-1][:_MOST_SIBLINGS])
+
+    def _is_it(self, file: IO[bytes]) -> bool:
+        return not self._place.offset or _mark(file, self._place.offset) == self._place.mark
+
+    def _siblings(self) -> list[tuple[int, Path]]:
+        """The files of the folder, oldest first."""
+        found = []
+        with contextlib.suppress(OSError):
+            for path in self._path.absolute().parent.iterdir():
+                with contextlib.suppress(OSError):
+                    found += [(path.stat().st_mtime_ns, path)] * path.is_file()
+        return sorted(found)
+
+    def _successor(self, status: os.stat_result) -> Path | None:
+        """The next file, once the logger has turned to it. It may be rotated already too."""
+        assert self._held is not None
+        with contextlib.suppress(OSError):
+            if os.path.samestat(now := self._path.stat(), status) or not now.st_size:
+                return None
+            self._held.seek(0)
+            opening, stem = self._held.readline(_HEAD), self._path.stem
+            for changed, path in self._siblings():
+                numbered = path.name.startswith(stem) and any(
+                    map(str.isdigit, path.name[len(stem) :])
+                )
+                if numbered and changed > status.st_mtime_ns:
+                    with path.open("rb") as file:
+                        if file.readline(_HEAD) == opening:
+                            return path
+            return self._path
+        return None
+
+    def _read(self, file: IO[bytes], quiet: bool, finished: bool) -> Table | None:
+        """The new whole lines, read behind the file's head so that they are understood alike."""
+        place = self._place
+        file.seek(0)
+        line_break = _WIDE_BREAKS.get(file.read(2), b"\n")
+        file.seek(0)
+        head = file.read(place.head)
+        file.seek(place.offset)
+        chunk = file.read(_CHUNK)
+        *lines, rest = chunk.split(line_break)
+        if len(chunk) == _CHUNK and not lines:
+            raise InputError(f"{self._path} has a line of over {LONGEST_LINE:,} bytes, the limit.")
+        more, known = len(chunk) == _CHUNK, head.count(line_break)
+        if finished and rest and not more:
+            lines.append(rest)
+        if not lines:
+            return None
+        table = self._parsed(head + line_break.join(lines) + line_break, known)
+        if table is not None:
+            table, waiting = self._whole_times(table, quiet and not more)
+            lines = lines[: waiting - place.lines - 1] if waiting else lines
+        if not place.offset and not (table and len(table)):
+            return None  # a title or a header may not be complete yet
+        if place.head == place.offset:
+            ends = np.cumsum([len(line) + len(line_break) for line in lines]) + place.head
+            first_row = (
+                table.lines[0] if not place.offset and table and table.lines is not None else 0
+            )
+            place.head = int(
+                ends[(ends <= _HEAD) | (np.arange(len(ends)) < first_row)].max(initial=place.head)
+            )
+        place.offset += min(sum(map(len, lines)) + len(lines) * len(line_break), len(chunk))
+        place.lines, place.mark = place.lines + len(lines), _mark(file, place.offset)
+        return table if table is not None and len(table) else None
+
+    def _parsed(self, text: bytes, known: int) -> Table | None:
+        """The rows after the first `known` lines, with the numbers that they have in the file."""
+        source, shift = str(self._path), self._place.lines - known
+        try:
+            with collected_warnings() if known else contextlib.nullcontext():
+                table = Table.joined(list(read_text(iter([text]), source, self._options)))
+        except InputError as error:
+            if known:
+                warn(f"{source}: lines after line {self._place.lines} get no verdict. {error}")
+            elif text.count(b"\n") > _TITLE_LINES:
+                raise
+            return None
+        if table.lines is None:
+            raise InputError(
+                f"{source} cannot be followed: it needs a line for each time or value."
+            )
+        if not known and table.notes.get("header") == "none" and not self._is_log(table):
+            return None
+        return replace(table, lines=table.lines + shift, whole=False).rows(table.lines > known)
+
+    def _is_log(self, table: Table) -> bool:
+        return len(table) > _TITLE_LINES or all(map(table.find, self._needs.columns))
+
+    def _whole_times(self, table: Table, complete: bool) -> tuple[Table, int]:
+        """Where a time has several lines, the last time waits. Also the first line that does."""
+        assert table.lines is not None
+        count = len(table)
+        if count and self._layout.positions and not self._layout.is_wide(table):
+            count -= count % self._layout.width
+        elif count and not complete and not all(map(table.find, self._needs.columns)):
+            with collected_warnings(), contextlib.suppress(InputError):  # the real pass says them
+                habits = tidied(table.rows(slice(-_SAMPLE, None)), self._needs).habits
+                stamps = table.frame[[*habits.time]].to_numpy() if habits else table.lines[:, None]
+                count -= int(np.argmin(np.r_[(stamps == stamps[-1]).all(axis=1)[::-1], False]))
+        return table.rows(slice(count)), int(table.lines[count]) if count < len(table) else 0
+
+
+def _mark(file: IO[bytes], offset: int) -> str:
+    file.seek(0)
+    start = file.read(min(offset, _MARK))
+    file.seek(max(offset - _MARK, 0))
+    return hashlib.sha256(start + file.read(min(offset, _MARK))).hexdigest()[:32]

@@ -1,0 +1,78 @@
+"""What every live source gives, and what they share."""
+
+import importlib
+import random
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any, NamedTuple, Protocol
+
+from faultbank.errors import InputError
+from faultbank.logs.table import Table
+
+# Seconds by which one tag may trail another. A row whose tags have all come does not wait.
+LATENESS = 2.0
+FIRST_WAIT, LONGEST_WAIT = 1, 30  # seconds between attempts to connect
+
+
+class Reading(NamedTuple):
+    tag: str
+    time: float  # seconds since 1970
+    value: float  # NaN if it is bad
+
+
+class Row(NamedTuple):
+    cells: dict[str, Any]
+    arrival: float  # seconds since 1970
+
+
+@dataclass
+class Delivery:
+    tables: list[Table] = field(default_factory=list)
+    rows: list[Row] = field(default_factory=list)
+    readings: list[Reading] = field(default_factory=list)
+    after_outage: bool = False  # whether samples before these may be lost
+
+    def __bool__(self) -> bool:
+        return bool(self.tables or self.rows or self.readings or self.after_outage)
+
+
+class Source(Protocol):
+    name: str  # for messages, and for telling whose a state is
+    vouches: bool  # whether a tag that is not sent again is known to be unchanged
+
+    @property
+    def connected(self) -> bool: ...
+
+    @property
+    def position(self) -> dict[str, Any]:
+        """How far it has delivered, in plain values."""
+
+    def open(self, position: dict[str, Any] | None) -> None:
+        """Go on from a `position`, which is empty at first, and None if none will be kept."""
+
+    def poll(self, patience: float) -> Delivery:
+        """What has come, after waiting at most so many seconds for anything."""
+
+    def commit(self) -> None:
+        """All that was delivered has its verdict, and need not come again."""
+
+    def close(self) -> None: ...
+
+
+def back_off() -> Iterator[float]:
+    """Waits that double. Each is a little random, so that many clients do not return at once."""
+    wait = FIRST_WAIT
+    while True:
+        yield wait * random.uniform(0.8, 1.0)
+        wait = min(2 * wait, LONGEST_WAIT)
+
+
+def extra(module: str, name: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"This needs the package {module.partition('.')[0]}. Install faultbank with its extra "
+            f"[{name}]."
+        ) from error

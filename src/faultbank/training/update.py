@@ -1,0 +1,155 @@
+"""A new model from an old one: the stages of a fit, on its kept stretches and on new logs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from faultbank.datasets.executors import Executor
+from faultbank.datasets.labelling import UNSURE, Marks, column_marks
+from faultbank.datasets.log_source import LogSource
+from faultbank.datasets.merging import Part, first_new_source, merged_source
+from faultbank.datasets.recordings import check_healthy, labelled_parts, sound_rows
+from faultbank.datasets.review import events_by_log, marked_events, reviewed_marks
+from faultbank.diagnosis.model import STUDY, Model
+from faultbank.diagnosis.stream import Piece
+from faultbank.errors import InputError, warn
+from faultbank.faults.catalogue import HEALTHY
+from faultbank.logs.log import Layout, Log
+from faultbank.logs.options import ReadOptions
+from faultbank.logs.table import Table
+from faultbank.logs.tidy.clock import LOCAL, Clock
+from faultbank.logs.tidy.shapes import tidied
+from faultbank.studies.study import Study
+from faultbank.studies.study_file import study_of_text
+from faultbank.training.changes import Differences, side_by_side
+from faultbank.training.compare import compare
+from faultbank.training.stages import Outcome, conclude, generated, train
+
+
+@dataclass(frozen=True)
+class Update:
+    old: Model
+    source: LogSource
+    differences: Differences  # of the new healthy rows from what `old` expects
+
+    @classmethod
+    def plan(
+        cls,
+        old: Model,
+        healthy: Sequence[Table],
+        labelled: Sequence[Table],
+        events: Table | None,
+        logs: Sequence[Table],
+        forget_before: Any = None,
+        forget_all: bool = False,
+    ) -> "Update":
+        """Reads and checks everything, and fits nothing yet. `events` are those of `logs`."""
+        study = study_to_update(old, forget_all)
+        if forget_all and forget_before is not None:
+            raise InputError("Give either --forget-before or --forget-all.")
+        if (events is None) != (not logs):
+            raise InputError(
+                "--reviewed and --log go together: the events, and the log they are of."
+            )
+        if not (healthy or labelled or logs or forget_before is not None):
+            raise InputError(
+                "There is nothing to learn. Give healthy logs, --labelled or --reviewed."
+            )
+        since = -np.inf if forget_before is None else _seconds(forget_before, old.layout)
+
+        tables = [tidied(table, old.needs) for table in (*healthy, *labelled, *logs)]
+        given = len(healthy) + len(labelled)
+        check_healthy(tables[: len(healthy)], tables[len(healthy) :])
+        pieces = [old.stream().take(table) for table in tables]
+        marks = [Marks.healthy(piece.extract) for piece in pieces[: len(healthy)]]
+        for table, piece in zip(tables[len(marks) : given], pieces[len(marks) :], strict=False):
+            marks.append(column_marks(table, piece.extract, old.layout))
+        if events is not None:
+            by_log = events_by_log(marked_events(events, old), logs)
+            for own, table, piece in zip(by_log, tables[given:], pieces[given:], strict=True):
+                marks.append(reviewed_marks(own, table, piece, old))
+        for piece, own_marks in zip(pieces, marks, strict=True):
+            own_marks.names[~np.isin(piece.extract.log.time, piece.log.time)] = UNSURE
+            own_marks.names[piece.extract.log.time < since] = UNSURE
+
+        kept = [] if forget_all else [Part.kept(stretch, old) for stretch in old.kept]
+        if forget_before is not None and all(part.log.time[0] >= since for part in kept):
+            warn(f"The model has kept nothing from before {forget_before}, so it forgets nothing.")
+        new = _parts(tables, pieces, marks, len(healthy), old.layout)
+        source = merged_source(old, study, [part.since(since) for part in kept], new)
+        differences = Differences.of(old, pieces, marks)
+        differences.warn_of_faults()
+        return cls(old, source, differences)
+
+    def carry_out(self, executor: Executor) -> Outcome:
+        """The old model takes the place of the outside baselines in the comparison."""
+        with generated(self.source, executor) as dataset:
+            training = train(self.source.study, dataset, executor)
+            cards = compare([training.model, self.old], dataset, {}, executor)
+            models, first_new = (self.old, training.model), first_new_source(self.old)
+            tables = {
+                "differences": self.differences.table,
+                "update": side_by_side(
+                    models, (cards[1, "mlp"], cards[0, "mlp"]), dataset, first_new
+                ),
+            }
+            own = {key: card for key, card in cards.items() if key[0] == 0}
+            return conclude(training, dataset, own, executor, tables)
+
+
+def study_to_update(model: Model, forget_all: bool) -> Study:
+    """The model's settings, if it can be updated."""
+    again = "Make a new one with `faultbank fit`, from the old logs and the new."
+    if model.format < 2:
+        raise InputError(f"The model '{model.name}' is of format 1, which keeps no data. {again}")
+    if STUDY not in model.documents:
+        raise InputError(f"The model '{model.name}' has lost its {STUDY}. Restore that. {again}")
+    study = study_of_text(model.documents[STUDY], f"{STUDY} of '{model.name}'")
+    if study.logs is None:
+        raise InputError(
+            f"The model '{model.name}' was trained on a simulator, and keeps no logs. Change its "
+            "study and train again, or make a model of the logs with `faultbank fit`."
+        )
+    if not (model.kept or forget_all):
+        raise InputError(
+            f"The model '{model.name}' was fitted with --keep-no-data. {again} Or pass "
+            "--forget-all, to learn from the new logs alone."
+        )
+    return study
+
+
+def _parts(
+    tables: Sequence[Table],
+    pieces: Sequence[Piece],
+    marks: Sequence[Marks],
+    healthy: int,
+    layout: Layout,
+) -> list[Part]:
+    """As in a fit, the `healthy` first logs are cleaned and the others taken as they are."""
+    sound = [own.names[:, 0] == HEALTHY for own in marks[:healthy]]
+    extracts = [piece.extract for piece in pieces]
+    logs = sound_rows(extracts[:healthy], sound, layout, tables[:healthy]) if healthy else []
+    parts = [Part(log, own.rows(rows)) for log, own, rows in zip(logs, marks, sound, strict=False)]
+    for extract, own in zip(extracts[healthy:], marks[healthy:], strict=True):
+        log = Log(extract.log.time, extract.log.values)
+        parts += [Part(log[rows], own.rows(rows)) for rows in labelled_parts(own, False)]
+    return parts
+
+
+def _seconds(time: Any, layout: Layout) -> float:
+    """A date without a zone is on the plant's own clocks."""
+    if layout.time is None:
+        raise InputError("--forget-before needs logs with a time column. Pass --forget-all.")
+    home, clock = layout.habits.home, Clock.after(layout.habits, exact=True)
+    options = ReadOptions(timezone=None if home in ("", LOCAL) else home)
+    table = Table(pd.DataFrame({"time": [time]}), "--forget-before", options=options)
+    seconds = clock.read(table, "time")[0]
+    if bool(clock.home) != bool(home) or (home == LOCAL and clock.zone):
+        form = "a date without a zone" if home == LOCAL else "a date" if home else "a number"
+        raise InputError(
+            f"--forget-before takes {form}, as the logs give their time, not '{time}'."
+        )
+    return float(seconds[0])
