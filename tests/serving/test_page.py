@@ -1,10 +1,13 @@
+import io
 import os
 import shutil
+from pathlib import Path
 
+import pandas as pd
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.support import FAULTBANK, serving
+from tests.support import FAULTBANK, biased, serving, tank_log
 
 OFFLINE = [
     "--disable-background-networking",
@@ -31,6 +34,14 @@ def fits_and_shows_its_pictures(page):
     )
 
 
+def marked(page, name):
+    """The file that the page gives once its first event is marked."""
+    page.get_by_label("what it was").first.fill(name)
+    with page.expect_download() as download:
+        page.get_by_text("Download the marked events").click()
+    return pd.read_csv(download.value.path())
+
+
 def test_a_dropped_log_is_answered_with_its_report(page, model_folder, faulty_log):
     with serving([*FAULTBANK, "serve", model_folder]) as client:
         page.goto(str(client.base_url))
@@ -51,6 +62,19 @@ def test_a_dropped_log_is_answered_with_its_report(page, model_folder, faulty_lo
         expect(page.locator("#report .answer")).to_contain_text("It is flow", timeout=60_000)
         expect(page.locator("#report h1")).to_have_text("Diagnosis of <b>today.csv")
         assert fits_and_shows_its_pictures(page)
+        assert marked(page, "healthy")["fault"].tolist() == ["healthy"]
+
+
+def test_events_are_marked_in_the_report_and_come_as_the_command_writes_them(
+    page, cli, model_folder
+):
+    biased(biased(tank_log(500, 1), "flow", 0.8, 100, 200), "level", 0.8, 350).to_csv(
+        "a.csv", index=False
+    )
+    ended = cli("diagnose", model_folder, "a.csv", "--events", "--report", "a.html")
+    page.goto(Path("a.html").absolute().as_uri())
+    expected = pd.read_csv(io.StringIO(ended.out)).assign(fault=['\'=seal, "worn"', None])
+    pd.testing.assert_frame_equal(marked(page, '=seal, "worn"'), expected)
 
 
 def test_the_study_report_works_offline_and_opens_with_the_answer(page, model_folder):

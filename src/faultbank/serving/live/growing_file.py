@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import hashlib
 import os
+import re
 import time
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
@@ -21,10 +22,10 @@ from faultbank.logs.tidy.shapes import tidied
 from faultbank.serving.live.source import LATENESS, Delivery
 
 _CHUNK = LONGEST_LINE + 2  # bytes that are read at once
-_HEAD = 16_384  # of a file's start, which show how its later lines are to be read
-_MARK = 1024  # before the place that was reached; they tell the file from any other
+_MARK = 1024  # at its start, and before the place that was reached: they tell a file from any other
 _MOST_SIBLINGS = 200
 _TITLE_LINES = 30  # a file that shows no log within so many is refused
+_MOST_GARBLED = 50  # lines at once
 _SAMPLE = 1000  # rows
 _WIDE_BREAKS = {codecs.BOM_UTF16_LE: b"\n\0", codecs.BOM_UTF16_BE: b"\0\n"}
 
@@ -33,7 +34,7 @@ _WIDE_BREAKS = {codecs.BOM_UTF16_LE: b"\n\0", codecs.BOM_UTF16_BE: b"\0\n"}
 class _Place:
     offset: int = 0  # bytes that have been delivered
     lines: int = 0
-    head: int = 0  # bytes, in whole lines
+    head: int = 0  # bytes up to the end of the first row, which show how the rest is to be read
     mark: str = ""
 
 
@@ -101,7 +102,7 @@ class GrowingFile:
     def _searched(self) -> IO[bytes] | None:
         for path in self._candidates():
             with contextlib.suppress(OSError), contextlib.ExitStack() as opened:
-                if self._is_it(file := opened.enter_context(path.open("rb"))):
+                if self._is_it(file := opened.enter_context(path.open("rb", buffering=0))):
                     opened.pop_all()
                     return file
         if self._place.offset:
@@ -132,15 +133,14 @@ class GrowingFile:
         with contextlib.suppress(OSError):
             if os.path.samestat(now := self._path.stat(), status) or not now.st_size:
                 return None
-            self._held.seek(0)
-            opening, stem = self._held.readline(_HEAD), self._path.stem
+            opening, stem = _bytes_at(self._held, 0, _MARK).partition(b"\n")[0], self._path.stem
             for changed, path in self._siblings():
                 numbered = path.name.startswith(stem) and any(
                     map(str.isdigit, path.name[len(stem) :])
                 )
                 if numbered and changed > status.st_mtime_ns:
                     with path.open("rb") as file:
-                        if file.readline(_HEAD) == opening:
+                        if file.read(len(opening)) == opening:
                             return path
             return self._path
         return None
@@ -148,57 +148,58 @@ class GrowingFile:
     def _read(self, file: IO[bytes], quiet: bool, finished: bool) -> Table | None:
         """The new whole lines, read behind the file's head so that they are understood alike."""
         place = self._place
-        file.seek(0)
-        line_break = _WIDE_BREAKS.get(file.read(2), b"\n")
-        file.seek(0)
-        head = file.read(place.head)
-        file.seek(place.offset)
-        chunk = file.read(_CHUNK)
-        *lines, rest = chunk.split(line_break)
-        if len(chunk) == _CHUNK and not lines:
+        line_break = _WIDE_BREAKS.get(_bytes_at(file, 0, 2), b"\n")
+        head = _bytes_at(file, 0, place.head).split(line_break)[:-1]
+        chunk = _bytes_at(file, place.offset, _CHUNK)
+        (*lines, rest), more = chunk.split(line_break), len(chunk) == _CHUNK
+        if more and not lines:
             raise InputError(f"{self._path} has a line of over {LONGEST_LINE:,} bytes, the limit.")
-        more, known = len(chunk) == _CHUNK, head.count(line_break)
-        if finished and rest and not more:
-            lines.append(rest)
-        if not lines:
+        lines += [rest] * bool(finished and rest and not more)
+        table = self._parsed(head, lines, line_break) if lines else None
+        if table is None or table.lines is None:
             return None
-        table = self._parsed(head + line_break.join(lines) + line_break, known)
-        if table is not None:
-            table, waiting = self._whole_times(table, quiet and not more)
-            lines = lines[: waiting - place.lines - 1] if waiting else lines
-        if not place.offset and not (table and len(table)):
+        first_row = int(table.lines[0]) if len(table) else 0
+        table, waiting = self._whole_times(table, quiet and not more)
+        if not (head or len(table)):
             return None  # a title or a header may not be complete yet
-        if place.head == place.offset:
-            ends = np.cumsum([len(line) + len(line_break) for line in lines]) + place.head
-            first_row = (
-                table.lines[0] if not place.offset and table and table.lines is not None else 0
-            )
-            place.head = int(
-                ends[(ends <= _HEAD) | (np.arange(len(ends)) < first_row)].max(initial=place.head)
-            )
-        place.offset += min(sum(map(len, lines)) + len(lines) * len(line_break), len(chunk))
-        place.lines, place.mark = place.lines + len(lines), _mark(file, place.offset)
-        return table if table is not None and len(table) else None
+        taken = lines[: waiting - place.lines - 1] if waiting else lines
+        ends = place.offset + np.cumsum([0, *(len(line) + len(line_break) for line in taken)])
+        if not head:
+            place.head = int(ends[first_row])
+        place.offset = min(int(ends[-1]), place.offset + len(chunk))
+        place.lines, place.mark = place.lines + len(taken), _mark(file, place.offset)
+        return table if len(table) else None
 
-    def _parsed(self, text: bytes, known: int) -> Table | None:
-        """The rows after the first `known` lines, with the numbers that they have in the file."""
-        source, shift = str(self._path), self._place.lines - known
-        try:
-            with collected_warnings() if known else contextlib.nullcontext():
-                table = Table.joined(list(read_text(iter([text]), source, self._options)))
-        except InputError as error:
-            if known:
-                warn(f"{source}: lines after line {self._place.lines} get no verdict. {error}")
-            elif text.count(b"\n") > _TITLE_LINES:
-                raise
-            return None
+    def _parsed(self, head: list[bytes], lines: list[bytes], line_break: bytes) -> Table | None:
+        """The rows of `lines`, with the numbers that they have in the file, or None so far.
+
+        A line that fits no row is left out, as a logger that was cut off leaves such a one.
+        """
+        source, shift = str(self._path), self._place.lines - len(head)
+        text = [*head, *lines]
+        for _ in range(_MOST_GARBLED):
+            try:
+                with collected_warnings() if head else contextlib.nullcontext():
+                    pieces = read_text(iter([line_break.join([*text, b""])]), source, self._options)
+                    table = Table.joined(list(pieces))
+                break
+            except InputError as error:
+                found = re.match(rf"{re.escape(source)}, line (\d+)(.*)", str(error))
+                if not head and len(lines) <= _TITLE_LINES:
+                    return None
+                if found is None or int(found[1]) <= len(head):
+                    raise
+                warn(f"A row gets no verdict. {source}, line {int(found[1]) + shift}{found[2]}")
+                text[int(found[1]) - 1] = b""
+        else:
+            raise InputError(f"{source} no longer has the columns that it began with.")
         if table.lines is None:
             raise InputError(
                 f"{source} cannot be followed: it needs a line for each time or value."
             )
-        if not known and table.notes.get("header") == "none" and not self._is_log(table):
+        if not head and table.notes.get("header") == "none" and not self._is_log(table):
             return None
-        return replace(table, lines=table.lines + shift, whole=False).rows(table.lines > known)
+        return replace(table, lines=table.lines + shift, whole=False).rows(table.lines > len(head))
 
     def _is_log(self, table: Table) -> bool:
         return len(table) > _TITLE_LINES or all(map(table.find, self._needs.columns))
@@ -217,8 +218,12 @@ class GrowingFile:
         return table.rows(slice(count)), int(table.lines[count]) if count < len(table) else 0
 
 
+def _bytes_at(file: IO[bytes], offset: int, count: int) -> bytes:
+    file.seek(offset)
+    return file.read(count)
+
+
 def _mark(file: IO[bytes], offset: int) -> str:
-    file.seek(0)
-    start = file.read(min(offset, _MARK))
-    file.seek(max(offset - _MARK, 0))
-    return hashlib.sha256(start + file.read(min(offset, _MARK))).hexdigest()[:32]
+    count = min(offset, _MARK)
+    ends = _bytes_at(file, 0, count) + _bytes_at(file, offset - count, count)
+    return hashlib.sha256(ends).hexdigest()[:32]
