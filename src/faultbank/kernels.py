@@ -8,24 +8,29 @@ import numba
 from faultbank.numerics import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+MERGED: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
-def kernel(function: Function, **more: Any) -> Function:
+def kernel(function: Function) -> Function:
     """Compile with numba, cached on disk and free of the GIL.
 
     Of the fast-math flags only fused multiply-add is on: others would break NaN checks.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-    options |= more
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # neither the install folder nor the user's cache folder is writable
-        return cast(Function, numba.njit(**options)(function))
+        return cast(Function, numba.njit(**_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
     """A step of a kernel's inner loop. It allocates nothing, so it counts no references."""
-    return kernel(function, _nrt=False)
+    return cast(Function, numba.njit(**_OPTIONS, _nrt=False)(function))
+
+
+def merged(function: Function) -> Function:
+    """Such a step that is always merged into its caller, as one that takes `lanes` must be."""
+    return cast(Function, numba.njit(**_OPTIONS, **MERGED, _nrt=False)(function))
 
 
 @kernel

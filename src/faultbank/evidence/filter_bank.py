@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from faultbank.evidence.error_model import ErrorModel
-from faultbank.evidence.filters import GROWING, STEADY, FilterState, run_filters
+from faultbank.evidence.filters import GROWING, STEADY, FilterState, fresh_scratch, in_blocks, run_filters
 from faultbank.numerics import Array
 
 # How often each is expected within the horizon. A jump is rare, or every manoeuvre would be one.
@@ -44,12 +44,16 @@ class FilterBank:
         the row before, while a fault carries over.
         """
         data = [np.ascontiguousarray(a) for a in (time, traces, carriers, doubt, restart)]
+        arguments: Any = *data, *self._constants, *vars(state).values(), fresh_scratch()
+        return run_filters(*arguments)
+
+    @cached_property
+    def _constants(self) -> tuple[Any, ...]:
         poles = np.exp(-1 / self.errors.time_constants)
-        model = poles, self.errors.variances, self.size_variance, self.transitions
+        variances = in_blocks(self.errors.variances), in_blocks(self.size_variance)
         rates = 1 / self.growth_time, _RETHINKS / self.horizon, self.rivals
         roles = np.array(self.leading), np.array(self.lingering)
-        arguments: Any = *data, *model, *rates, *roles, *vars(state).values()
-        return run_filters(*arguments)
+        return poles, *variances, self.transitions, *rates, *roles
 
     @property
     def independent_errors(self) -> Array:

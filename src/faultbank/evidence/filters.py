@@ -14,11 +14,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from faultbank.evidence.error_model import COMPONENTS, ErrorModel
-from faultbank.kernels import inlined, kernel
+from faultbank.kernels import kernel, merged
+from faultbank.lanes import (
+    LANES, Lanes, absolute, any_of, as_lanes, exp, in_all, is_number, larger, log, of_four, opposite, smaller, sqrt, where,
+)
 from faultbank.numerics import Array
 
 HEALTH, STEADY, GROWING, MODES = range(4)
+# Health has only the error's components as states, a steady fault the size too, and so on.
 _SIZE, _SLOPE, _STATES = range(COMPONENTS, COMPONENTS + 3)
+_PAIRS = _STATES * (_STATES + 1) // 2
 
 # What the filters of one trace say in each row. All but ODDS suppose that the fault is there.
 (
@@ -44,30 +49,42 @@ _MOST_RETHOUGHT = 0.01  # the probability that one row's level can move
 _RUN_OFF = 5.0  # times what a row and the priors allow; a state beyond that starts anew
 _CLEARLY = 3.0  # deviations from which a fault counts as the cause of echoes
 _LEAST_CHANCE = 1e-30
+_LEAST_SHARE = 1e-6  # of a mode, below which a filter that joins it changes nothing
 
 
 @dataclass
 class FilterState:
-    mean: Array  # (series, MODES, states): the error's components, the size and the slope
-    covariance: Array
-    chance: Array  # (series, MODES)
+    """The series are in blocks of LANES. Copies of the last one fill its block."""
+
+    mean: Array  # (blocks, MODES, states, LANES): the error's components, the size and the slope
+    covariance: Array  # (blocks, MODES, pairs of states, LANES): the lower triangle, row by row
+    chance: Array  # (blocks, MODES, LANES)
     onset: Array
-    unrest: Array  # (series,)
+    unrest: Array  # (blocks, LANES)
 
     @classmethod
     def start(cls, errors: ErrorModel, size_variance: Array, rivals: int) -> "FilterState":
-        series = len(size_variance)
-        variances = np.zeros((series, MODES, _STATES))
+        variances = np.zeros((len(size_variance), MODES, _STATES))
         variances[:, :, :COMPONENTS] = errors.variances[:, None, 1:]
         variances[:, STEADY:, _SIZE] = size_variance[:, None]
+        rows, columns = np.tril_indices(_STATES)
         standing = _STANDING / rivals
-        return cls(
-            np.zeros(variances.shape),
-            variances[..., None] * np.eye(_STATES),
-            np.tile([1 - standing, standing, 0.0], (series, 1)),
-            np.full((series, MODES), np.nan),
-            np.ones(series),
-        )
+        chance = in_blocks(np.tile([1 - standing, standing, 0.0], (len(variances), 1)))
+        covariance = in_blocks(variances[:, :, rows] * (rows == columns))
+        mean, unrest = 0 * in_blocks(variances), np.ones((len(chance), LANES))
+        return cls(mean, covariance, chance, np.nan * chance, unrest)
+
+
+def in_blocks(by_series: Array) -> Array:
+    """(series, …) -> (blocks, …, LANES)"""
+    filled = np.minimum(np.arange(len(by_series) + -len(by_series) % LANES), len(by_series) - 1)
+    return np.ascontiguousarray(np.moveaxis(by_series[filled.reshape(-1, LANES)], 1, -1))
+
+
+def fresh_scratch() -> tuple[Array, Array, Array]:
+    """Means and covariances with one more slot than modes, for a filter without a past; vectors."""
+    x, P = (np.zeros((MODES + 1, size, LANES)) for size in (_STATES, _PAIRS))
+    return x, P, np.zeros((6, READINGS, LANES))
 
 
 @kernel
@@ -75,11 +92,11 @@ def run_filters(
     time: Array,
     traces: Array,
     carriers: Array,
-    doubt: Array,
-    restart: Array,
+    doubts: Array,
+    restarts: Array,
     poles: Array,
     variances: Array,
-    size_variance: Array,
+    size_variances: Array,
     transitions: Array,
     growth_rate: float,
     rethink_rate: float,
@@ -90,95 +107,132 @@ def run_filters(
     covariances: Array,
     chances: Array,
     onsets: Array,
-    unrest: Array,
+    unrests: Array,
+    scratch: tuple[Array, Array, Array],
 ) -> Array:
-    readings = np.empty((len(time), len(unrest), READINGS))
-    # One more slot than modes, for a filter without a past.
-    x, P = np.empty((MODES + 1, _STATES)), np.empty((MODES + 1, _STATES, _STATES))
-    chance, onset, gain = np.empty(MODES + 1), np.empty(MODES + 1), np.empty(_STATES)
-    variance, noise = np.empty(1 + COMPONENTS), np.empty(1 + COMPONENTS)
-    together, fault_share = faults * len(leading), 1 / faults
-    for position, t in np.ndindex(len(unrest) // together, len(time)):
-        first, last = position * together, (position + 1) * together
-        leader = _surest(means, covariances, chances, first, last, leading)
-        for s in range(first, last):
-            mean, covariance, prior, began = means[s], covariances[s], chances[s], onsets[s]
-            wide = size_variance[s]
-            y, a, scale = traces[t, s], carriers[t, s], max(unrest[s] / _CALM, 1.0)
+    """The data is (time, series), and all else that goes by series is `in_blocks`."""
+    series, together = traces.shape[1], faults * len(leading)
+    readings = np.empty((len(time), series, READINGS))
+    leaders = np.empty(series // together, np.int64)
+    x, P, vectors = as_lanes(scratch[0]), as_lanes(scratch[1]), as_lanes(scratch[2])
+    chance, onset, variance, noise = vectors[0], vectors[1], vectors[2], vectors[3]
+    gain, said = vectors[4], vectors[5]
+    for t in range(len(time)):
+        for position in range(len(leaders)):
+            first = position * together
+            leaders[position] = _surest(means, covariances, chances, first, first + together, leading)
+        for block in range(len(unrests)):
+            mean, covariance = as_lanes(means)[block], as_lanes(covariances)[block]
+            prior, began = as_lanes(chances)[block], as_lanes(onsets)[block]
+            wide, unrest = as_lanes(size_variances)[block], as_lanes(unrests)[block]
+            y, a = _read(traces, t, block), _read(carriers, t, block)
+            doubt, restart = _read(doubts, t, block), _read(restarts, t, block) > 0.0
+            scale, now = larger(unrest / _CALM, 1.0), in_all(time[t])
             for i in range(1 + COMPONENTS):
-                noise[i] = variance[i] = variances[s, i] * doubt[t, s] ** 2
-                if not restart[t, s]:
-                    noise[i] *= scale * (1 - poles[i - 1] ** 2 if i else 1)
-            if np.isnan(began[STEADY]):
-                began[:] = time[t]
-            began[HEALTH] = time[t]
-            _interact(
-                mean, covariance, prior, began, transitions, wide, growth_rate, x, P, chance, onset
-            )
-            _predict(x, P, poles, noise, restart[t, s])
-            if not np.isnan(y):
-                total = surprise = 0.0
-                for mode in range(MODES):
-                    before = x[mode, _SIZE]
-                    square, expected = _update(x, P, mode, y, a, noise[0], gain)
-                    if (x[mode, _SIZE] - before) ** 2 > before**2 + P[mode, _SIZE, _SIZE]:
-                        onset[mode] = time[t]  # the size has jumped
-                    tail = 1 + square / (expected * _TAILS * max(unrest[s] / scale, 1.0))
-                    chance[mode] /= np.sqrt(expected) * tail ** ((_TAILS + 1) // 2)
-                    total += chance[mode]
-                    surprise += chance[mode] * min(square / expected, _LARGEST_SURPRISE)
-                unrest[s] += (scale * surprise / total - unrest[s]) / _UNREST_MEMORY
-                for mode in range(MODES):
-                    chance[mode] /= total
-                if _has_run_off(x, y, a, variance, wide):
-                    _start_afresh(x, P, variance, wide)
+                variance[i] = as_lanes(variances)[block, i] * doubt * doubt
+                renewed = scale * (1 - poles[i - 1] ** 2 if i else 1.0)
+                noise[i] = variance[i] * where(restart, 1.0, renewed)
+            for mode in range(MODES - 1, HEALTH, -1):
+                began[mode] = where(is_number(began[STEADY]), began[mode], now)
+            began[HEALTH] = onset[MODES] = now
+
+            _interact(mean, covariance, prior, began, transitions, x, P, chance, onset)
+            _let_faults_begin(P, prior, chance, transitions, wide, growth_rate)
+            _predict(x, P, poles, noise, restart)
+            seen = is_number(y)
+            if any_of(seen):
+                y = where(seen, y, 0.0)
+                calm = larger(unrest / scale, 1.0)
+                surprise = _weigh(x, P, chance, onset, seen, y, a, noise[0], calm, gain)
+                unrest += where(seen, (scale * surprise - unrest) / _UNREST_MEMORY, 0.0)
+                lost = seen & _has_run_off(x, y, a, variance, wide)
+                if any_of(lost):
                     for mode in range(MODES):
-                        _update(x, P, mode, y, a, variance[0], gain)
-                onset[MODES] = time[t]
-                _rethink(x, P, chance, onset, y, a, variance, wide, rethink_rate, fault_share, gain)
+                        _forget(x, P, mode, lost, variance, wide * (mode != HEALTH))
+                        _update(x, P, mode, lost, y, a, variance[0], gain)
+                rates = rethink_rate, rethink_rate / faults
+                _rethink(x, P, chance, onset, seen, y, a, variance, wide, rates, gain)
+
             total = chance[HEALTH] + chance[STEADY] + chance[GROWING]
             for mode in range(MODES):
-                prior[mode], began[mode] = max(chance[mode] / total, _LEAST_CHANCE), onset[mode]
+                prior[mode], began[mode] = larger(chance[mode] / total, _LEAST_CHANCE), onset[mode]
                 for i in range(_STATES):
                     mean[mode, i] = x[mode, i]
-                    for k in range(_STATES):
-                        covariance[mode, i, k] = P[mode, i, k]
-            _report(x, P, prior, began, readings, t, s)
-            readings[t, s, UNREST] = unrest[s]
-        if leader >= 0 and chances[leader, HEALTH] >= 0.5:
-            for s in range(first, last):
-                if lingering[s % len(leading)] and s // len(leading) != leader // len(leading):
-                    variance[:] = variances[s] * doubt[t, s] ** 2
-                    _start_afresh(means[s], covariances[s], variance, size_variance[s])
-                    chances[s] = 1.0, _STANDING * fault_share, _LEAST_CHANCE
-                    onsets[s] = time[t]
+                for i in range(_PAIRS):
+                    covariance[mode, i] = P[mode, i]
+            as_lanes(unrests)[block] = said[UNREST] = unrest
+            _report(x, P, prior, began, said)
+            for s in range(block * LANES, min((block + 1) * LANES, series)):
+                for reading in range(READINGS):
+                    readings[t, s, reading] = scratch[2][5, reading, s % LANES]
+
+        for leader in leaders:
+            if leader >= 0 and chances[leader // LANES, HEALTH, leader % LANES] >= 0.5:
+                for s in range(leader - leader % together, leader - leader % together + together):
+                    if lingering[s % len(leading)] and s // len(leading) != leader // len(leading):
+                        block, own = divmod(s, LANES)
+                        _start_afresh(means, covariances, s, variances, doubts[t, s], size_variances)
+                        chances[block, HEALTH, own], chances[block, GROWING, own] = 1.0, _LEAST_CHANCE
+                        chances[block, STEADY, own] = _STANDING / faults
+                        for mode in range(MODES):
+                            onsets[block, mode, own] = time[t]
     return readings
 
 
-@inlined
+@merged
+def _at(i: int, k: int) -> int:
+    """Where the covariance of two states is kept."""
+    return max(i, k) * (max(i, k) + 1) // 2 + min(i, k)
+
+
+@merged
+def _read(data: Array, t: int, block: int) -> Lanes:
+    s, last = block * LANES, data.shape[1] - 1
+    return of_four(
+        data[t, s], data[t, min(s + 1, last)], data[t, min(s + 2, last)], data[t, min(s + 3, last)]
+    )
+
+
+@merged
 def _surest(
     means: Array, covariances: Array, chances: Array, first: int, last: int, leading: Array
 ) -> int:
     """The series whose fault is believed and stands out the most, or -1."""
     surest, lead = -1, _CLEARLY**2
     for s in range(first, last):
-        if chances[s, HEALTH] < 0.5 and leading[s % len(leading)]:
-            mode = GROWING if chances[s, GROWING] > chances[s, STEADY] else STEADY
-            square = means[s, mode, _SIZE] ** 2 / covariances[s, mode, _SIZE, _SIZE]
+        block, own = divmod(s, LANES)
+        if chances[block, HEALTH, own] < 0.5 and leading[s % len(leading)]:
+            mode = GROWING if chances[block, GROWING, own] > chances[block, STEADY, own] else STEADY
+            variance = covariances[block, mode, _at(_SIZE, _SIZE), own]
+            square = means[block, mode, _SIZE, own] ** 2 / variance
             if square > lead:
                 surest, lead = s, square
     return surest
 
 
-@inlined
+@merged
+def _start_afresh(
+    means: Array, covariances: Array, s: int, variances: Array, doubt: float, size_variances: Array
+) -> None:
+    """`_forget` for every mode of one series."""
+    block, own = divmod(s, LANES)
+    for mode in range(MODES):
+        for i in range(_STATES):
+            means[block, mode, i, own] = 0.0
+        for i in range(_PAIRS):
+            covariances[block, mode, i, own] = 0.0
+        for i in range(COMPONENTS):
+            covariances[block, mode, _at(i, i), own] = variances[block, 1 + i, own] * doubt**2
+        covariances[block, mode, _at(_SIZE, _SIZE), own] = size_variances[block, own] * (mode > 0)
+
+
+@merged
 def _interact(
     mean: Array,
     covariance: Array,
     prior: Array,
     began: Array,
     transitions: Array,
-    size_variance: float,
-    growth_rate: float,
     x: Array,
     P: Array,
     chance: Array,
@@ -186,164 +240,206 @@ def _interact(
 ) -> None:
     """Each mode starts the row from the mixture of those that can lead to it."""
     for mode in range(MODES):
-        w0, w1, w2 = (
-            prior[0] * transitions[0, mode],
-            prior[1] * transitions[1, mode],
-            prior[2] * transitions[2, mode],
-        )
+        w0, w1 = prior[0] * transitions[0, mode], prior[1] * transitions[1, mode]
+        w2 = prior[2] * transitions[2, mode]
         chance[mode] = total = w0 + w1 + w2
         w0, w1, w2 = w0 / total, w1 / total, w2 / total
-        onset[mode] = began[0 if w0 > max(w1, w2) else 1 if w1 > w2 else 2]
-        for i in range(_STATES):
+        onset[mode] = where(w0 > larger(w1, w2), began[0], where(w1 > w2, began[1], began[2]))
+        pair = 0
+        for i in range(_SIZE + mode):
             x[mode, i] = w0 * mean[0, i] + w1 * mean[1, i] + w2 * mean[2, i]
-        for i in range(_STATES):
             d0, d1, d2 = mean[0, i] - x[mode, i], mean[1, i] - x[mode, i], mean[2, i] - x[mode, i]
             for k in range(i + 1):
-                P[mode, i, k] = P[mode, k, i] = (
-                    w0 * (covariance[0, i, k] + d0 * (mean[0, k] - x[mode, k]))
-                    + w1 * (covariance[1, i, k] + d1 * (mean[1, k] - x[mode, k]))
-                    + w2 * (covariance[2, i, k] + d2 * (mean[2, k] - x[mode, k]))
+                P[mode, pair] = (
+                    w0 * (covariance[0, pair] + d0 * (mean[0, k] - x[mode, k]))
+                    + w1 * (covariance[1, pair] + d1 * (mean[1, k] - x[mode, k]))
+                    + w2 * (covariance[2, pair] + d2 * (mean[2, k] - x[mode, k]))
                 )
-        if mode == STEADY:
-            P[mode, _SIZE, _SIZE] += w0 * size_variance
-        elif mode == GROWING:
-            P[mode, _SLOPE, _SLOPE] += (w0 + w1) * size_variance * growth_rate**2
-        for i in range(_SIZE + mode, _STATES):  # health has no size, and a steady fault no slope
-            x[mode, i] = 0.0
-            for k in range(_STATES):
-                P[mode, i, k] = P[mode, k, i] = 0.0
+                pair += 1
 
 
-@inlined
-def _predict(x: Array, P: Array, poles: Array, noise: Array, restart: bool) -> None:
+@merged
+def _let_faults_begin(
+    P: Array, prior: Array, chance: Array, transitions: Array, size_variance: Lanes, rate: float
+) -> None:
+    """What comes from health has a size of which nothing is known, or such a slope."""
+    jumped = prior[HEALTH] * transitions[HEALTH, STEADY] / chance[STEADY]
+    P[STEADY, _at(_SIZE, _SIZE)] += jumped * size_variance
+    begun = prior[HEALTH] * transitions[HEALTH, GROWING] + prior[STEADY] * transitions[STEADY, GROWING]
+    P[GROWING, _at(_SLOPE, _SLOPE)] += begun / chance[GROWING] * size_variance * rate**2
+
+
+@merged
+def _predict(x: Array, P: Array, poles: Array, noise: Array, restart: Lanes) -> None:
+    kept = where(restart, 0.0, 1.0)
     for mode in range(MODES):
-        for i in range(COMPONENTS):
-            pole = 0.0 if restart else poles[i]
-            x[mode, i] *= pole
-            for k in range(_STATES):
-                P[mode, i, k] *= pole
-                P[mode, k, i] *= pole
-            P[mode, i, i] += noise[1 + i]
+        for k in range(COMPONENTS):
+            pole = kept * poles[k]
+            x[mode, k] *= pole
+            P[mode, _at(k, k)] = P[mode, _at(k, k)] * pole * pole + noise[1 + k]
+            for i in range(k + 1, _STATES):
+                P[mode, _at(i, k)] *= pole * poles[i] if i < COMPONENTS else pole
     x[GROWING, _SIZE] += x[GROWING, _SLOPE]
-    for k in range(_STATES):
-        P[GROWING, _SIZE, k] += P[GROWING, _SLOPE, k]
-    for k in range(_STATES):
-        P[GROWING, k, _SIZE] += P[GROWING, k, _SLOPE]
+    P[GROWING, _at(_SIZE, _SIZE)] += P[GROWING, _at(_SLOPE, _SIZE)]
+    for k in range(_STATES - 1, -1, -1):  # the size's own variance takes the new cross term
+        P[GROWING, _at(_SIZE, k)] += P[GROWING, _at(_SLOPE, k)]
 
 
-@inlined
+@merged
+def _weigh(
+    x: Array,
+    P: Array,
+    chance: Array,
+    onset: Array,
+    seen: Lanes,
+    y: Lanes,
+    a: Lanes,
+    white: Lanes,
+    calm: Lanes,
+    scratch: Array,
+) -> Lanes:
+    """Update each mode and its chance, by Student's likelihood. Returns the mean surprise."""
+    total = surprise = in_all(0.0)
+    for mode in range(MODES):
+        before = x[mode, _SIZE]
+        square, expected = _update(x, P, mode, seen, y, a, white, scratch)
+        moved = x[mode, _SIZE] - before
+        jumped = moved * moved > before * before + P[mode, _at(_SIZE, _SIZE)]
+        onset[mode] = where(jumped, onset[MODES], onset[mode])
+        tail = _power(1.0 + square / (expected * _TAILS * calm), (_TAILS + 1) // 2)
+        chance[mode] /= where(seen, sqrt(expected) * tail, 1.0)
+        total += chance[mode]
+        surprise += chance[mode] * smaller(square / expected, _LARGEST_SURPRISE)
+    for mode in range(MODES):
+        chance[mode] /= total
+    return surprise / total
+
+
+@merged
 def _update(
-    x: Array, P: Array, mode: int, y: float, a: float, white: float, PH: Array
-) -> tuple[float, float]:
+    x: Array, P: Array, mode: int, seen: Lanes, y: Lanes, a: Lanes, white: Lanes, PH: Array
+) -> tuple[Lanes, Lanes]:
     """The Kalman update for H = [1 … 1, a, 0]. Returns the innovation's square and variance."""
     for i in range(_STATES):
-        PH[i] = a * P[mode, i, _SIZE]
+        total = a * P[mode, _at(i, _SIZE)]
         for k in range(COMPONENTS):
-            PH[i] += P[mode, i, k]
+            total += P[mode, _at(i, k)]
+        PH[i] = total
     innovation, expected = y - a * x[mode, _SIZE], a * PH[_SIZE]
     for k in range(COMPONENTS):
         innovation -= x[mode, k]
         expected += PH[k]
-    expected = max(expected, 0.0) + white
+    expected = larger(expected, 0.0) + white
+    weight = where(seen, 1.0 / expected, 0.0)
     for i in range(_STATES):
-        gain = PH[i] / expected
+        gain = PH[i] * weight
         x[mode, i] += gain * innovation
-        for k in range(_STATES):
-            P[mode, i, k] -= gain * PH[k]
+        for k in range(i + 1):
+            P[mode, _at(i, k)] -= gain * PH[k]
     return innovation * innovation, expected
 
 
-@inlined
-def _has_run_off(x: Array, y: float, a: float, variance: Array, size_variance: float) -> bool:
+@merged
+def _power(base: Lanes, exponent: int) -> Lanes:
+    result = in_all(1.0)
+    while exponent:
+        result, base, exponent = result * base if exponent % 2 else result, base * base, exponent // 2
+    return result
+
+
+@merged
+def _has_run_off(x: Array, y: Lanes, a: Lanes, variance: Array, size_variance: Lanes) -> Lanes:
     """Under noise far beyond the model's, parts of a state can grow while their sum stays right."""
-    most = _RUN_OFF**2 * (y * y + variance[COMPONENTS] + variance[0] + (1 + a * a) * size_variance)
+    most = y * y + variance[COMPONENTS] + variance[0] + (1.0 + a * a) * size_variance
+    within = is_number(y)
     for mode in range(MODES):
-        square = (a * x[mode, _SIZE]) ** 2
+        square = a * a * x[mode, _SIZE] * x[mode, _SIZE]
         for i in range(COMPONENTS):
-            square += x[mode, i] ** 2
-        if not square <= most:
-            return True
-    return False
+            square += x[mode, i] * x[mode, i]
+        within = within & (square <= _RUN_OFF**2 * most)
+    return opposite(within)
 
 
-@inlined
-def _start_afresh(x: Array, P: Array, variance: Array, size_variance: float) -> None:
-    for mode in range(MODES):
-        _forget(x, P, mode, variance, size_variance * (mode != HEALTH))
-
-
-@inlined
-def _forget(x: Array, P: Array, mode: int, variance: Array, size_variance: float) -> None:
+@merged
+def _forget(
+    x: Array, P: Array, mode: int, chosen: Lanes, variance: Array, size_variance: Lanes
+) -> None:
     for i in range(_STATES):
-        x[mode, i] = 0.0
-        for k in range(_STATES):
-            P[mode, i, k] = 0.0
-    for i in range(COMPONENTS):
-        P[mode, i, i] = variance[1 + i]
-    P[mode, _SIZE, _SIZE] = size_variance
+        x[mode, i] = where(chosen, 0.0, x[mode, i])
+        for k in range(i):
+            P[mode, _at(i, k)] = where(chosen, 0.0, P[mode, _at(i, k)])
+        own = variance[1 + i] if i < COMPONENTS else size_variance * (i == _SIZE)
+        P[mode, _at(i, i)] = where(chosen, own, P[mode, _at(i, i)])
 
 
-@inlined
+@merged
 def _rethink(
     x: Array,
     P: Array,
     chance: Array,
     onset: Array,
-    y: float,
-    a: float,
+    seen: Lanes,
+    y: Lanes,
+    a: Lanes,
     variance: Array,
-    size_variance: float,
-    rate: float,
-    fault_share: float,
+    size_variance: Lanes,
+    rates: tuple[float, float],
     scratch: Array,
 ) -> None:
     """The past may have misled: heavy tails can swallow a step, and a manoeuvre can pass for one.
 
     So a filter without a past joins the mode that this row's level favours, the more strongly
-    the less that mode is believed.
+    the less that mode is believed. The `rates` are those for health and for a steady fault.
     """
     healthy = variance[0]
     for i in range(COMPONENTS):
         healthy += variance[1 + i]
     faulty = healthy + a * a * size_variance
-    tails = (1 + y * y / (healthy * _LEVEL_TAILS)) / (1 + y * y / (faulty * _LEVEL_TAILS))
-    favour = np.log(tails ** (_LEVEL_TAILS + 1) * healthy / faulty + 1e-300) / 2
-    favour = min(favour, 300.0)
-    mode, doubted = (STEADY, chance[HEALTH]) if favour > 0 else (HEALTH, 1 - chance[HEALTH])
-    joining = rate * np.expm1(abs(favour) * doubted) * (fault_share if favour > 0 else 1.0)
-    chance[MODES] = min(joining, _MOST_RETHOUGHT)
-    share = chance[MODES] / (chance[MODES] + chance[mode] + 1e-300)
-    if share < 1e-6:
-        return
-    _forget(x, P, MODES, variance, size_variance * (mode == STEADY))
-    # It starts from the mode's own estimate of the level: a row's noise must not steer the size.
-    level, unsure = a * x[mode, _SIZE], a * a * P[mode, _SIZE, _SIZE]
+    tails = (1.0 + y * y / (healthy * _LEVEL_TAILS)) / (1.0 + y * y / (faulty * _LEVEL_TAILS))
+    favour = smaller(log(_power(tails, _LEVEL_TAILS + 1) * healthy / faulty + 1e-300) * 0.5, 300.0)
+    steady = favour > 0.0
+    doubted = where(steady, chance[HEALTH], 1.0 - chance[HEALTH])
+    joining = where(steady, rates[STEADY], rates[HEALTH]) * (exp(absolute(favour) * doubted) - 1.0)
+    joining = smaller(joining, _MOST_RETHOUGHT)
+    share = joining / (joining + where(steady, chance[STEADY], chance[HEALTH]) + 1e-300)
+    for mode in range(GROWING):
+        chosen = seen & (share > _LEAST_SHARE) & (steady if mode == STEADY else opposite(steady))
+        if any_of(chosen):
+            _forget(x, P, MODES, is_number(in_all(0.0)), variance, size_variance * (mode == STEADY))
+            _join(x, P, mode, chosen, where(chosen, share, 0.0), a, variance[0], scratch)
+            chance[mode] += where(chosen, joining, 0.0)
+            onset[mode] = where(chosen & (share > 0.5), onset[MODES], onset[mode])
+
+
+@merged
+def _join(
+    x: Array, P: Array, mode: int, chosen: Lanes, share: Lanes, a: Lanes, white: Lanes, apart: Array
+) -> None:
+    """The new filter starts from the mode's own level: a row's noise must not steer the size."""
+    level, unsure = a * x[mode, _SIZE], a * a * P[mode, _at(_SIZE, _SIZE)]
     for i in range(COMPONENTS):
         level += x[mode, i]
-        unsure += 2 * a * P[mode, i, _SIZE]
+        unsure += 2.0 * a * P[mode, _at(i, _SIZE)]
         for k in range(COMPONENTS):
-            unsure += P[mode, i, k]
-    _update(x, P, MODES, level, a, max(unsure, 1e-6 * variance[0]), scratch)
-    for i in range(_STATES):
-        scratch[i] = x[MODES, i] - x[mode, i]
-        x[mode, i] += share * scratch[i]
-    for i in range(_STATES):
-        for k in range(_STATES):
-            apart = share * scratch[i] * scratch[k]
-            P[mode, i, k] = (1 - share) * (P[mode, i, k] + apart) + share * P[MODES, i, k]
-    chance[mode] += chance[MODES]
-    onset[mode] = onset[MODES] if share > 0.5 else onset[mode]
+            unsure += P[mode, _at(i, k)]
+    _update(x, P, MODES, chosen, level, a, larger(unsure, 1e-6 * white), apart)
+    for i in range(_SLOPE):
+        apart[i] = x[MODES, i] - x[mode, i]
+        x[mode, i] += share * apart[i]
+        for k in range(i + 1):
+            spread = P[mode, _at(i, k)] + share * apart[i] * apart[k]
+            P[mode, _at(i, k)] = (1.0 - share) * spread + share * P[MODES, _at(i, k)]
 
 
-@inlined
-def _report(x: Array, P: Array, chance: Array, onset: Array, out: Array, t: int, s: int) -> None:
-    faulty = chance[STEADY] + chance[GROWING]
+@merged
+def _report(x: Array, P: Array, chance: Array, onset: Array, said: Array) -> None:
+    faulty, size = chance[STEADY] + chance[GROWING], _at(_SIZE, _SIZE)
     growth, apart = chance[GROWING] / faulty, x[GROWING, _SIZE] - x[STEADY, _SIZE]
-    variance = (1 - growth) * (P[STEADY, _SIZE, _SIZE] + growth * apart * apart)
-    out[t, s, ODDS] = np.log(faulty / chance[HEALTH])
-    out[t, s, SIZE] = x[STEADY, _SIZE] + growth * apart
-    out[t, s, DEVIATION] = np.sqrt(max(variance + growth * P[GROWING, _SIZE, _SIZE], 1e-18))
-    out[t, s, STEADY_SIZE], out[t, s, GROWING_SIZE] = x[STEADY, _SIZE], x[GROWING, _SIZE]
-    out[t, s, GROWTH], out[t, s, SLOPE] = growth, x[GROWING, _SLOPE]
-    out[t, s, SLOPE_DEVIATION] = np.sqrt(max(P[GROWING, _SLOPE, _SLOPE], 1e-24))
-    out[t, s, ONSET] = onset[GROWING if growth > 0.5 else STEADY]
+    variance = (1.0 - growth) * (P[STEADY, size] + growth * apart * apart)
+    said[ODDS] = log(faulty / chance[HEALTH])
+    said[SIZE] = x[STEADY, _SIZE] + growth * apart
+    said[DEVIATION] = sqrt(larger(variance + growth * P[GROWING, size], 1e-18))
+    said[STEADY_SIZE], said[GROWING_SIZE] = x[STEADY, _SIZE], x[GROWING, _SIZE]
+    said[GROWTH], said[SLOPE] = growth, x[GROWING, _SLOPE]
+    said[SLOPE_DEVIATION] = sqrt(larger(P[GROWING, _at(_SLOPE, _SLOPE)], 1e-24))
+    said[ONSET] = where(growth > 0.5, onset[GROWING], onset[STEADY])

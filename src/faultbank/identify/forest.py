@@ -1,6 +1,7 @@
 """Extremely randomised regression trees as plain arrays, so that a stored model holds no pickle."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from faultbank.numerics import Array
 _TREES = 16
 _LEAVES = 200  # in each tree
 _ROWS_PER_LEAF = 5
+_SIDE_BY_SIDE = 8  # rows; the processor works on the others while one waits for its next node
 _FEATURES_PER_SPLIT = 0.6  # as a share of all
 
 
@@ -56,20 +58,36 @@ class Forest:
 
     def __call__(self, features: Array) -> Array:
         """(rows, features) -> (rows, outputs)"""
-        trees = self.roots, self.feature, self.threshold, self.children, self.values
-        return _mean_leaf(np.ascontiguousarray(features, dtype=np.float32), *trees)
+        return _mean_leaf(np.ascontiguousarray(features, dtype=np.float32), *self._walkable)
+
+    @cached_property
+    def _walkable(self) -> tuple[Array, ...]:
+        """Each leaf leads to itself, so that walks of any length can go side by side."""
+        leaf = self.feature < 0
+        onward = np.where(leaf[:, None], np.arange(len(leaf))[:, None], self.children)
+        indices = (a.astype(np.uint32) for a in (self.roots, self.feature * ~leaf, onward.ravel()))
+        return *indices, self.threshold, self.values
 
 
 @kernel
 def _mean_leaf(
-    rows: Array, roots: Array, feature: Array, threshold: Array, children: Array, values: Array
+    rows: Array, roots: Array, feature: Array, onward: Array, threshold: Array, values: Array
 ) -> Array:
-    total = np.zeros((len(rows), values.shape[1]))
-    for root in roots:
-        for t in range(len(rows)):
-            node = root
-            while feature[node] >= 0:
-                node = children[node, 1 if rows[t, feature[node]] > threshold[node] else 0]
-            for j in range(values.shape[1]):
-                total[t, j] += values[node, j]
+    total, last = np.zeros((len(rows), values.shape[1])), len(rows) - 1
+    nodes = np.empty(_SIDE_BY_SIDE, np.uint32)
+    for first in range(0, len(rows), _SIDE_BY_SIDE):
+        for root in roots:
+            for k in range(_SIDE_BY_SIDE):
+                nodes[k] = root
+            moved = True
+            while moved:
+                moved = False
+                for k in range(_SIDE_BY_SIDE):
+                    node = nodes[k]
+                    right = rows[np.uint64(min(first + k, last)), feature[node]] > threshold[node]
+                    nodes[k] = onward[np.uint32(2 * node + right)]
+                    moved |= nodes[k] != node
+            for k in range(min(_SIDE_BY_SIDE, len(rows) - first)):
+                for j in range(values.shape[1]):
+                    total[first + k, j] += values[nodes[k], j]
     return total / len(roots)

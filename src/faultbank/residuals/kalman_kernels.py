@@ -69,6 +69,7 @@ def _fixed_gain(
     """After the state, `x` has the row of zeros that A shifts in, and two rows of scratch."""
     order, width = a.shape
     first, known = x[order + 1], x[order + 2]
+    states, gains = x.reshape(-1), B.reshape(len(B), order * width)
     for t in range(len(y)):
         for j in range(width):
             first[j] = x[0, j]
@@ -83,10 +84,10 @@ def _fixed_gain(
         for i in range(order):
             for j in range(width):
                 x[i, j] = a[i, j] * first[j] + x[i + 1, j] + K[i, j] * known[j]
-            for q in range(u.shape[1]):
-                value = u[t, q]
-                for j in range(width):
-                    x[i, j] += B[q, i, j] * value
+        for q in range(u.shape[1]):  # over all states at once, as a bank may be narrow
+            value = u[t, q]
+            for at in range(order * width):
+                states[at] += gains[q, at] * value
 
 
 @kernel
