@@ -34,9 +34,7 @@ class Contest:
         with tempfile.TemporaryDirectory() as scratch:
             dataset = generate(source, f"{scratch}/dataset", Executor())
             model = train(study, dataset, Executor()).model
-            return cls(
-                model, fit_baselines(dataset, study.alarms, Executor(), with_test_split=True)
-            )
+            return cls(model, fit_baselines(dataset, study.alarms, with_test_split=True))
 
     def diagnose(self, frame: pd.DataFrame, name: str) -> pd.DataFrame:
         if name not in self.baselines:

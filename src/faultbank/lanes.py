@@ -28,13 +28,13 @@ class _Vector(types.Type):
     """Its name is "lanes" or "mask"."""
 
 
-_LANES, _MASK = _Vector("lanes"), _Vector("mask")  # type: ignore[no-untyped-call]
+_LANES, _MASK = _Vector("lanes"), _Vector("mask")
 
 
-@register_model(_Vector)  # type: ignore[untyped-decorator]
+@register_model(_Vector)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _Vector) -> None:
-        super().__init__(manager, kind, _FLOATS if kind == _LANES else _FLAGS)  # type: ignore[no-untyped-call]
+        super().__init__(manager, kind, _FLOATS if kind == _LANES else _FLAGS)
 
 
 def _joined(builder: Any, values: list[Any]) -> Any:
@@ -60,11 +60,11 @@ def _lowered(result: Any, emit: Callable[..., Any], kinds: tuple[Any, ...]) -> A
 
 
 def _unary(result: Any, emit: Callable[..., Any]) -> Any:
-    return intrinsic(lambda _, a: _lowered(result, emit, (a,)))  # type: ignore[no-untyped-call]
+    return intrinsic(lambda _, a: _lowered(result, emit, (a,)))
 
 
 def _operator(symbol: Any, result: Any, emit: Callable[..., Any]) -> None:
-    operation = intrinsic(lambda _, a, b: _lowered(result, emit, (a, b)))  # type: ignore[no-untyped-call]
+    operation = intrinsic(lambda _, a, b: _lowered(result, emit, (a, b)))
 
     def applied(a: Any, b: Any) -> Any:
         return operation(a, b)
@@ -73,13 +73,13 @@ def _operator(symbol: Any, result: Any, emit: Callable[..., Any]) -> None:
         return applied if isinstance(a, _Vector) or isinstance(b, _Vector) else None
 
     for own in symbol if isinstance(symbol, tuple) else (symbol,):
-        overload(own, jit_options=MERGED)(typed)  # type: ignore[no-untyped-call]
+        overload(own, jit_options=MERGED)(typed)
 
 
 def _calling(name: str) -> Callable[..., Any]:
     def emit(builder: Any, a: Any) -> Any:
         kind = ir.FunctionType(_FLOATS, [_FLOATS])
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")  # type: ignore[no-untyped-call]
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
         return builder.call(function, [a])
 
     return emit
@@ -94,7 +94,9 @@ _operator(operator.le, _MASK, lambda to, a, b: to.fcmp_ordered("<=", a, b))
 _operator(operator.and_, _MASK, lambda to, a, b: to.and_(a, b))
 _operator(operator.or_, _MASK, lambda to, a, b: to.or_(a, b))
 
-sqrt, log, exp, absolute = (_unary(_LANES, _calling(name)) for name in ("sqrt", "log", "exp", "fabs"))
+sqrt, log, exp, absolute = (
+    _unary(_LANES, _calling(name)) for name in ("sqrt", "log", "exp", "fabs")
+)
 in_all = _unary(_LANES, lambda to, a: a)
 is_number = _unary(_MASK, lambda to, a: to.fcmp_ordered("==", a, a))
 opposite = _unary(_MASK, lambda to, a: to.xor(a, ir.Constant(_FLAGS, [1] * LANES)))
@@ -112,7 +114,7 @@ def _extreme(comparison: str) -> Any:
     def emit(to: Any, a: Any, b: Any) -> Any:
         return to.select(to.fcmp_ordered(comparison, b, a), b, a)
 
-    return intrinsic(lambda _, a, b: _lowered(_LANES, emit, (a, b)))  # type: ignore[no-untyped-call]
+    return intrinsic(lambda _, a, b: _lowered(_LANES, emit, (a, b)))
 
 
 def _of_four(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
@@ -121,17 +123,24 @@ def _of_four(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
 def _as_lanes(_: Any, array: Any) -> Any:
     """A view of a contiguous array (…, LANES) without its last axis. It keeps no reference."""
-    result = types.Array(_LANES, array.ndim - 1, "C", aligned=False)  # type: ignore[no-untyped-call]
+    result = types.Array(_LANES, array.ndim - 1, "C", aligned=False)
 
     def code(context: Any, to: Any, _: Any, values: Any) -> Any:
-        source, view = context.make_array(array)(context, to, values[0]), context.make_array(result)(context, to)
-        shape, strides = (cgutils.unpack_tuple(to, own)[:-1] for own in (source.shape, source.strides))  # type: ignore[no-untyped-call]
+        source, view = (
+            context.make_array(array)(context, to, values[0]),
+            context.make_array(result)(context, to),
+        )
+        shape, strides = (
+            cgutils.unpack_tuple(to, own)[:-1] for own in (source.shape, source.strides)
+        )
         data = to.bitcast(source.data, view.data.type)
-        populate_array(view, data, shape, strides, 8 * LANES, None)  # type: ignore[no-untyped-call]
+        populate_array(view, data, shape, strides, 8 * LANES, None)
         return view._getvalue()
 
     return result(array), code
 
 
 larger, smaller = _extreme(">"), _extreme("<")
-where, of_four, as_lanes = map(intrinsic, (_where, _of_four, _as_lanes))
+where: Any = intrinsic(_where)
+of_four: Any = intrinsic(_of_four)
+as_lanes: Any = intrinsic(_as_lanes)

@@ -237,7 +237,7 @@ def compare(
     loaded, opened = [load(model) for model in models], Dataset.open(dataset)
     alarms = opened.study.alarms.model_copy(update={"rate": loaded[0].false_alarm_rate})
     with console.progress() as report, executors.connect(scheduler, report) as executor:
-        cards = compare(loaded, opened, fit_baselines(opened, alarms, executor), executor)
+        cards = compare(loaded, opened, fit_baselines(opened, alarms), executor)
     sys.stdout.buffer.write(csv_bytes(comparison_table(cards, models)))
 
 

@@ -12,12 +12,18 @@ from faultbank.logs.log import Log
 
 SHORTEST_STRETCH = 5  # rows
 _LONGEST_STRETCH = 5000  # the network must see the filters with a long past behind them
+# Each fault needs runs of its own, so with many they get shorter: but never below this many rows.
+_ROWS_OF_ALL_FAULTS, _LEAST_LONGEST = 72_000, 400
 # A long log gives only a tenth to the test: what is rare in health must reach the calibration.
 _DEALING = (*SPLIT_CYCLE, *(CALIBRATION if split == TEST else split for split in SPLIT_CYCLE))
 
 
-def cut(logs: Sequence[Log], labels: Sequence[Labels]) -> list[Run]:
-    """The rows of each label, health first, with their splits in turn and contiguous folds."""
+def cut(logs: Sequence[Log], labels: Sequence[Labels], injected: int = 0) -> list[Run]:
+    """The rows of each label, health first, with their splits in turn and contiguous folds.
+
+    `injected` is the number of faults that copies of them will get.
+    """
+    longest = np.clip(_ROWS_OF_ALL_FAULTS // max(injected, 1), _LEAST_LONGEST, _LONGEST_STRETCH)
     spans: dict[int, list[tuple[int, int, int]]] = {}
     for source, own_labels in enumerate(labels):
         label = own_labels.fault[:, :, 0].max(axis=1)
@@ -27,7 +33,7 @@ def cut(logs: Sequence[Log], labels: Sequence[Labels]) -> list[Run]:
                 spans.setdefault(int(label[start]), []).append((source, start, stop))
     runs: list[Run] = []
     for _, own in sorted(spans.items()):
-        pieces = _pieces(own)
+        pieces = _pieces(own, int(longest))
         splits = list(itertools.islice(itertools.cycle(_DEALING), len(pieces)))
         fitted = np.cumsum([split != TEST for split in splits])
         for (source, rows), split, rank in zip(pieces, splits, fitted, strict=True):
@@ -37,9 +43,9 @@ def cut(logs: Sequence[Log], labels: Sequence[Labels]) -> list[Run]:
     return runs
 
 
-def _pieces(spans: list[tuple[int, int, int]]) -> list[tuple[int, slice]]:
+def _pieces(spans: list[tuple[int, int, int]], longest: int) -> list[tuple[int, slice]]:
     total, cycle = sum(stop - start for _, start, stop in spans), len(SPLIT_CYCLE)
-    length = total / (cycle * math.ceil(total / (cycle * _LONGEST_STRETCH)))
+    length = total / (cycle * math.ceil(total / (cycle * longest)))
     while True:
         pieces = [
             (source, slice(int(low), int(high)))

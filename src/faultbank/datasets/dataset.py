@@ -18,6 +18,7 @@ from faultbank.storage.tree import Value, unpack
 from faultbank.studies.study import Study
 from faultbank.studies.study_file import build_study
 
+_REMEMBERED_SHARDS = 24  # about 100 MB
 _DATA_SECTIONS = "logs", "plant", "equations", "faults", "dataset"
 
 
@@ -66,7 +67,19 @@ class Dataset:
         return range(self.manifest["shards"])
 
     def runs(self, shard: int) -> list[Run]:
-        return shards.decode_runs(self.read(shard_name("runs", shard)), self.subject)
+        """Those of the first shards, which most stages read, are decoded once. Change none."""
+        if (runs := self._decoded.get(shard)) is None:
+            runs = shards.decode_runs(self.read(shard_name("runs", shard)), self.subject)
+            if shard < _REMEMBERED_SHARDS:
+                self._decoded[shard] = runs
+        return runs
+
+    @cached_property
+    def _decoded(self) -> dict[int, list[Run]]:
+        return {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Dataset, (self.place, self.manifest)
 
     def every_run(self) -> Iterator[Run]:
         for shard in self.shards:

@@ -2,8 +2,9 @@
 
 import collections
 import contextlib
+import contextvars
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -75,6 +76,13 @@ class Executor:
                 yield (lambda item: pool.submit(work, shared, item)), core_count() + 1
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+@contextlib.contextmanager
+def meanwhile(work: Callable[..., Result], *arguments: Any) -> Iterator["Future[Result]"]:
+    """On another thread of this machine, while the block runs. It is done when that ends."""
+    with threadpool_limits(1), ThreadPoolExecutor(1) as thread:
+        yield thread.submit(contextvars.copy_context().run, work, *arguments)
 
 
 @contextlib.contextmanager

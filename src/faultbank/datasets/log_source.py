@@ -65,7 +65,7 @@ class LogSource:
             found.layout, found.sampling, tuple(faults), rows, centre, scale, *drift, physics
         )
         self.schedule = Schedule(self.subject, study.dataset)
-        self.runs = len(self.stretches) + self.schedule.default_runs
+        self.runs = len(self.stretches) + self.schedule.default_runs(logged=True)
         if study.dataset.runs and self.schedule.taught:
             self.runs = study.dataset.runs
             if self.runs <= len(self.stretches):
@@ -96,7 +96,11 @@ class LogSource:
         usual = _centre_and_scale(
             np.concatenate([log.values for log in found.logs[: len(healthy)]])
         )
-        return cls(study, found, cut(found.logs, found.labels), *usual)
+        asked = study.faults or ([] if found.faults else [FaultSettings()])
+        injected = sum(
+            len(own.signals or found.layout.outputs) for own in asked if not own.parameter
+        )
+        return cls(study, found, cut(found.logs, found.labels, injected), *usual)
 
     def run(self, number: int) -> Run:
         """Runs 2k and 2k + 1 differ only in the sign of a sensor's fault.

@@ -55,7 +55,8 @@ def merged_source(
         Run(0, part.split, 0, "logged", part.source, part.log, labels_of(part.marks, faults))
         for part in old
     ]
-    dealt = cut([part.log for part in new], [labels_of(part.marks, faults) for part in new])
+    injected = sum(not fault.is_recorded for fault in monitor.faults)
+    dealt = cut([p.log for p in new], [labels_of(p.marks, faults) for p in new], injected)
     dealt = [replace(run, source=run.source + first_new_source(model)) for run in dealt]
     stretches = [
         run

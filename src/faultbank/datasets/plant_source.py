@@ -56,7 +56,7 @@ class PlantSource:
             layout, sampling, tuple(faults), plant.rows, centre, scale, *drift, physics
         )
         self.schedule = Schedule(self.subject, study.dataset)
-        self.runs = study.dataset.runs or self.schedule.default_runs
+        self.runs = study.dataset.runs or self.schedule.default_runs(logged=False)
 
     @cached_property
     def plant(self) -> Plant:

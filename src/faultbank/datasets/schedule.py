@@ -16,7 +16,10 @@ from faultbank.numerics import Array
 from faultbank.studies.study import DatasetSettings
 
 _CELL_BUDGET = 2_500_000
-_ROW_BUDGET = 700_000
+# Rows in all runs together, then the fewest and the most runs. For plain faults on logs, the
+# network only refines what the filters say.
+_BUDGET, _PLAIN_BUDGET = (700_000, 200, 600), (200_000, 80, 200)
+_RUNS_PER_FAULT = 14  # with fewer, some split would lack a fault
 _HEALTHY, _PAIR = -1, -2
 
 
@@ -29,12 +32,23 @@ class Schedule:
     def taught(self) -> list[int]:
         return [i for i, fault in enumerate(self.subject.faults) if not fault.is_recorded]
 
+    def default_runs(self, logged: bool) -> int:
+        rows, fewest, most = _PLAIN_BUDGET if logged and self.plain.all() else _BUDGET
+        affordable = min(_CELL_BUDGET // self.subject.layout.width, rows) // self.subject.rows
+        needed = max(_RUNS_PER_FAULT * len(self.taught), fewest)
+        return max(min(affordable, most), needed) if self.taught else 0
+
     @property
-    def default_runs(self) -> int:
-        affordable = (
-            min(_CELL_BUDGET // self.subject.layout.width, _ROW_BUDGET) // self.subject.rows
-        )
-        return max(min(affordable, 600), 14 * len(self.taught), 200) if self.taught else 0
+    def plain(self) -> Array:
+        """Marks the faults that the filters describe exactly: on a 1-D plant, an output sensor's.
+
+        An input's fault reaches the residuals only gradually, on a grid each has its echoes, and
+        the filters take one fault at a time. Equations let a parameter's fault pass for a sensor's.
+        """
+        subject, inputs = self.subject, len(self.subject.layout.inputs)
+        shifts = np.array([f.is_shift and (f.signal or 0) >= inputs for f in subject.faults])
+        mixed = self.settings.simultaneous or (subject.physics and subject.physics.targets)
+        return shifts & (not subject.layout.positions and not mixed)
 
     def split(self, turn: int) -> str:
         return SPLIT_CYCLE[turn % len(SPLIT_CYCLE)]

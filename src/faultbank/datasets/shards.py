@@ -134,5 +134,13 @@ def _table(shard: bytes) -> pa.Table:
 def _parquet(columns: dict[str, Any], metadata: dict[str, str]) -> bytes:
     file = io.BytesIO()
     repetitive = [name for name in columns if name in (*_PER_RUN, "fault", "position")]
-    pq.write_table(pa.table(columns, metadata=metadata), file, use_dictionary=repetitive)
+    # Noisy readings do not shrink, and trying takes longer than writing them.
+    compression = {name: "snappy" if name in _RESERVED else "none" for name in columns}
+    pq.write_table(
+        pa.table(columns, metadata=metadata),
+        file,
+        use_dictionary=repetitive,
+        compression=compression,
+        write_statistics=False,
+    )
     return file.getvalue()

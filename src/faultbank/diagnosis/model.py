@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -39,7 +40,7 @@ class Model:
     false_alarm_rate: float
     dataset_hash: str
     findings: dict[str, Any] = field(default_factory=dict)  # tables, each a list of records
-    documents: dict[str, str] = field(default_factory=dict)  # files for people, by name
+    documents: Mapping[str, str] = field(default_factory=dict)  # files for people, by name
     kept: tuple[KeptStretch, ...] = ()  # of its logs, for an update
     format: int = FORMAT  # a model stays in the format that it was made in
 
@@ -85,7 +86,7 @@ class Model:
     def save(self, path: PathLike) -> None:
         """Write the folder, or leave what was there if anything goes wrong."""
         structure, arrays = tree.pack(replace(self, documents={}), self.format)
-        texts = self.documents | flavor_files(self.fingerprint)
+        texts = dict(self.documents) | flavor_files(self.fingerprint)
         files = {_STRUCTURE: structure, _ARRAYS: arrays} | {n: t.encode() for n, t in texts.items()}
         digests = {name: digest(content) for name, content in files.items()}
         files[MANIFEST] = manifest_bytes("model", digests, self.format)

@@ -6,7 +6,7 @@ and learns how far to depart from them. It gives a size as a blend of the filter
 keeps it precise and lets it extrapolate. Only the alarm limit is set afterwards.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,50 +16,39 @@ from faultbank.estimators.features import SIZES, network_inputs
 from faultbank.estimators.opinion import Opinion
 from faultbank.evidence.clues import Clues
 from faultbank.evidence.portraits import UNTAUGHT
-from faultbank.kernels import row_maximum
+from faultbank.kernels import kernel, row_maximum
 from faultbank.numerics import Array, row_sum
 
 Tensor = Any  # a NumPy array here, and a torch tensor in training
-SCALAR_OUTPUTS = 7
+# The outputs. First three logits: of the fault against health, of something untaught that comes
+# nearest to it, and of its being there whatever else is. Then those that `sizing` reads.
+NAMING, SCALAR_OUTPUTS = 3, 7
 SMALL = 0.3  # in typical sizes: the errors of smaller faults count as if they were this large
 _UNTAUGHT_SPREAD = 0.2  # of the distance to the nearest recorded size: nothing shows the way there
+_CORRECTION = 0.1  # of a size or a slope, for an output of 1; so training begins near the filters'
+_LOG_SPREADS = -8.0, 3.0  # from far below any sensor's resolution to an interval that says nothing
+_LARGEST_EXPONENT = 30.0  # single precision still holds its square
+_PAIRS_AT_ONCE = 512  # of cell and fault; their layers stay in the processor's cache
 _LOGIT_SCALE = 3.0  # of the strength, so that an alarm's hysteresis spans about one nat
 
 
-class Heads(NamedTuple):
-    logit: Tensor  # against health, whose logit is 0
-    stranger: Tensor  # the logit of something untaught that this fault comes nearest to
-    present: Tensor
+class Sizing(NamedTuple):
     size: Tensor
     slope: Tensor  # per growth time
     log_spread: Tensor
 
 
-def forward(
-    weights: Sequence[Tensor],
-    biases: Sequence[Tensor],
-    features: Tensor,
-    estimates: Tensor,
-    prior: Tensor,
-    inexact: Tensor,
-    exp: Callable[[Tensor], Tensor],
-) -> Heads:
-    """For (cells, candidates, ·). The first and last biases are those of each candidate."""
-    out = features
-    for layer, (weight, bias) in enumerate(zip(weights, biases, strict=True)):
-        flat = (out.clip(min=0) if layer else out).reshape(-1, len(weight)) @ weight
-        out = flat.reshape(*features.shape[:2], -1)
-        out += bias
-    attention = exp(out[..., SCALAR_OUTPUTS:].clip(-30, 30))
-    weighted = attention * estimates
-    size = weighted[..., :SIZES].sum(-1) / attention[..., :SIZES].sum(-1)
-    slope = weighted[..., SIZES:].sum(-1) / (1 + attention[..., SIZES:].sum(-1))  # 1 is for a step
+def sizing(
+    out: Tensor, estimates: Tensor, inexact: Tensor, exp: Callable[[Tensor], Tensor]
+) -> Sizing:
+    """From the network's outputs (·, pairs) and the filters' estimates (·, pairs)."""
+    attention = exp(out[SCALAR_OUTPUTS:].clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+    weighted, (gain, offset, haste, log_spread) = attention * estimates, out[NAMING:SCALAR_OUTPUTS]
+    size = weighted[:SIZES].sum(0) / attention[:SIZES].sum(0)
+    slope = weighted[SIZES:].sum(0) / (1 + attention[SIZES:].sum(0))  # the 1 is for a step
     # A sensor's estimates are unbiased, and a free correction would only pull them to the prior.
-    size = size + 0.1 * inexact * (size * out[..., 3] + out[..., 4])
-    slope = slope * (1 + 0.1 * out[..., 5])
-    return Heads(
-        prior + out[..., 0], out[..., 1], out[..., 2], size, slope, out[..., 6].clip(-8, 3)
-    )
+    size = size + _CORRECTION * inexact * (size * gain + offset)
+    return Sizing(size, slope * (1 + _CORRECTION * haste), log_spread.clip(*_LOG_SPREADS))
 
 
 def strength_at(logit: Array | float) -> Array:
@@ -84,28 +73,55 @@ class Mlp:
         features, estimates, belief, _ = network_inputs(
             clues, self.least, self.recorded, self.growth_time
         )
-        np.clip(features, self.low, self.high, out=features)
-        fault = clues.candidates if clues.candidates.strides[0] else clues.candidates[:1]
-        biases = self.biases[0][fault], *self.biases[1:-1], self.biases[-1][fault]
-        heads = forward(
-            self.weights,
-            biases,
-            features,
-            estimates,
-            belief * self.anchored[fault],
-            self.inexact[fault],
-            np.exp,
+        fault = np.ascontiguousarray(clues.candidates).ravel()
+        out = self._outputs(features.reshape(len(fault), -1), fault)
+        blended = estimates.reshape(len(fault), -1).T.copy()
+        sized = sizing(out, blended, self.inexact[fault], np.exp)
+        logit, stranger, present, size, slope, log_spread = (
+            own.reshape(belief.shape) for own in (*out[:NAMING], *sized)
         )
-        logits = np.column_stack([heads.logit, row_maximum(heads.stranger)])
-        spread = np.exp(heads.log_spread) * (np.abs(heads.size) + SMALL)
+        logit = logit + belief * self.anchored[clues.candidates]
+        logits = np.column_stack([logit, row_maximum(stranger)])
+        spread = np.exp(log_spread) * (np.abs(size) + SMALL)
         if self.recorded:
             spread += _UNTAUGHT_SPREAD * clues.likenesses[:, :, 0, UNTAUGHT]
         top = row_maximum(logits)
         return Opinion(
             strength_at(top + np.log(row_sum(np.exp(logits - top[:, None])))),
             logits,
-            heads.size,
-            heads.slope / self.growth_time,
+            size,
+            slope / self.growth_time,
             spread,
-            heads.present if self.several else None,
+            present if self.several else None,
         )
+
+    def _outputs(self, features: Array, fault: Array) -> Array:
+        """(pairs, features) -> (outputs, pairs). The first and last biases are each fault's own."""
+        out = np.empty((self.weights[-1].shape[1], len(features)))
+        for start in range(0, len(features), _PAIRS_AT_ONCE):
+            part = slice(start, start + _PAIRS_AT_ONCE)
+            layer = features[part]
+            _clip(layer, self.low, self.high)
+            for weight, bias in zip(self.weights[:-1], self.biases, strict=False):
+                layer = layer @ weight
+                _activate(layer, np.atleast_2d(bias), fault[part])
+            out[:, part] = (layer @ self.weights[-1] + self.biases[-1].take(fault[part], axis=0)).T
+        return out
+
+
+@kernel
+def _clip(values: Array, low: Array, high: Array) -> None:
+    for n in range(len(values)):
+        for j in range(len(low)):
+            value = low[j] if values[n, j] < low[j] else values[n, j]
+            values[n, j] = high[j] if value > high[j] else value
+
+
+@kernel
+def _activate(sums: Array, biases: Array, fault: Array) -> None:
+    """Add the bias, which may be each fault's own, and cut off what is below zero."""
+    for n in range(len(sums)):
+        own = fault[n] if len(biases) > 1 else 0
+        for j in range(sums.shape[1]):
+            value = sums[n, j] + biases[own, j]
+            sums[n, j] = 0.0 if value < 0 else value

@@ -12,5 +12,5 @@ Layers = Annotated[tuple[Width, ...], Field(min_length=1, max_length=8)]
 
 class MlpSettings(Settings):
     architectures: tuple[Layers, ...] = Field(((48, 48),), min_length=1, max_length=64)
-    steps: int = Field(2400, ge=40, le=10_000_000)
+    steps: int | None = Field(None, ge=40, le=10_000_000)
     learning_rate: float = Field(0.01, gt=0, le=1)

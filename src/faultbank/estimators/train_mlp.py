@@ -1,33 +1,32 @@
 """Training the perceptron with torch. Nothing on the way to a verdict imports this module."""
 
 import itertools
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch.nn import functional
+from torch.optim.adamw import adamw
 
-from faultbank.estimators.features import SIZES, SURE, network_inputs
-from faultbank.estimators.mlp import SCALAR_OUTPUTS, SMALL, Heads, Mlp, forward
+from faultbank.estimators.features import SIZES, SLOPES
+from faultbank.estimators.mlp import SCALAR_OUTPUTS, Mlp
+from faultbank.estimators.mlp_loss import Batch, loss_of, tensors_of
 from faultbank.estimators.mlp_settings import MlpSettings
 from faultbank.estimators.opinion import Sample
-from faultbank.estimators.verdicts import NO_FAULT, UNKNOWN_FAULT
 from faultbank.evidence.evidence import Evidence
 from faultbank.numerics import Array
 
-_PAIRS_PER_BATCH = 1536
-# On a real plant, tomorrow is unlike the runs, and the filters carry over better than what the
-# network finds in them. So it pays for each squared logit and each relative size that it departs
-# by. The first cost falls with the square of the evidence's experience.
-_LOGIT_TETHER, _SIZE_TETHER = 12.0, 2.0
-_STRANGER_TETHER = 0.1
+_PAIRS_PER_BATCH = 1536  # of cell and fault
+_FEWEST_CANDIDATES = 3  # with fewer, a batch has no more cells
+_STEPS, _STEPS_FROM_THE_FILTERS = 2400, 1000  # with their odds to start from, less is to be learned
 _WEIGHT_DECAY = 0.05
+_WARM_UP = 0.1  # of the steps
+# As in torch's OneCycleLR, at the start, the peak and the end.
+_RATES, _MOMENTA = (0.04, 1.0, 4e-6), (0.95, 0.85, 0.95)
 _LEAST_SPREAD = 0.3  # added to each feature's, so that one that hardly moves is not magnified
 _CHECKS = 40
 _PATIENCE = 12  # checks without a better validation loss
 _VALIDATION_CELLS = 8000
-_STEP_WEIGHT = 0.15  # of a step's slope, or a ramp that might yet be a step would get none
 _RANGE = 0.0005, 0.9995  # the quantiles of each feature that it is held within
 
 
@@ -42,19 +41,35 @@ class TrainedMlp:
         return float(self.curve[:, 2].min())
 
 
-class _Batch(NamedTuple):
-    features: torch.Tensor
-    estimates: torch.Tensor
-    prior: torch.Tensor
-    filtered_size: torch.Tensor
-    anchored: torch.Tensor
-    tether: torch.Tensor
-    inexact: torch.Tensor
-    fault: torch.Tensor
-    present: torch.Tensor  # (cells, candidates) 1 for each fault that is there
-    target: torch.Tensor  # (cells, candidates + 2): health, each fault, a stranger; or all 0
-    size: torch.Tensor
-    slope: torch.Tensor
+@dataclass(frozen=True)
+class _Network:
+    """Its weights and biases lie in one vector, so that a step updates all of them at once."""
+
+    shapes: list[torch.Size]  # of each weight, then of each bias
+
+    def parts(self, vector: torch.Tensor) -> tuple[list[torch.Tensor], list[torch.Tensor]]:
+        pieces = torch.split(vector, [shape.numel() for shape in self.shapes])
+        tensors = [piece.view(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
+        return tensors[: len(tensors) // 2], tensors[len(tensors) // 2 :]
+
+    def loss(self, vector: torch.Tensor, batch: Batch) -> torch.Tensor:
+        out, fault = batch.features.flatten(0, 1), batch.fault.flatten()
+        for layer, (weight, bias) in enumerate(zip(*self.parts(vector), strict=True)):
+            own = bias if bias.ndim == 1 else _rows_of(bias, fault)
+            out = torch.addmm(own, _rectified(out) if layer else out, weight)
+        return loss_of(out, batch)
+
+
+def _rectified(sums: torch.Tensor) -> torch.Tensor:
+    """As `relu`, whose gradient takes a branch for each value and so a fifth of a step's time."""
+    return sums * sums.detach().sign().clamp_(min=0)
+
+
+def _rows_of(biases: torch.Tensor, fault: torch.Tensor) -> torch.Tensor:
+    """For few faults a product is faster than a look-up, whose gradient goes row by row."""
+    if len(biases) > biases.shape[1]:
+        return biases.index_select(0, fault)
+    return torch.eye(len(biases), device=biases.device).index_select(0, fault) @ biases
 
 
 def train_mlp(
@@ -72,122 +87,104 @@ def train_mlp(
     """
     torch.set_num_threads(1)  # more only contend on so small a net, and would change its rounding
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    faults, growth_time = evidence.view.faults, evidence.filters.growth_time
+    faults, recorded = evidence.view.faults, evidence.view.recorded
     inexact = np.array([not fault.is_shift for fault in faults])
     least = np.array([fault.low / fault.typical for fault in faults])
     data, checked = (
-        _tensors(sample, inexact, anchored, least, evidence, device)
+        tensors_of(sample, inexact, anchored, least, evidence, device)
         for sample in (training, validation[:: 1 + len(validation) // _VALIDATION_CELLS])
     )
     some = data.features[:: 1 + len(training) // _VALIDATION_CELLS].flatten(0, 1)
-    low, high = some.quantile(torch.tensor(_RANGE, device=device), dim=0)
+    low, high = torch.as_tensor(np.quantile(some.cpu().numpy().T.copy(), _RANGE, axis=1)).to(some)
     centre, spread = some.mean(dim=0), some.clamp(low, high).std(dim=0).nan_to_num() + _LEAST_SPREAD
     for batch in (data, checked):
         batch.features.clamp_(low, high).sub_(centre).div_(spread)
 
     generator = torch.Generator().manual_seed(seed)
-    outputs = SCALAR_OUTPUTS + data.estimates.shape[2]
-    weights, biases = _initial((len(centre), *layers, outputs), len(faults), generator, device)
-    optimiser = torch.optim.AdamW([*weights, *biases], weight_decay=_WEIGHT_DECAY, fused=True)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(
-        optimiser, settings.learning_rate, total_steps=settings.steps, pct_start=0.1
-    )
-    # A running average of the weights is what gets validated and kept: it jitters far less.
-    averaged = [[tensor.detach().clone() for tensor in group] for group in (weights, biases)]
-    pace = min(1.0, _CHECKS / settings.steps)
-    cells = _PAIRS_PER_BATCH // max(data.fault.shape[1], 3)
-    curve: list[tuple[int, float, float]] = []
-    for check in range(1, _CHECKS + 1):
-        losses = []
-        for _ in range(settings.steps // _CHECKS):
-            drawn = torch.randint(len(data.fault), (cells,), generator=generator).to(device)
-            batch = _Batch(*(tensor[drawn] for tensor in data))
-            loss = _loss(weights, biases, batch)
-            optimiser.zero_grad()
-            loss.backward()  # type: ignore[no-untyped-call]
-            torch.nn.utils.clip_grad_norm_([*weights, *biases], 1.0, foreach=True)
-            optimiser.step()
-            schedule.step()
-            losses.append(loss.item())
-            for mean, tensor in zip(itertools.chain(*averaged), weights + biases, strict=True):
-                mean.lerp_(tensor.detach(), pace)
-        with torch.no_grad():
-            validated = _loss(averaged[0], averaged[1], checked).item()
-        curve.append((check * len(losses), float(np.mean(losses)), validated))
-        best = int(np.nanargmin([row[2] for row in curve]))
-        if best == check - 1:
-            kept = _folded(averaged[0], averaged[1], centre, spread)
-        elif check - best > _PATIENCE:
-            break
+    widths = len(centre), *layers, SCALAR_OUTPUTS + SIZES + SLOPES
+    first = _initial(widths, len(faults), generator)
+    network = _Network([tensor.shape for tensor in first])
+    vector = torch.cat([tensor.flatten() for tensor in first]).to(device)
+    steps = settings.steps or (_STEPS_FROM_THE_FILTERS if anchored.all() else _STEPS)
+    best, curve = _descend(network, vector, data, checked, steps, settings.learning_rate, generator)
     several = bool((training.fault[:, 1] >= 0).any())
+    weights, biases = _folded(*network.parts(best), centre, spread)
     mlp = Mlp(
-        *kept,
+        weights,
+        biases,
         _array(low),
         _array(high),
         inexact,
         anchored,
         least,
-        evidence.view.recorded,
-        growth_time,
+        recorded,
+        evidence.filters.growth_time,
         several,
     )
-    return TrainedMlp(mlp, layers, np.array(curve))
+    return TrainedMlp(mlp, layers, curve)
 
 
-def _tensors(
-    sample: Sample,
-    inexact: Array,
-    anchored: Array,
-    least: Array,
-    evidence: Evidence,
-    device: torch.device,
-) -> _Batch:
-    growth_time, recorded = evidence.filters.growth_time, evidence.view.recorded
-    shapes = (
-        array.shape[1:] for array in network_inputs(sample.clues[:1], least, recorded, growth_time)
-    )
-    features, estimates, belief, filtered = (
-        np.empty((len(sample), *shape), np.float32) for shape in shapes
-    )
-    for start in range(0, len(sample), 2048):  # in parts, as they are made in double precision
-        part = slice(start, start + 2048)
-        features[part], estimates[part], belief[part], filtered[part] = network_inputs(
-            sample.clues[part], least, recorded, growth_time
-        )
-    fault, first = np.array(sample.clues.candidates), sample.fault[:, 0]
-    match = fault[:, :, None] == sample.fault[:, None, :]
-    present = match.any(axis=2)
-    target = (
-        np.column_stack([first == NO_FAULT, present, first == UNKNOWN_FAULT])
-        & ~sample.faint[:, None]
-    )
-    target = target / np.maximum(target.sum(axis=1, keepdims=True), 1)
-    size = (match * sample.size[:, None]).sum(axis=2)
-    slope = (match * sample.slope[:, None]).sum(axis=2) * growth_time
-    tether = (anchored * _LOGIT_TETHER / evidence.experience**2)[fault]
-    arrays = (
-        features,
-        estimates,
-        belief * anchored[fault],
-        filtered,
-        anchored[fault] | (fault < recorded),
-        tether * (first != UNKNOWN_FAULT)[:, None],
-        inexact[fault],
-        fault,
-        present,
-        target,
-        size,
-        slope,
-    )
-    kinds = [torch.int64 if array is fault else torch.float32 for array in arrays]
-    return _Batch(
-        *(torch.as_tensor(a, dtype=k, device=device) for a, k in zip(arrays, kinds, strict=True))
-    )
+def _descend(
+    network: _Network,
+    vector: torch.Tensor,
+    data: Batch,
+    checked: Batch,
+    steps: int,
+    rate: float,
+    generator: torch.Generator,
+) -> tuple[torch.Tensor, Array]:
+    """The best parameters, and the losses. Their running average is judged: it jitters far less."""
+    averaged, pace = vector.clone(), min(1.0, _CHECKS / steps)
+    moments = [torch.zeros_like(vector)], [torch.zeros_like(vector)]
+    count, stride = [torch.zeros((), device=vector.device)], steps // _CHECKS
+    cells = _PAIRS_PER_BATCH // max(data.fault.shape[1], _FEWEST_CANDIDATES)
+    curve: list[tuple[int, float, float]] = []
+    vector.requires_grad_()
+    for check in range(_CHECKS):
+        total = 0.0
+        for step in range(check * stride, (check + 1) * stride):
+            drawn = torch.randint(len(data.fault), (cells,), generator=generator)
+            loss = network.loss(vector, data.drawn(drawn.to(vector.device)))
+            [gradient] = torch.autograd.grad(loss, vector)
+            with torch.no_grad():
+                # Adam as a function: its class would load torch's compiler, which takes seconds.
+                adamw(
+                    [vector],
+                    [gradient / max(gradient.norm().item(), 1.0)],
+                    *moments,
+                    [],
+                    count,
+                    fused=True,
+                    amsgrad=False,
+                    maximize=False,
+                    lr=rate * _in_cycle(_RATES, step, steps),
+                    beta1=_in_cycle(_MOMENTA, step, steps),
+                    beta2=0.999,
+                    eps=1e-8,
+                    weight_decay=_WEIGHT_DECAY,
+                )
+                averaged.lerp_(vector, pace)
+            total += loss.item()
+        curve.append((step + 1, total / stride, network.loss(averaged, checked).item()))
+        if (best := int(np.nanargmin([row[2] for row in curve]))) == check:
+            kept = averaged.clone()
+        elif check - best >= _PATIENCE:
+            break
+    return kept, np.array(curve)
+
+
+def _in_cycle(values: tuple[float, float, float], step: int, steps: int) -> float:
+    """Half a cosine to the peak, and another to the end."""
+    peak = _WARM_UP * steps - 1
+    rising = step <= peak
+    begin, end = values[:2] if rising else values[1:]
+    share = step / peak if rising else (step - peak) / (steps - 1 - peak)
+    return end + (begin - end) * (1 + math.cos(math.pi * share)) / 2
 
 
 def _initial(
-    widths: tuple[int, ...], faults: int, generator: torch.Generator, device: torch.device
-) -> tuple[list[torch.Tensor], list[torch.Tensor]]:
+    widths: tuple[int, ...], faults: int, generator: torch.Generator
+) -> list[torch.Tensor]:
     weights = [
         torch.randn(pair, generator=generator) / pair[0] ** 0.5
         for pair in itertools.pairwise(widths)
@@ -197,48 +194,7 @@ def _initial(
     biases[0], biases[-1] = torch.zeros(faults, widths[1]), torch.zeros(faults, widths[-1])
     biases[-1][:, SCALAR_OUTPUTS - 1] = -2  # the spread starts near a tenth of the size
     biases[-1][:, SCALAR_OUTPUTS + SIZES :] = -1
-    return (
-        [weight.to(device).requires_grad_() for weight in weights],
-        [bias.to(device).requires_grad_() for bias in biases],
-    )
-
-
-def _loss(weights: list[torch.Tensor], biases: list[torch.Tensor], batch: _Batch) -> torch.Tensor:
-    """Cross-entropy for the class; for the faults present, relative errors of size and slope."""
-    first, last = (functional.embedding(batch.fault, biases[at]) for at in (0, -1))
-    inputs = batch.features, batch.estimates, batch.prior, batch.inexact
-    heads = forward(weights, [first, *biases[1:-1], last], *inputs, torch.exp)
-    stranger = heads.stranger.amax(dim=1, keepdim=True)
-    logits = torch.cat([torch.zeros_like(stranger), heads.logit, stranger], dim=1)
-    presence = functional.binary_cross_entropy_with_logits(
-        heads.present, batch.present, reduction="none"
-    )
-    naming = functional.cross_entropy(logits, batch.target)
-    naming = naming + (presence.sum(dim=1) * batch.target.sum(dim=1)).mean() / 2
-    naming = naming + _tethering(heads.logit, stranger, batch)
-    return naming + (_sizing(heads, batch) * batch.present).sum() / (batch.present.sum() + 1)
-
-
-def _tethering(logit: torch.Tensor, stranger: torch.Tensor, batch: _Batch) -> torch.Tensor:
-    """The filters' odds are capped, so a large fault would lose to an `unknown` whose are not.
-
-    At their cap they therefore set only a floor, and `unknown` pays for odds beyond half of it.
-    """
-    departure = logit - batch.prior
-    departure = torch.where(batch.prior > 0.9 * SURE, departure.clamp(max=0), departure)
-    boldness = ((stranger - SURE / 2).clamp(min=0) ** 2).mean() * batch.tether.any()
-    return (batch.tether * departure**2).sum(dim=1).mean() + _STRANGER_TETHER * boldness
-
-
-def _sizing(heads: Heads, batch: _Batch) -> torch.Tensor:
-    error, size = (heads.size - batch.size).abs(), batch.size.abs() + SMALL
-    slope_error = (heads.slope - batch.slope).abs() / (batch.slope.abs() + size)
-    slope_error = slope_error * torch.where(batch.slope == 0, _STEP_WEIGHT, 1.0)
-    expected = heads.log_spread.exp() * (heads.size.detach().abs() + SMALL)
-    surprise = error.detach() / expected + heads.log_spread  # Laplace, for the interval
-    # The root makes it aim at the median error, which a few hopeless cells do not move.
-    departure = _SIZE_TETHER * batch.anchored * (heads.size - batch.filtered_size).abs() / size
-    return 2 * (error / size + 0.02).sqrt() + slope_error + departure + surprise / 20
+    return [*weights, *biases]
 
 
 def _folded(

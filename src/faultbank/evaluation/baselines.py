@@ -112,16 +112,16 @@ class RawClassifier:
     def fit(cls, features: Array, fault: Array, memory: float, seed: int) -> "RawClassifier":
         from sklearn.ensemble import ExtraTreesClassifier
 
-        forest = ExtraTreesClassifier(
-            40, min_samples_leaf=8, max_features=0.3, random_state=seed, n_jobs=-1
-        )
-        return cls(forest.fit(features, fault).set_params(n_jobs=1), memory)
+        forest = ExtraTreesClassifier(40, min_samples_leaf=8, max_features=0.3, random_state=seed)
+        return cls(forest.fit(features, fault), memory)
 
     def judge(self, logs: Sequence[Array]) -> list[Judgement]:
-        return [self._judge(values) for values in logs]
+        features = [self.features(values, self.memory) for values in logs]
+        ends = np.cumsum([*map(len, features)])[:-1]
+        chances = np.split(self.forest.predict_proba(np.vstack(features)), ends)
+        return [*map(self._judge, logs, chances)]
 
-    def _judge(self, values: Array) -> Judgement:
-        chances = self.forest.predict_proba(self.features(values, self.memory))
+    def _judge(self, values: Array, chances: Array) -> Judgement:
         chances = fading_mean(chances.reshape(*values.shape[:2], -1), self.memory)
         faulty = chances * (self.forest.classes_ >= 0)
         # Cubed, so that the alarm's hysteresis is narrow on a scale that ends at 1.

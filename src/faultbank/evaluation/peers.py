@@ -16,6 +16,7 @@ _REMEMBERED_ROWS = 1000
 _BANDWIDTH = 0.3  # of the kernel, in standard deviations
 _OUTPUT_WEIGHT = 0.3  # in the distance; at 1 the estimate would follow a biased sensor
 _BOOSTED_ROWS = 8000
+_MANY_COLUMNS, _NEAREST = 100, 24
 
 
 def peer_table(values: Array, sensors: Sensors) -> Array:
@@ -58,9 +59,10 @@ class Aakr:
 
 @dataclass(frozen=True)
 class NormalBehaviour:
-    """Gradient-boosted trees for each output, on all other columns."""
+    """Gradient-boosted trees for each output, on the other columns."""
 
     regressors: list[Any]
+    columns: list[Array]  # for each; of very many, those that move most with its output
 
     @classmethod
     def fit(cls, table: Array, outputs: int) -> "NormalBehaviour":
@@ -71,12 +73,23 @@ class NormalBehaviour:
         trees = HistGradientBoostingRegressor(
             learning_rate=0.15, max_iter=60, max_leaf_nodes=15, max_features=0.5, random_state=0
         ).set_params(max_bins=63)
+        columns = [np.arange(rows.shape[1])] * outputs
+        if rows.shape[1] > _MANY_COLUMNS:
+            standard = (rows - rows.mean(axis=0)) / (rows.std(axis=0) + 1e-12)
+            columns = [*np.argsort(-np.abs(standard[:, :outputs].T @ standard))[:, :_NEAREST]]
         with threadpool_limits(1, "openmp"):  # threads only contend on so few rows
-            return cls([clone(trees).fit(_without(rows, j), rows[:, j]) for j in range(outputs)])
+            fits = [
+                clone(trees).fit(_without(rows, j, own), rows[:, j])
+                for j, own in enumerate(columns)
+            ]
+        return cls(fits, columns)
 
     def __call__(self, table: Array) -> Array:
         with threadpool_limits(1, "openmp"):
-            each = [trees.predict(_without(table, j)) for j, trees in enumerate(self.regressors)]
+            each = [
+                trees.predict(_without(table, j, self.columns[j]))
+                for j, trees in enumerate(self.regressors)
+            ]
         return np.column_stack(each)
 
 
@@ -126,6 +139,6 @@ def _thinned(table: Array, most: int) -> Array:
     return table[np.unique(np.linspace(0, len(table) - 1, most).astype(int))]
 
 
-def _without(table: Array, column: int) -> Array:
+def _without(table: Array, column: int, columns: Array) -> Array:
     """Zeroed and not dropped, as a lone output would leave nothing."""
-    return table * (np.arange(table.shape[1]) != column)
+    return table[:, columns] * (columns != column)

@@ -8,6 +8,7 @@ import numpy as np
 
 from faultbank.evidence import clues
 from faultbank.evidence.clues import LONG, MEMORIES, MIDDLE, SHORT, Clues
+from faultbank.evidence.contrasts import beside_rivals, fill_means, level_moves, strongest_rivals
 from faultbank.evidence.departures import Hypotheses
 from faultbank.evidence.filter_bank import FilterBank
 from faultbank.evidence.filters import DEVIATION, READINGS, SIZE, FilterState
@@ -18,7 +19,7 @@ from faultbank.evidence.probes import APART, PROBES, SLOW, Probes
 from faultbank.evidence.view import Series, View, ViewState
 from faultbank.evidence.whitening import by_position
 from faultbank.identify.regressors import with_neighbours
-from faultbank.kernels import kernel, row_maximum
+from faultbank.kernels import row_maximum
 from faultbank.logs.log import Log
 from faultbank.logs.sampling import Sampling
 from faultbank.numerics import Array
@@ -26,7 +27,9 @@ from faultbank.smoothing import fade, fresh_means
 
 _LOUDEST_CHANGE = 16.0  # in healthy variances: capped, so that a fault's onset is soon forgotten
 _HISTORY_MEMORY = 4  # in long memories
-_CACHED_VALUES = 400_000
+_CACHED_VALUES = 400_000  # about what a core's cache holds
+_FEWEST_ROWS = 64  # at once; with fewer, wide matrices are read for too little work
+_LEAST_VISIBLE = 1e-3  # of a fault in its trace; the doubt must stay finite
 
 
 @dataclass
@@ -58,7 +61,7 @@ class Evidence:
     def rows_at_once(self) -> int:
         """As many rows as keep the working arrays within the processor's cache."""
         per_row = len(self.view.faults) * 2 * PROBES * READINGS + 8 * self.view.width
-        return max(_CACHED_VALUES // (per_row * self.view.positions), 16)
+        return max(_CACHED_VALUES // (per_row * self.view.positions), _FEWEST_ROWS)
 
     @property
     def level_spread(self) -> Array:
@@ -108,7 +111,6 @@ class Evidence:
     ) -> Clues:
         """A log and its residuals (time, positions, ·) -> clues for the `wanted` cells."""
         view, rows, faults = self.view, len(log), len(self.view.faults)
-        cells = rows * view.positions
         series = view.advance(state.view, log.values, residuals)
         traces, visible = self.probes.traces(series.seen)
         carriers = np.repeat(series.carrier, PROBES, axis=2) * visible
@@ -117,43 +119,53 @@ class Evidence:
         # With other channels a trace has another error, as it has after a gap in time.
         restart = restart[:, None, None] | (np.diff(visible, axis=0, prepend=state.visible) != 0)
         state.visible = visible[-1:].copy()
-        doubt = residuals[:, :, -1:] / np.maximum(visible, 1e-3)
+        doubt = residuals[:, :, -1:] / np.maximum(visible, _LEAST_VISIBLE)
         inputs = traces * doubt, carriers * doubt, doubt, restart
         readings = self.filters.advance(
             state.filters, log.time, *(array.reshape(rows, -1) for array in inputs)
-        ).reshape(cells, faults, PROBES, READINGS)
+        ).reshape(rows, view.positions, faults, PROBES, READINGS)
 
+        # The means must follow every row. What is made of them is needed only in the wanted ones.
+        shown, among = _rows_of(wanted, view.positions)
         faded = [fade(series.seen, *pair) for pair in zip(view.memories, state.means, strict=True)]
-        power, matches, beside = self._whitened(series.seen, faded)
+        bustle, power, matches, beside = self._whitened(series.seen, faded, shown)
         slow = np.s_[:, :, SLOW::PROBES]
         standing, likenesses = self._likened(state, log, residuals, wanted)
         if self.likelihoods is not None:
             standing[:, :, view.spread_faults] = standings(self.likelihoods, series.pattern)
-        averaged = self._averaged(series, traces[slow], carriers[slow], standing, power[-1])
-        means = np.empty((cells, faults, MEMORIES, clues.MEANS))
-        signs = np.empty((cells, MEMORIES, clues.SIGNS))
-        for k, memory in enumerate(view.memories):
-            sums = fade(averaged, memory, state.sums[k]).reshape(cells, -1)
-            _fill(means, signs, k, power[k].ravel(), matches[k], beside[k], sums, view.width)
+        averaged = self._averaged(series, traces[slow], carriers[slow], standing, bustle)
+        sums = [fade(averaged, *pair) for pair in zip(view.memories, state.sums, strict=True)]
+        history = self._history(state, sums)
+        own = series.seen[:, :, view.own] / self.spread
+        activity = fade(own**2, view.memories[MIDDLE], state.activity)
+
+        def by_cell(values: Array) -> Array:
+            return values[shown].reshape(-1, *values.shape[2:])
+
+        readings = by_cell(readings)
+        means = np.empty((len(readings), faults, MEMORIES, clues.MEANS))
+        signs = np.empty((len(readings), MEMORIES, clues.SIGNS))
+        for k in range(MEMORIES):
+            fill_means(
+                means, signs, k, power[k], matches[k], beside[k], by_cell(sums[k]), view.width
+            )
         for k, hypotheses in enumerate(self._hypotheses):
-            told = np.dstack(hypotheses.fits(faded[k][:, 0]))[:, view.additive]
+            told = np.dstack(hypotheses.fits(by_cell(faded[k])))[:, view.additive]
             for column, clue in enumerate((clues.LIKELIHOOD, clues.LIKELIHOOD_LEAD, clues.LEFT)):
                 means[:, view.additive, k, clue] = told[:, :, column]
-
-        own = series.seen[:, :, view.own] / self.spread
         found = Clues(
-            np.broadcast_to(np.arange(faults), (cells, faults)),
+            np.broadcast_to(np.arange(faults), (len(readings), faults)),
             readings,
-            _rivals(readings, view.rivalling),
+            strongest_rivals(readings, view.rivalling),
             means,
-            self._history(state, means),
+            by_cell(history),
             self._around(readings, means),
-            np.zeros((cells, faults, 0, LIKENESSES)),
+            np.zeros((len(readings), faults, 0, LIKENESSES)),
             signs,
-            (faded[MIDDLE][:, :, view.own] / self.level_spread).reshape(cells, -1),
-            fade(own**2, view.memories[MIDDLE], state.activity).reshape(cells, -1),
-            ~row_maximum(~np.isnan(own).reshape(cells, -1)),
-        )[wanted]
+            by_cell(faded[MIDDLE][:, :, view.own] / self.level_spread),
+            by_cell(activity),
+            ~row_maximum(~np.isnan(by_cell(own))),
+        )[among]
         return found if likenesses is None else replace(found, likenesses=likenesses)
 
     @cached_property
@@ -184,24 +196,37 @@ class Evidence:
         likenesses[..., HEALTH_MISFIT] = likenesses[:, :1, :, HEALTH_MISFIT]
         return np.pad(standing, ((0, 0), (0, 0), others)), likenesses
 
-    def _whitened(self, seen: Array, faded: list[Array]) -> tuple[Array, Array, Array]:
-        """The sum of squares of each white mean and of the white change; MATCH; and BESIDE."""
-        lens, inputs = self.probes.complete, [*faded, seen - faded[SHORT]]
-        power = np.empty((len(inputs), *seen.shape[:2]))
-        matches, beside = np.empty((2, MEMORIES, *seen.shape[:2], len(self.view.faults)))
-        for k, values in enumerate(inputs):
+    def _whitened(self, seen: Array, faded: list[Array], shown: Array | slice) -> tuple[Array, ...]:
+        """The sum of squares of the white change in each row. Then, by memory and `shown` cell,
+        that of the white mean, MATCH and BESIDE."""
+        lens, change, faults = self.probes.complete, seen - faded[SHORT], len(self.view.faults)
+        white = by_position(change, lens.whiteners[:, -1])
+        bustle, means = np.einsum("tpi,tpi->tp", white, white), [own[shown] for own in faded]
+        power = np.empty((MEMORIES, *means[0].shape[:2]))
+        matches, beside = np.empty((2, *power.shape, faults))
+        for k, values in enumerate(means):
             white = by_position(values, lens.whiteners[:, k])
             power[k] = np.einsum("tpi,tpi->tp", white, white)
-            if k < MEMORIES:
-                matches[k] = by_position(white, lens.directions[:, k])
-                beside[k] = _beside(matches[k], lens.overlaps[:, k])
+            matches[k] = by_position(white, lens.directions[:, k])
+            beside[k] = beside_rivals(matches[k], lens.overlaps[:, k])
+        place = np.full(len(seen), -1)
+        place[shown] = np.arange(power.shape[1])
         for rows, position, lens in self.probes.gaps(seen):
-            white = np.nan_to_num([values[rows, position] for values in inputs]) @ lens.whiteners
-            power[:, rows, position] = (white**2).sum(axis=2)
-            matches[:, rows, position] = found = white[:MEMORIES] @ lens.directions
-            beside[:, rows, position] = _beside(found.swapaxes(0, 1), lens.overlaps).swapaxes(0, 1)
-        by_cell = MEMORIES, -1, len(self.view.faults)
-        return power, matches.reshape(by_cell), beside.reshape(by_cell)
+            white = np.nan_to_num(change[rows, position]) @ lens.whiteners[-1]
+            bustle[rows, position] = (white**2).sum(axis=1)
+            if len(rows := place[rows][place[rows] >= 0]):
+                white = np.nan_to_num([own[rows, position] for own in means]) @ lens.whiteners[:-1]
+                power[:, rows, position] = (white**2).sum(axis=2)
+                matches[:, rows, position] = found = white @ lens.directions
+                apart = beside_rivals(np.ascontiguousarray(found.swapaxes(0, 1)), lens.overlaps)
+                beside[:, rows, position] = apart.swapaxes(0, 1)
+        by_cell = MEMORIES, -1, faults
+        return (
+            bustle,
+            power.reshape(MEMORIES, -1),
+            matches.reshape(by_cell),
+            beside.reshape(by_cell),
+        )
 
     def _averaged(
         self, series: Series, trace: Array, carrier: Array, standing: Array, bustle: Array
@@ -213,13 +238,10 @@ class Evidence:
             [carrier * trace, carrier**2 + 0 * trace, standing, np.nan_to_num(restless)]
         )
 
-    def _history(self, state: EvidenceState, means: Array) -> Array:
-        short, middle, long = np.moveaxis(means[:, :, :, clues.LEVEL], 2, 0)
-        moves = np.stack([middle, *np.abs([middle, short - middle, middle - long])], axis=2)
+    def _history(self, state: EvidenceState, sums: list[Array]) -> Array:
         memory = _HISTORY_MEMORY * self.view.memories[LONG]
-        return fade(moves.reshape(-1, *state.history.shape), memory, state.history).reshape(
-            moves.shape
-        )
+        moves = level_moves(sums[SHORT], sums[MIDDLE], sums[LONG], len(self.view.faults))
+        return fade(moves, memory, state.history)
 
     def _around(self, readings: Array, means: Array) -> Array:
         view = self.view
@@ -230,82 +252,16 @@ class Evidence:
         told = np.dstack(
             [apart[:, :, SIZE] / apart[:, :, DEVIATION], match, strongest * np.sign(match)]
         )
-        around = with_neighbours(told.reshape(-1, view.positions, *told.shape[1:]), view.echo)
+        around = with_neighbours(
+            told.reshape(len(told) // view.positions, view.positions, *told.shape[1:]), view.echo
+        )
         around = np.delete(around, view.echo, axis=2)
-        return np.moveaxis(around, 2, -1).reshape(*match.shape, -1)
+        return np.moveaxis(around, 2, -1).reshape(*match.shape, told.shape[2] * 2 * view.echo)
 
 
-@kernel
-def _rivals(readings: Array, rivalling: Array) -> Array:
-    cells, faults = readings.shape[:2]
-    rivals = np.empty((cells, faults, PROBES))
-    for n, q in np.ndindex(cells, PROBES):
-        best = second = 0.0
-        for f in range(faults):
-            z = rivalling[f] * abs(readings[n, f, q, SIZE]) / readings[n, f, q, DEVIATION]
-            rivals[n, f, q] = z
-            best, second = max(best, z), max(second, min(best, z))
-        for f in range(faults):
-            rivals[n, f, q] = second if rivals[n, f, q] == best else best
-    return rivals
-
-
-@kernel
-def _beside(matches: Array, overlaps: Array) -> Array:
-    """(time, ·, faults): each match's part at right angles to its strongest rival."""
-    beside = matches.copy()
-    for t, p in np.ndindex(matches.shape[:2] if matches.shape[2] > 1 else (0, 0)):
-        best, second = (0, 1) if abs(matches[t, p, 0]) > abs(matches[t, p, 1]) else (1, 0)
-        for f in range(2, matches.shape[2]):
-            if abs(matches[t, p, f]) > abs(matches[t, p, best]):
-                best, second = f, best
-            elif abs(matches[t, p, f]) > abs(matches[t, p, second]):
-                second = f
-        for f in range(matches.shape[2]):
-            rival = second if f == best else best
-            cosine = overlaps[p, f, rival]
-            beside[t, p, f] -= cosine * matches[t, p, rival]
-            beside[t, p, f] /= np.sqrt(1.001 - cosine * cosine)
-    return beside
-
-
-@kernel
-def _fill(
-    means: Array,
-    signs: Array,
-    k: int,
-    power: Array,
-    matches: Array,
-    beside: Array,
-    sums: Array,
-    width: int,
-) -> None:
-    """Write what the fading means over memory k say. `sums` are those of `Evidence._averaged`."""
-    faults = matches.shape[1]
-    for n in range(len(power)):
-        best = second = likeliest = runner_up = 0.0
-        for f in range(faults):
-            match, likelihood = abs(matches[n, f]), sums[n, 2 * faults + f]
-            best, second = max(best, match), max(second, min(best, match))
-            likeliest, runner_up = (
-                max(likeliest, likelihood),
-                max(runner_up, min(likeliest, likelihood)),
-            )
-        for f in range(faults):
-            match, likelihood = matches[n, f], sums[n, 2 * faults + f]
-            means[n, f, k, clues.MATCH] = match
-            rival = second if abs(match) == best else best
-            rest = max(power[n] - rival * rival - beside[n, f] ** 2, 0.0)
-            means[n, f, k, clues.LEAD] = abs(match) - rival
-            means[n, f, k, clues.BESIDE] = beside[n, f]
-            means[n, f, k, clues.LEFT_BESIDE] = np.sqrt(rest / width)
-            means[n, f, k, clues.LEFT] = np.sqrt(max(power[n] - match * match, 0.0) / width)
-            means[n, f, k, clues.LEVEL] = sums[n, f] / (sums[n, faults + f] + 1e-4)
-            means[n, f, k, clues.LIKELIHOOD] = likelihood
-            rival = runner_up if likelihood >= likeliest else likeliest
-            means[n, f, k, clues.LIKELIHOOD_LEAD] = likelihood - rival
-        signs[n, k, clues.ENERGY] = np.sqrt(power[n] / width)
-        signs[n, k, clues.BUSTLE], ripple = sums[n, 3 * faults], -1.0
-        for column in range(3 * faults + 1, sums.shape[1]):
-            ripple = max(ripple, sums[n, column])
-        signs[n, k, clues.RIPPLE] = ripple
+def _rows_of(cells: Array | slice, positions: int) -> tuple[Array | slice, Array | slice]:
+    """The time rows that hold the cells, and where among theirs those are."""
+    if isinstance(cells, slice):
+        return cells, cells
+    rows, place = np.unique(cells // positions, return_inverse=True)
+    return rows, place * positions + cells % positions if positions > 1 else np.s_[:]

@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 
 from faultbank.evidence.error_model import ErrorModel
-from faultbank.evidence.filters import GROWING, STEADY, FilterState, fresh_scratch, in_blocks, run_filters
+from faultbank.evidence.filters import (
+    GROWING,
+    STEADY,
+    FilterState,
+    fresh_scratch,
+    in_blocks,
+    run_filters,
+)
 from faultbank.numerics import Array
 
 # How often each is expected within the horizon. A jump is rare, or every manoeuvre would be one.

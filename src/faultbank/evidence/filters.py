@@ -16,7 +16,21 @@ import numpy as np
 from faultbank.evidence.error_model import COMPONENTS, ErrorModel
 from faultbank.kernels import kernel, merged
 from faultbank.lanes import (
-    LANES, Lanes, absolute, any_of, as_lanes, exp, in_all, is_number, larger, log, of_four, opposite, smaller, sqrt, where,
+    LANES,
+    Lanes,
+    absolute,
+    any_of,
+    as_lanes,
+    exp,
+    in_all,
+    is_number,
+    larger,
+    log,
+    of_four,
+    opposite,
+    smaller,
+    sqrt,
+    where,
 )
 from faultbank.numerics import Array
 
@@ -120,7 +134,9 @@ def run_filters(
     for t in range(len(time)):
         for position in range(len(leaders)):
             first = position * together
-            leaders[position] = _surest(means, covariances, chances, first, first + together, leading)
+            leaders[position] = _surest(
+                means, covariances, chances, first, first + together, leading
+            )
         for block in range(len(unrests)):
             mean, covariance = as_lanes(means)[block], as_lanes(covariances)[block]
             prior, began = as_lanes(chances)[block], as_lanes(onsets)[block]
@@ -171,8 +187,13 @@ def run_filters(
                 for s in range(leader - leader % together, leader - leader % together + together):
                     if lingering[s % len(leading)] and s // len(leading) != leader // len(leading):
                         block, own = divmod(s, LANES)
-                        _start_afresh(means, covariances, s, variances, doubts[t, s], size_variances)
-                        chances[block, HEALTH, own], chances[block, GROWING, own] = 1.0, _LEAST_CHANCE
+                        _start_afresh(
+                            means, covariances, s, variances, doubts[t, s], size_variances
+                        )
+                        chances[block, HEALTH, own], chances[block, GROWING, own] = (
+                            1.0,
+                            _LEAST_CHANCE,
+                        )
                         chances[block, STEADY, own] = _STANDING / faults
                         for mode in range(MODES):
                             onsets[block, mode, own] = time[t]
@@ -265,7 +286,9 @@ def _let_faults_begin(
     """What comes from health has a size of which nothing is known, or such a slope."""
     jumped = prior[HEALTH] * transitions[HEALTH, STEADY] / chance[STEADY]
     P[STEADY, _at(_SIZE, _SIZE)] += jumped * size_variance
-    begun = prior[HEALTH] * transitions[HEALTH, GROWING] + prior[STEADY] * transitions[STEADY, GROWING]
+    begun = (
+        prior[HEALTH] * transitions[HEALTH, GROWING] + prior[STEADY] * transitions[STEADY, GROWING]
+    )
     P[GROWING, _at(_SLOPE, _SLOPE)] += begun / chance[GROWING] * size_variance * rate**2
 
 
@@ -343,7 +366,11 @@ def _update(
 def _power(base: Lanes, exponent: int) -> Lanes:
     result = in_all(1.0)
     while exponent:
-        result, base, exponent = result * base if exponent % 2 else result, base * base, exponent // 2
+        result, base, exponent = (
+            result * base if exponent % 2 else result,
+            base * base,
+            exponent // 2,
+        )
     return result
 
 

@@ -103,22 +103,26 @@ def tap(values: Array, time_constants: Array, latest: Array) -> Array:
     """
     rows, series = values.shape
     taps = np.empty((rows, len(latest), series))
+    rested = np.empty(series)
     for t in range(rows):
+        now, past = taps[t], taps[t - 1] if t else latest
         for j in range(series):
-            if np.isnan(latest[0, j]):
-                latest[:, j] = values[t, j]
-        for lag in range(LAGS - 1, 0, -1):
+            rested[j] = values[t, j] if np.isnan(past[0, j]) else np.nan
+            now[0, j] = past[0, j] if np.isnan(values[t, j]) else values[t, j]
+        for lag in range(1, LAGS):
             for j in range(series):
-                latest[lag, j] = latest[lag - 1, j]
-        for j in range(series):
-            latest[0, j] = latest[0, j] if np.isnan(values[t, j]) else values[t, j]
-        for k in range(len(time_constants)):
-            rate = 1 / time_constants[k]
+                now[lag, j] = past[lag - 1, j] if np.isnan(rested[j]) else rested[j]
+        for k in range(LAGS, len(latest)):
+            rate = 1 / time_constants[k - LAGS]
             for j in range(series):
-                latest[LAGS + k, j] += rate * (latest[0, j] - latest[LAGS + k, j])
-        for k in range(len(latest)):
-            for j in range(series):
-                taps[t, k, j] = 0.0 if np.isnan(latest[k, j]) else latest[k, j]
+                before = past[k, j] if np.isnan(rested[j]) else rested[j]
+                now[k, j] = before + rate * (now[0, j] - before)
+    for k, j in np.ndindex(latest.shape if rows else (0, 0)):
+        latest[k, j] = taps[rows - 1, k, j]
+        for t in range(rows):  # only the rows before a series' first value are NaN
+            if not np.isnan(taps[t, k, j]):
+                break
+            taps[t, k, j] = 0.0
     return taps
 
 

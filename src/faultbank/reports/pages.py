@@ -54,7 +54,9 @@ def colours(count: int) -> list[Any]:
 
 def png(made: Figure) -> bytes:
     file = io.BytesIO()
-    made.savefig(file, format="png", dpi=120, metadata={"Software": None})
+    made.savefig(
+        file, format="png", dpi=120, metadata={"Software": None}, pil_kwargs={"compress_level": 3}
+    )
     return file.getvalue()
 
 

@@ -68,10 +68,10 @@ class Tracker:
             self._log(parent, dict(_flattened(settings)) | shared, figures["mlp"])
             model.save(Path(scratch, "model"))
             Path(scratch, "plots").mkdir()
-            for name, picture in outcome.plots.items():
+            for name, picture in outcome.documents.plots.items():
                 Path(scratch, "plots", f"{name}.png").write_bytes(picture)
             self.client.log_artifacts(parent, scratch)
-            for name, card in outcome.cards.items():
+            for name, card in outcome.documents.cards.items():
                 with self._run(name, parent) as child:
                     curve = training.networks[training.chosen].curve if name == "mlp" else ()
                     self._log(child, shared | {"estimator": name}, figures[name], curve)

@@ -2,12 +2,10 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from faultbank.datasets.dataset import Dataset
-from faultbank.datasets.executors import Executor
 from faultbank.datasets.references import SPARE, Reference, references
 from faultbank.datasets.run import CALIBRATION, FOLDS, TRAIN, random_stream
 from faultbank.errors import InputError
@@ -49,7 +47,7 @@ class Baseline:
 
 
 def fit_baselines(
-    dataset: Dataset, alarms: AlarmSettings, executor: Executor, with_test_split: bool = False
+    dataset: Dataset, alarms: AlarmSettings, with_test_split: bool = False
 ) -> dict[str, Baseline]:
     """Each limit is set on rows that its model did not see.
 
@@ -63,14 +61,13 @@ def fit_baselines(
     if len(subject.layout.outputs) > _MANY_OUTPUTS:
         healthy = [r._replace(fold=r.fold % (FOLDS // 2)) for r in healthy]
     fitting = _Fitting(healthy, sensors, alarms, logged)
-    fits: dict[str, Callable[[], PcaBaseline | Peer | RawClassifier]] = {
-        "pca": partial(fitting.pca, memories["pca"]),
-        "aakr": partial(fitting.peer, Aakr, memories["aakr"]),
-        "nbm": partial(fitting.peer, NormalBehaviour, memories["nbm"]),
-        "raw_classifier": partial(_classifier, dataset, fitting.limit),
+    methods: dict[str, PcaBaseline | Peer | RawClassifier] = {
+        "pca": fitting.pca(memories["pca"]),
+        "aakr": fitting.peer(Aakr, memories["aakr"]),
+        "nbm": fitting.peer(NormalBehaviour, memories["nbm"]),
+        "raw_classifier": _classifier(dataset, fitting.limit),
     }
-    methods = executor.local().map("Fitting the baselines", lambda f, name: f[name](), fits, fits)
-    return dict(zip(fits, map(Baseline, methods), strict=True))
+    return {name: Baseline(method) for name, method in methods.items()}
 
 
 @dataclass(frozen=True)

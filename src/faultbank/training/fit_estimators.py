@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from faultbank.datasets.executors import Executor
+from faultbank.datasets.schedule import Schedule
 from faultbank.estimators.calibration import Estimator
 from faultbank.estimators.glr import Glr
 from faultbank.estimators.opinion import Sample
@@ -36,7 +37,9 @@ def fit_estimators(
     executor: Executor,
 ) -> Fitted:
     """The cells of `sample` from `boundary` on only stop the networks and choose among them."""
-    job = study, sample[:boundary], sample[boundary:], evidence, _anchored(material)
+    dataset = material.dataset
+    anchored = Schedule(dataset.subject, dataset.study.dataset).plain & material.is_real
+    job = study, sample[:boundary], sample[boundary:], evidence, anchored
     networks = list(executor.map("Training the MLP", _train_network, job, study.mlp.architectures))
     chosen = int(np.argmin([network.validation_loss for network in networks]))
     own = _own_channels(material)
@@ -58,20 +61,6 @@ def window_detectors(
     assert isinstance(bank, KalmanGridBank)  # a study is checked for that
     columns = getattr(material.dataset.study.plant, "fault_columns", {})
     return {"window_glr": WindowDetector.design(bank, faults, columns, window, alarms.rate)}
-
-
-def _anchored(material: Material) -> Array:
-    """The faults that the filters describe exactly: on a real 1-D plant, those of output sensors.
-
-    An input's fault reaches the residuals only gradually, on a grid each has its echoes, and the
-    filters take one fault at a time. Equations let a parameter's fault pass for that of a sensor.
-    """
-    subject = material.dataset.subject
-    inputs, plain = len(subject.layout.inputs), material.is_real and not subject.layout.positions
-    shifts = (f.is_sensor and f.is_additive and (f.signal or 0) >= inputs for f in subject.faults)
-    if subject.physics and subject.physics.targets:
-        plain = False
-    return np.array(list(shifts)) & (plain and not material.dataset.study.dataset.simultaneous)
 
 
 def _own_channels(material: Material) -> Array:

@@ -10,6 +10,7 @@ from faultbank.datasets.executors import Executor
 from faultbank.datasets.run import Subject
 from faultbank.diagnosis.monitor import Monitor
 from faultbank.errors import listing, warn
+from faultbank.evidence.probes import PROBES, SLOW
 from faultbank.faults.catalogue import Fault
 from faultbank.logs.log import Log
 
@@ -19,6 +20,7 @@ _HALVINGS = 5  # of the range of sizes, in logarithms; that leaves about 15%
 _BELOW, _ABOVE = 4.0, 3.0  # how far the search goes beyond the sizes that were taught
 _CELL_BUDGET = 30_000  # for one size on all sensors
 _MOST_TRIALS = 8
+_MOST_SENSORS = 24  # that are tried; the work grows with the square of their number
 
 
 @dataclass(frozen=True)
@@ -80,13 +82,31 @@ def sensor_table(
     ]
     errors = [own[len(own) // 4 :] for own in errors]  # the start is not the model's fault
     trials = _Trials(monitor, subject, held_out)
-    found = executor.map("Trying each sensor", _Trials.smallest, trials, outputs)
-    table = pd.DataFrame(found, columns=["smallest_step", "smallest_standing"])
+    noises = pd.Series({k: _noise(monitor, k) for k in outputs}).dropna().sort_values()
+    tried = noises.index[
+        np.unique(
+            np.linspace(0, len(noises) - 1, min(len(noises), _MOST_SENSORS)).round().astype(int)
+        )
+    ]
+    found = [*executor.map("Trying each sensor", _Trials.smallest, trials, tried.tolist())]
+    table = pd.DataFrame(found, tried, pd.Index(["smallest_step", "smallest_standing"]), float)
+    if len(tried) < len(noises):  # the others go by the tried one that is next in noise, upwards
+        lows = pd.Series({k: (_taught_range(subject, k) or (np.nan,))[0] for k in noises.index})
+        relative = table.div(lows[tried], axis=0).fillna(np.inf).reindex(noises.index).bfill()
+        table = relative.replace(np.inf, np.nan).mul(lows, axis=0)
+    table = table.reindex(outputs).reset_index(drop=True)
     table.insert(0, "signal", layout.outputs)
     table.insert(
         1, "error", pd.DataFrame(np.vstack(errors).reshape(-1, len(outputs)) ** 2).mean() ** 0.5
     )
-    return table
+    return table.assign(tried=np.isin(outputs, tried))
+
+
+def _noise(monitor: Monitor, signal: int) -> float:
+    """The healthy error along a sensor's fault, in its typical sizes; NaN if none is taught."""
+    variances = monitor.evidence.filters.errors.variances.sum(axis=1)
+    own = [index for index, fault in enumerate(monitor.faults) if _shifts(fault, signal)]
+    return float(variances[own[0] * PROBES + SLOW]) if own else np.nan
 
 
 def warn_of_weak_sensors(table: pd.DataFrame, subject: Subject) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ from faultbank.studies.study import LimitSettings
 CAUGHT = 0.95
 _RUNG = 1.5
 _MOST_RUNGS = 16
+_MOST_FAULTS = 32  # of more, an even sample is tried
 _CELL_BUDGET = 90_000  # for one rung of all faults
 
 
@@ -82,6 +84,7 @@ def smallest_faults(trials: Trials, executor: Executor, faults: Sequence[int] = 
     faults = faults or [
         i for i, fault in enumerate(known) if fault.kind not in ("recorded", "stuck")
     ]
+    faults = faults[:: 1 + max(len(faults) - 1, 0) // _MOST_FAULTS]
     found = executor.map("Finding the smallest faults", _descend, trials, faults)
     rows: list[tuple[str, str, float, float, int]] = [
         (known[fault].name, estimator, delay * trials.subject.sampling.step, size, trials.repeats)
@@ -93,23 +96,41 @@ def smallest_faults(trials: Trials, executor: Executor, faults: Sequence[int] = 
 
 
 def _descend(trials: Trials, fault: int) -> Array:
-    """(estimators, delays): go down a ladder of sizes for as long as any estimator keeps up."""
+    """(estimators, delays): the lowest rung of a ladder of sizes at which each keeps up.
+
+    The first trials find how far down to look. All of them are needed only on the way back up.
+    """
     spec, delays = trials.subject.faults[fault], trials.delays
     reached = delays / delays[-1] if trials.settings.shape == "ramp" else np.ones(len(delays))
     smallest = np.full((len(trials.monitor.estimators), len(delays)), np.nan)
-    holding = np.ones(smallest.shape, dtype=bool)
     top = (
         spec.high / reached[0]
         if spec.kind == "bias"
         else min(spec.high / reached[0], 3 * spec.high)
     )
     top = min(top, 0.9) if spec.kind == "gain" else top
-    for size in trials.sizes or top / _RUNG ** np.arange(_MOST_RUNGS):
+    sizes = trials.sizes or [float(top / _RUNG**rung) for rung in range(_MOST_RUNGS)]
+    allowed = int((1 - CAUGHT) * trials.repeats + 1e-9)
+    missed = cache(
+        lambda rung, repeat: trials.catch_times(fault, sizes[rung], repeat)[:, None] > delays
+    )
+
+    def holding(rung: int, repeats: int, open_: Array) -> Array:
         misses = np.zeros(smallest.shape)
-        for repeat in range(trials.repeats):
-            misses += trials.catch_times(fault, size, repeat)[:, None] > delays
-            holding &= misses <= (1 - CAUGHT) * trials.repeats + 1e-9
-            if not holding.any():
-                return smallest
-        smallest = np.where(holding, size * reached, smallest)
+        for repeat in range(repeats):
+            misses += missed(rung, repeat)
+            if not (open_ & (misses <= allowed)).any():
+                break
+        return np.asarray(open_ & (misses <= allowed))
+
+    reach, still = np.zeros(smallest.shape), np.ones(smallest.shape, dtype=bool)
+    for rung in range(len(sizes)):
+        if not (still := holding(rung, allowed + 1, still)).any():
+            break
+        reach += still
+    for rung in reversed(range(int(reach.max()))):
+        if (open_ := np.isnan(smallest) & (reach > rung)).any():
+            smallest = np.where(
+                holding(rung, trials.repeats, open_), sizes[rung] * reached, smallest
+            )
     return smallest

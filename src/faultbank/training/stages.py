@@ -9,17 +9,16 @@ from pathlib import Path
 import pandas as pd
 
 from faultbank.datasets.dataset import Dataset
-from faultbank.datasets.executors import Executor
+from faultbank.datasets.executors import Executor, meanwhile
 from faultbank.datasets.generate import Source, generate
 from faultbank.datasets.identification import Identified
 from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.monitor import Monitor
 from faultbank.estimators.calibration import calibrate
-from faultbank.evaluation.metrics import Scorecard
 from faultbank.studies.study import Study
 from faultbank.training.assessment import Showcase, assessed
 from faultbank.training.compare import Cards, compare
-from faultbank.training.documents import documents_of, plots_of
+from faultbank.training.documents import Documents
 from faultbank.training.false_alarms import find_limits
 from faultbank.training.fit_baselines import fit_baselines
 from faultbank.training.fit_estimators import Fitted, fit_estimators, window_detectors
@@ -42,8 +41,7 @@ class Training:
 class Outcome:
     training: Training
     model: Model
-    cards: dict[str, Scorecard]
-    plots: dict[str, bytes]  # PNG files by name
+    documents: Documents
 
 
 def run_study(source: Source, executor: Executor, place: str | Path | None = None) -> Outcome:
@@ -66,9 +64,10 @@ def generated(
 
 
 def train_and_score(study: Study, dataset: Dataset, executor: Executor) -> Outcome:
-    training = train(study, dataset, executor)
-    baselines = fit_baselines(dataset, study.alarms, executor)
-    cards = compare([training.model], dataset, baselines, executor)
+    # The network keeps only one core busy, so the baselines are fitted beside the training.
+    with meanwhile(fit_baselines, dataset, study.alarms) as baselines:
+        training = train(study, dataset, executor)
+    cards = compare([training.model], dataset, baselines.result(), executor)
     return conclude(training, dataset, cards, executor)
 
 
@@ -123,9 +122,6 @@ def conclude(
     study, identified, shown = training.study, training.identified, Showcase.of(dataset)
     model = assessed(training.model, study, dataset, identified, shown, cards, executor, more or {})
 
-    executor.report("Writing the report", 0, 1)
     by_name = {name: card for (_, name), card in cards.items()}
-    plots = plots_of(model, study, dataset, identified, shown, by_name, training.fitted)
-    model = replace(model, documents=documents_of(model, study, plots))
-    executor.report("Writing the report", 1, 1)
-    return Outcome(training, model, by_name, plots)
+    documents = Documents.of(model, study, dataset, identified, shown, by_name, training.fitted)
+    return Outcome(training, replace(model, documents=documents), documents)
