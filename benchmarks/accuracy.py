@@ -17,7 +17,7 @@ from benchmarks.contest import TITLES, Contest, markdown
 from faultbank.evaluation.baselines import Pca
 from faultbank.reports.wording import percent
 
-Row = tuple[str, str, list[str]]  # the figure, its target, and its value for each estimator
+Row = tuple[str, list[str]]  # the figure, and its value for each estimator
 SETTLING = 30  # rows after onset that are not scored
 FAULT_NUMBERS = range(1, 22)
 
@@ -37,16 +37,15 @@ def injected(contest: Contest, name: str, rest: pd.DataFrame, sizes: dict, gain:
     healthy = contest.diagnose(rest, name)
     return {
         "alarms with no fault": healthy["alarm"].mean(),
-        "healthy rows blamed on a sensor": (~healthy["fault"].isin(["healthy", "unknown"])).mean(),
         "right sensor": (every["fault"] == every["truth"]).mean(),
         "median size error": (right["size"] / right["true_size"] - 1).abs().median(),
         "interval covers": held["true_size"].between(held["size_low"], held["size_high"]).mean(),
     }
 
 
-def rows_of(figures: list[dict], targets: dict[str, str]) -> Iterator[Row]:
-    for figure, target in targets.items():
-        yield figure, target, [percent(found[figure]) for found in figures]
+def rows_of(figures: list[dict]) -> Iterator[Row]:
+    for figure in figures[0]:
+        yield figure, [percent(found[figure]) for found in figures]
 
 
 def steam_generator() -> Iterator[Row]:
@@ -54,25 +53,14 @@ def steam_generator() -> Iterator[Row]:
     first, rest = frame[: int(0.6 * len(frame))], frame[int(0.6 * len(frame)) :]
     contest = Contest.fit([first], roles, {"kind": "bias", "size": (0.5, 3)})
     sizes = {output: 1.5 * first[output].std() for output in roles["outputs"]}
-    targets = {
-        "alarms with no fault": "≤ 2%",
-        "right sensor": "≥ 90%",
-        "median size error": "≤ 10%",
-        "interval covers": "85% to 97%",
-    }
-    yield from rows_of([injected(contest, n, rest, sizes, False) for n in TITLES], targets)
+    yield from rows_of([injected(contest, n, rest, sizes, False) for n in TITLES])
 
 
 def gas_turbine() -> Iterator[Row]:
     fault = {"kind": "gain", "size": (0.03, 0.1)}
     contest = Contest.fit([data.gas_turbine(2011)], data.GAS_TURBINE, fault)
     sizes, later = dict.fromkeys(data.GAS_TURBINE["outputs"], 0.06), data.gas_turbine(2012)
-    targets = {
-        "alarms with no fault": "≤ 2%",
-        "right sensor": "≥ 90%",
-        "median size error": "≤ 15%",
-    }
-    yield from rows_of([injected(contest, name, later, sizes, True) for name in TITLES], targets)
+    yield from rows_of([injected(contest, name, later, sizes, True) for name in TITLES])
 
 
 def engine() -> Iterator[Row]:
@@ -85,15 +73,14 @@ def engine() -> Iterator[Row]:
         found = late(run)
         yield (
             f"{run}: right sensor",
-            "≥ 90%",
             [percent((v["fault"] == sensor).mean()) for v in found],
         )
         sizes = [v.loc[v["fault"] == sensor, "size"].median() for v in found]
-        yield f"{run}: median size", "7.5% to 12.5%", [*map(percent, sizes)]
+        yield f"{run}: median size", [*map(percent, sizes)]
     found = late("f_iml_6mm")
-    yield "leak: alarms", "≥ 90%", [percent(v["alarm"].mean()) for v in found]
+    yield "leak: alarms", [percent(v["alarm"].mean()) for v in found]
     unknown = [(v.query("alarm > 0")["fault"] == "unknown").mean() for v in found]
-    yield "leak: `unknown` among them", "≥ 70%", [*map(percent, unknown)]
+    yield "leak: `unknown` among them", [*map(percent, unknown)]
 
 
 def russell_detection() -> tuple[float, float]:
@@ -113,11 +100,11 @@ CASES = {
 
 
 def main(names: list[str]) -> None:
-    print(markdown([], ["case", "figure", "target", *TITLES.values()]))
+    print(markdown([], ["case", "figure", *TITLES.values()]))
     for name in names or CASES:
-        for index, (figure, target, values) in enumerate(CASES[name]()):
+        for index, (figure, values) in enumerate(CASES[name]()):
             print(
-                "| " + " | ".join(["" if index else name, figure, target, *values]) + " |",
+                "| " + " | ".join(["" if index else name, figure, *values]) + " |",
                 flush=True,
             )
     if not names:

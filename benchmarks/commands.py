@@ -15,12 +15,11 @@ import pandas as pd
 
 import faultbank
 from benchmarks import public_data
-from benchmarks.timing import Row, best_time, duration, growth, speed_up, usage_of
+from benchmarks.timing import Row, best_time, duration, growth, speed_up, time_ratio, usage_of
 from tests.support import (
     BIN,
     FAULTBANK,
     INPUTS,
-    ROOT,
     assert_same_verdicts,
     biased,
     serving,
@@ -61,11 +60,8 @@ def diagnosis() -> Iterator[Row]:
         "pandas reads and rewrites",
         ours.seconds,
         theirs.seconds,
-        "≥ 1",
     )
-    yield from growth(
-        "`diagnose`, 10,000,000 rows", ours, usage_of([*diagnose, "10.csv"], FOLDER), "≤ 1.3"
-    )
+    yield from growth("`diagnose`, 10,000,000 rows", ours, usage_of([*diagnose, "10.csv"], FOLDER))
 
 
 def scaling() -> Iterator[Row]:
@@ -76,8 +72,8 @@ def scaling() -> Iterator[Row]:
         )
         flags = "--dataset", "data", "--out", "linear", "--no-track"
         trained.append(usage_of([*FAULTBANK, "train", "linear", *flags], FOLDER))
-    yield from growth("`generate linear`, 20,000 runs", *generated, "≤ 1.5")
-    yield from growth("`train linear`, 20,000 runs", *trained, "≤ 1.5")
+    yield from growth("`generate linear`, 20,000 runs", *generated)
+    yield from growth("`train linear`, 20,000 runs", *trained)
 
 
 def invocations() -> Iterator[Row]:
@@ -103,7 +99,7 @@ def invocations() -> Iterator[Row]:
             answers.append(pd.DataFrame(ask().json()["predictions"]))
             times.append(best_time(lambda: [ask() for _ in range(100)]) / 100)
     assert_same_verdicts(*answers)
-    yield speed_up("`/invocations`, 100 rows", "`mlflow models serve`", *times, "≥ 1.5")
+    yield speed_up("`/invocations`, 100 rows", "`mlflow models serve`", *times)
 
 
 def streams() -> Iterator[Row]:
@@ -129,9 +125,7 @@ def streams() -> Iterator[Row]:
         assert_same_verdicts(pd.DataFrame(found), faultbank.load(model_folder()).diagnose(log))
     late, early = memory[-1], memory[24]
     sizes = f"{late:.0f} MB", f"{early:.0f} MB", f"{late / early:.2f} x the memory"
-    yield Row(
-        "50 streams over a restart, all verdicts equal", "750 requests earlier", *sizes, "flat"
-    )
+    yield Row("50 streams over a restart, all verdicts equal", "750 requests earlier", *sizes)
 
 
 def beside_a_large_request() -> Iterator[Row]:
@@ -156,19 +150,22 @@ def beside_a_large_request() -> Iterator[Row]:
         duration(busy.result()),
         f"{max(waits) / busy.result():.2f} x the time",
     )
-    yield Row("slowest small request meanwhile", "one of 500,000 rows", *times, "no stall")
+    yield Row("slowest small request meanwhile", "one of 500,000 rows", *times)
 
 
-def whole_jobs() -> Iterator[Row]:
-    grid = "from benchmarks.kernels import grid_filter; list(grid_filter())"
-    jobs = {
-        "`run turbine`": ([*FAULTBANK, "run", "turbine"], FOLDER, "5 min, 3 GB"),
-        "the 2-D filter's benchmark, peer included": ([sys.executable, "-c", grid], ROOT, "1 GB"),
-    }
-    if (engine := public_data.ROOT / "liu_ice" / "wltp_NF.csv").exists():
-        roles = [f"--{role}={','.join(public_data.ENGINE[role])}" for role in ("inputs", "outputs")]
-        fit = [*FAULTBANK, "fit", engine.resolve(), *roles, "--fault-kind=gain", "--out=engine"]
-        jobs["`fit` on the engine"] = fit, FOLDER, "2 min, 2 GB"
-    for title, (command, folder, target) in jobs.items():
-        seconds, megabytes = usage_of(command, folder)
-        yield Row(title, "", f"{duration(seconds)}, {megabytes:,.0f} MB", "", "", target)
+def start_up() -> Iterator[Row]:
+    tank_log(100, 1).to_csv(FOLDER / "100.csv", index=False)
+    commands = (
+        [*FAULTBANK, "diagnose", model_folder(), "100.csv"],
+        [sys.executable, "-c", "import pandas"],
+    )
+    times = (min(usage_of(command, FOLDER).seconds for _ in range(7)) for command in commands)
+    yield time_ratio("`diagnose`, 100 rows", "importing pandas", *times)
+
+
+def stream_state() -> Iterator[Row]:
+    model = faultbank.fit(
+        public_data.fleet("winding", "healthy"), **public_data.arguments("winding")
+    )
+    (stream := model.stream()).update(public_data.fleet("winding", "later")[0])
+    yield Row("a stream's state on `winding`", "", f"{len(stream.state) / 1000:.1f} kB", "", "")

@@ -40,10 +40,9 @@ def long_tables() -> Iterator[Row]:
         "pandas reads and pivots, and writes nothing",
         ours.seconds,
         theirs.seconds,
-        "≥ 1",
     )
     model = faultbank.fit(dated(3000, 0), inputs=INPUTS, outputs=OUTPUTS, settings=QUICK)
     model.save(FOLDER / "dated")
     diagnose = [*FAULTBANK, "diagnose", "dated", "--out", "verdicts.csv"]
     small, large = (usage_of([*diagnose, log], FOLDER) for log in ("tenth.csv", "long.csv"))
-    yield from growth("`diagnose` on those rows", small, large, "≤ 1.3")
+    yield from growth("`diagnose` on those rows", small, large)

@@ -77,6 +77,6 @@ def extended_filters() -> Iterator[Row]:
         ours = best_time(lambda: kalman.run(u, y, STEP), 20)
         theirs = best_time(lambda: by_filterpy(u, y, discrete), 3)
         work = f"extended Kalman filter, {'`next`' if discrete else '`derivatives`'}"
-        return speed_up(work, "filterpy", ours, theirs, "≥ 100")
+        return speed_up(work, "filterpy", ours, theirs)
 
     yield from map(row, (True, False))

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import simdkalman
-from filterpy.kalman import KalmanFilter as TextbookFilter
 from scipy.integrate import solve_ivp
 from scipy.signal import lfilter
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter as StatsmodelsFilter
@@ -64,17 +63,6 @@ def by_simdkalman(model: Arx, u: np.ndarray, y: np.ndarray) -> np.ndarray:
     return free - np.roll(states @ system.A[0], 1, axis=1)
 
 
-def by_filterpy(model: Arx, u: np.ndarray, y: np.ndarray) -> np.ndarray:
-    system, peer, errors = model.to_state_space(), TextbookFilter(model.order, 1, 2), []
-    peer.F, peer.B, peer.H, peer.R = system.A, system.B, system.C, OUTPUT_NOISE
-    peer.Q = system.B * INPUT_NOISE @ system.B.T
-    for inputs, output in zip(u, y, strict=True):
-        peer.update(output)
-        errors.append(peer.y.item())
-        peer.predict(inputs[:, None])
-    return np.array(errors)
-
-
 def peer_times(
     models: list[Arx], u: np.ndarray, y: np.ndarray, ours: np.ndarray
 ) -> dict[str, float]:
@@ -84,8 +72,6 @@ def peer_times(
         "statsmodels": (lambda: by_statsmodels(*first)[None], FILTERS * RUNS),
         "simdkalman": (lambda: by_simdkalman(models[0], u, y[..., 0]), FILTERS),
     }
-    if not np.isnan(y).any():
-        parts["filterpy"] = (lambda: by_filterpy(*first)[None], FILTERS * RUNS)
     for work, _ in parts.values():
         np.testing.assert_allclose(work()[0, SETTLED], ours[0, SETTLED, 0], atol=1e-6)
     return {name: count * best_time(work, 3) for name, (work, count) in parts.items()}
@@ -109,14 +95,10 @@ def steady_bank(order: int) -> Iterator[Row]:
         np.dstack(by_lfilter())[:, SETTLED], innovations[:, SETTLED], atol=1e-8
     )
     ours = best_time(lambda: bank.steady.run(u, y), 30)
-    theirs, spare = best_time(by_lfilter), np.empty_like(y)
-    yield speed_up(f"Kalman bank, order {order}", "`lfilter`", ours, theirs, "≥ 25")
+    theirs = best_time(by_lfilter)
+    yield speed_up(f"Kalman bank, order {order}", "`lfilter`", ours, theirs)
     if order == 2:
-        yield speed_up("", "copying the array", ours, best_time(y.copy, 30), "≥ 0.5")
-    for name, seconds in peer_times(models, u, y, innovations).items():
-        yield speed_up("", name, ours, seconds)
-    reusing = best_time(lambda: bank.steady.run(u, y, out=spare), 30)
-    yield speed_up("the same into a reused array", "`lfilter`", reusing, theirs)
+        yield speed_up("", "copying the array", ours, best_time(y.copy, 30))
 
 
 def bank_with_gaps() -> Iterator[Row]:
@@ -125,7 +107,7 @@ def bank_with_gaps() -> Iterator[Row]:
     peers = peer_times(models, u, y, bank.run(u, y).value)
     fastest, ours = min(peers, key=peers.get), best_time(lambda: bank.run(u, y))
     yield speed_up(
-        "the bank with 5% missing, order 2", f"{fastest}, the faster", ours, peers[fastest], "≥ 50"
+        "the bank with 5% missing, order 2", f"{fastest}, the faster", ours, peers[fastest]
     )
 
 
@@ -156,9 +138,7 @@ def order_selection() -> Iterator[Row]:
     theirs = best_time(lambda: expected.extend(map(by_lstsq, y.T.copy())), 1)
     for model, a in zip(fit_arx(u, y), expected, strict=True):
         np.testing.assert_allclose(model.a, a, atol=1e-5)
-    yield speed_up(
-        "ARX with order selection", "`lstsq`", best_time(lambda: fit_arx(u, y)), theirs, "≥ 10"
-    )
+    yield speed_up("ARX with order selection", "`lstsq`", best_time(lambda: fit_arx(u, y)), theirs)
 
 
 def turbine_runs() -> Iterator[Row]:
@@ -183,7 +163,7 @@ def turbine_runs() -> Iterator[Row]:
         physics.simulate_turbine(drives)[0][:, states], solve()[:6].T, rtol=1e-3
     )
     ours = best_time(lambda: physics.simulate_turbine(drives)) / RUNS
-    yield speed_up("a turbine run", "`solve_ivp`", ours, best_time(solve, 3), "≥ 200")
+    yield speed_up("a turbine run", "`solve_ivp`", ours, best_time(solve, 3))
 
 
 def grid_filter() -> Iterator[Row]:
@@ -209,7 +189,7 @@ def grid_filter() -> Iterator[Row]:
     np.testing.assert_allclose(design_and_run()[:looped], by_loop(), atol=1e-10)
     ours, theirs = best_time(design_and_run), best_time(by_loop, 3) * rows / looped
     yield speed_up(
-        "2-D filter and its gains, 10,000 x 100", "a NumPy loop, gains given", ours, theirs, "≥ 100"
+        "2-D filter and its gains, 10,000 x 100", "a NumPy loop, gains given", ours, theirs
     )
 
 

@@ -6,13 +6,19 @@ python -m benchmarks.speed [PART ...]
 import sys
 import warnings
 
-from benchmarks import commands
+from benchmarks import commands, fits
 from benchmarks.contest import markdown
 from benchmarks.exports import long_tables
 from benchmarks.extended import extended_filters
 from benchmarks.kernels import kernels
+from benchmarks.watching import watcher_memory
 
 PARTS = {
+    "fleet": fits.on_the_fleet,
+    "command": fits.whole_command,
+    "signals": fits.many_signals,
+    "year": fits.a_year,
+    "start": commands.start_up,
     "kernels": kernels,
     "extended": extended_filters,
     "diagnosis": commands.diagnosis,
@@ -21,12 +27,13 @@ PARTS = {
     "invocations": commands.invocations,
     "streams": commands.streams,
     "large-request": commands.beside_a_large_request,
-    "jobs": commands.whole_jobs,
+    "state": commands.stream_state,
+    "watch": watcher_memory,
 }
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print(markdown([], ["work", "peer", "faultbank", "the peer", "ratio", "target"]))
+    print(markdown([], ["work", "peer", "faultbank", "the peer", "ratio"]))
     for part in sys.argv[1:] or PARTS:
         for row in PARTS[part]():
             print("| " + " | ".join(row) + " |", flush=True)

@@ -13,7 +13,6 @@ class Row(NamedTuple):
     ours: str
     theirs: str
     ratio: str
-    target: str
 
 
 class Usage(NamedTuple):
@@ -30,24 +29,21 @@ def best_time(work: Callable[[], object], repeats: int = 5) -> float:
     return min(times)
 
 
-def speed_up(work: str, peer: str, ours: float, theirs: float, target: str = "") -> Row:
-    return Row(
-        work, peer, duration(ours), duration(theirs), f"{_figure(theirs / ours)} x as fast", target
-    )
+def speed_up(work: str, peer: str, ours: float, theirs: float) -> Row:
+    return Row(work, peer, duration(ours), duration(theirs), f"{_figure(theirs / ours)} x as fast")
 
 
-def growth(work: str, small: Usage, large: Usage, memory_target: str) -> list[Row]:
-    seconds = (
-        duration(large.seconds),
-        duration(small.seconds),
-        f"{large.seconds / small.seconds:.1f} x the time",
-    )
-    memory = f"{large.megabytes:.0f} MB", f"{small.megabytes:.0f} MB"
-    share = f"{large.megabytes / small.megabytes:.2f} x the memory"
-    return [
-        Row(work, "a tenth of it", *seconds, "≤ 11"),
-        Row("", "", *memory, share, memory_target),
-    ]
+def time_ratio(work: str, peer: str, ours: float, theirs: float) -> Row:
+    return Row(work, peer, duration(ours), duration(theirs), f"{ours / theirs:.1f} x the time")
+
+
+def memory(ours: Usage, theirs: Usage) -> Row:
+    sizes = (f"{own.megabytes:,.0f} MB" for own in (ours, theirs))
+    return Row("", "", *sizes, f"{ours.megabytes / theirs.megabytes:.2f} x the memory")
+
+
+def growth(work: str, small: Usage, large: Usage) -> list[Row]:
+    return [time_ratio(work, "a tenth of it", large.seconds, small.seconds), memory(large, small)]
 
 
 def duration(seconds: float) -> str:

@@ -90,14 +90,14 @@ def naming(bench: Bench) -> list[list[str]]:
         bench, [[*map(draw, rng.choice(outputs, 2, replace=False))] for _ in range(PAIRS)]
     )
     figures = [
-        ("right fault", "≥ 95%", singles, lambda cells: is_right(cells).mean()),
-        ("median size error", "≤ 5%", singles, lambda cells: median_error(cells, "size")),
-        ("median slope error", "≤ 15%", singles, lambda cells: median_error(cells, "slope")),
-        ("two sensors, both named", "≥ 90%", pairs, lambda cells: is_right(cells).mean()),
+        ("right fault", singles, lambda cells: is_right(cells).mean()),
+        ("median size error", singles, lambda cells: median_error(cells, "size")),
+        ("median slope error", singles, lambda cells: median_error(cells, "slope")),
+        ("two sensors, both named", pairs, lambda cells: is_right(cells).mean()),
     ]
     return [
-        [title, target, *(percent(measure(cells)) for cells in each_estimator(scored))]
-        for title, target, scored, measure in figures
+        [title, *(percent(measure(cells)) for cells in each_estimator(scored))]
+        for title, scored, measure in figures
     ]
 
 
@@ -111,7 +111,7 @@ def show(name: str, sway: bool = True) -> None:
     rows = table_7(bench, noisy=name != "turbine-noise-free")
     print(markdown(rows, [name, "report", *titles]), end="\n\n", flush=True)
     if name == "turbine":
-        print(markdown(naming(bench), ["figure", "target", *titles]), end="\n\n", flush=True)
+        print(markdown(naming(bench), ["figure", *titles]), end="\n\n", flush=True)
 
 
 def main() -> None:

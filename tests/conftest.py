@@ -9,6 +9,7 @@ import pytest
 
 import faultbank
 from benchmarks import public_data
+from faultbank.cli.console import COMPILING
 from faultbank.cli.main import main
 from tests.support import INPUTS, THOROUGH, biased, strip_log, tank_log
 
@@ -104,6 +105,7 @@ def cli(tmp_path, monkeypatch, capfd):
         monkeypatch.setattr(sys, "argv", ["faultbank", *map(str, arguments)])
         with pytest.raises(SystemExit) as stopped:
             main()
-        return Finished(stopped.value.code or 0, *capfd.readouterr())
+        out, err = capfd.readouterr()
+        return Finished(stopped.value.code or 0, out, err.replace(f"{COMPILING}\n", ""))
 
     return run

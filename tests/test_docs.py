@@ -9,9 +9,11 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import faultbank
+from tests.serving.live.watching import watching
 from tests.support import FAULTBANK, QUICK, QUICK_FLAGS, ROOT, serving, strip_log, tank_log
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -58,11 +60,19 @@ def test_the_examples_run(page, cli, model_folder, faulty_log, monkeypatch):
                     assert b'"fault":"flow"' in subprocess.check_output(
                         ["curl", "--noproxy", "*", *words]
                     )
+                elif words[0] == "watch":
+                    with watching(*words[1:]) as watcher:
+                        watcher.until(lambda own=watcher: "leak" in [*own.out.get("fault", ())])
                 elif words[0] == "serve":
                     names["client"] = servers.enter_context(serving([*FAULTBANK, *words]))
                 else:
-                    ended = cli(*made_small(words))
+                    ended = cli(*words if page.name == "tutorial.md" else made_small(words))
                     assert (program, ended.code) == ("faultbank", 0), ended.err
+    if page.name == "tutorial.md":
+        events = pd.read_csv("events.csv")
+        assert events["fault"].tolist() == ["unknown", "temperature"]
+        assert events["high_at"].notna().tolist() == [False, True]
+        assert Path("example/healthy.csv").read_text()[:110] in page.read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

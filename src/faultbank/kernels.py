@@ -4,12 +4,28 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
+from faultbank import manners
 from faultbank.numerics import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-MERGED: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_UNCOUNTED: dict[str, Any] = {"_nrt": False}
+MERGED: Any = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+class _Announcer(event.Listener):
+    """numba tells it of a compilation, and not of a kernel that comes from the cache."""
+
+    def on_start(self, _: Any) -> None:
+        manners.announce_compiling()
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())  # type: ignore[no-untyped-call]
 
 
 def kernel(function: Function) -> Function:
@@ -25,12 +41,12 @@ def kernel(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """A step of a kernel's inner loop. It allocates nothing, so it counts no references."""
-    return cast(Function, numba.njit(**_OPTIONS, _nrt=False)(function))
+    return cast(Function, numba.njit(**_OPTIONS, **_UNCOUNTED)(function))
 
 
 def merged(function: Function) -> Function:
     """Such a step that is always merged into its caller, as one that takes `lanes` must be."""
-    return cast(Function, numba.njit(**_OPTIONS, **MERGED, _nrt=False)(function))
+    return cast(Function, numba.njit(**_OPTIONS, **MERGED, **_UNCOUNTED)(function))
 
 
 @kernel

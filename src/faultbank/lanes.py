@@ -64,7 +64,7 @@ def _unary(result: Any, emit: Callable[..., Any]) -> Any:
 
 
 def _operator(symbol: Any, result: Any, emit: Callable[..., Any]) -> None:
-    operation = intrinsic(lambda _, a, b: _lowered(result, emit, (a, b)))
+    operation: Any = intrinsic(lambda _, a, b: _lowered(result, emit, (a, b)))
 
     def applied(a: Any, b: Any) -> Any:
         return operation(a, b)

@@ -3,7 +3,10 @@
 import contextlib
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+
+# A library keeps quiet. The commands put in something that tells the user why they wait.
+announce_compiling: Callable[[], None] = lambda: None  # noqa: E731
 
 
 @contextlib.contextmanager

@@ -142,7 +142,7 @@ def test_marks_reach_only_as_far_as_they_are_sure(old):
     log = biased(log, "flow", 0.8, 600, 700)
     events = faultbank.events(old.diagnose(log))
     assert events["fault"].tolist() == ["unknown", "flow", "unknown", "unknown"]
-    with pytest.warns(DataWarning, match="the model knows flow"):
+    with pytest.warns(DataWarning, match="the model names flow already"):
         found = rows_by_label(
             plan(old, events=events.assign(fault=["OK", "Flow", "'=leak", "=Leak"]), log=log)
         )
@@ -152,6 +152,21 @@ def test_marks_reach_only_as_far_as_they_are_sure(old):
     np.testing.assert_array_equal(
         found["=leak"], np.arange(events["start"][2], events["end"][3] + 0.1, 0.5)
     )
+
+
+def test_a_sensor_that_the_model_failed_to_name_is_learned_beside_its_injected_fault(old):
+    log = leaking(later(600, 1), 100, 500)
+    events = faultbank.events(old.diagnose(log))
+    assert list(plan(old, events=events.assign(fault="level"), log=log).new_rows) == [
+        "level:recorded"
+    ]
+    with pytest.raises(InputError, match="No row is left"):
+        plan(old, events=events.assign(fault="flow"), log=biased(later(600, 1), "flow", 0.8, 100))
+
+
+def test_a_short_fault_in_a_long_log_is_warned_of(old):
+    with pytest.warns(DataWarning, match=r"on up to 1\d\d in succession: level"):
+        plan(old, [biased(later(6000, 1), "level", 1, 5850)])
 
 
 def test_events_on_a_grid_mark_their_own_position(grid_model):
@@ -235,7 +250,7 @@ EVENT = pd.DataFrame({"start": [2010.0], "end": [2050.0], "fault": "leak"})
         ({"frames": later(900, 1)[::3]}, "a row every 1.5"),
         ({"frames": later(300, 1).assign(fault="leak")}, "is given as healthy"),
         ({"frames": later(50, 1), "forget_all": True}, "would know 50 healthy rows"),
-        ({"frames": later(300, 1), "forget_before": 1e6}, "would know 0 healthy rows"),
+        ({"frames": later(300, 1), "forget_before": 1e6}, "All of healthy frame 1 lies before"),
         ({"forget_before": "2024-03-01"}, "takes a number"),
         ({"forget_before": 5, "forget_all": True}, "either"),
     ],

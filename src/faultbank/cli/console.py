@@ -1,6 +1,7 @@
 """What the commands print: results to standard output, all else to standard error."""
 
 import contextlib
+import functools
 import io
 import logging
 import sys
@@ -9,8 +10,10 @@ from collections.abc import Callable, Iterator
 
 import pandas as pd
 
+from faultbank import manners
 from faultbank.passwords import redacted
 
+COMPILING = "Compiling for this machine. That happens once, and takes up to a minute."
 warned: dict[str, None] = {}  # the warnings shown so far, in order
 
 
@@ -69,6 +72,7 @@ def set_up() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    manners.announce_compiling = functools.cache(lambda: say(COMPILING))
     logging.setLogRecordFactory(_Record)
     sys.excepthook = lambda *error: say("".join(traceback.format_exception(*error)).rstrip())
 

@@ -2,7 +2,6 @@
 
 import ctypes
 import errno
-import gc
 import os
 import sys
 import warnings
@@ -11,7 +10,16 @@ from typing import Annotated
 
 import typer
 
-from faultbank.cli import console, diagnosing, inspecting, preparing, training, updating, watching
+from faultbank.cli import (
+    console,
+    diagnosing,
+    example,
+    inspecting,
+    preparing,
+    training,
+    updating,
+    watching,
+)
 from faultbank.errors import DataWarning, InputError
 
 app = typer.Typer(
@@ -32,6 +40,7 @@ for _command in (
     inspecting.inspect,
     preparing.prepare,
     diagnosing.serve,
+    example.example,
 ):
     app.command()(_command)
 
@@ -52,7 +61,7 @@ def _root(
     """Learn a plant from its healthy logs, then name and size its faults.
 
     Start with `faultbank fit healthy.csv --out models/plant`, and then
-    `faultbank diagnose models/plant new.csv`. To see it work without data: `faultbank run turbine`.
+    `faultbank diagnose models/plant new.csv`. For data to try: `faultbank example`.
     """
 
 
@@ -71,7 +80,6 @@ def _is_closed_pipe(error: OSError) -> bool:
 
 def main() -> None:
     _keep_freed_memory()
-    gc.freeze()  # what is imported stays, so no collection need look at it
     console.warned.clear()
     console.set_up()
     with warnings.catch_warnings(action="ignore"):

@@ -77,6 +77,9 @@ def update(
         f"It alarms on {wording.percent(planned.differences.alarms)} of them.",
         wording.differences(planned.differences.table),
     )
+    for name, rows in planned.new_rows.items():
+        novel = "" if name in (*old.faults, "healthy") else ", a new fault"
+        console.say(f"Learning {rows:,} rows as '{name}'{novel}.")
     if (out / MANIFEST).exists() and Path(model).exists() and out.samefile(model):
         console.say(f"The old model is kept in {_set_aside(old, out)}.")
     make_model(planned.carry_out, out, None, track, register, old)

@@ -25,6 +25,7 @@ from faultbank.logs.maintenance import MaintenanceLog
 from faultbank.logs.options import Needs, ReadOptions
 from faultbank.logs.read import read_logs
 from faultbank.logs.table import Table
+from faultbank.logs.thinning import read_thinned, thinned
 from faultbank.numerics import Array
 from faultbank.studies.study import FaultSettings, Study, file_and_name
 
@@ -85,7 +86,12 @@ class LogSource:
         """Tables that are given stand in for the files that the study lists."""
         logs = study.logs
         assert logs is not None
-        healthy = healthy or read_logs(logs.healthy, logs.format, logs.needs)
+        if logs.every or logs.labels or entries:  # these speak of every row
+            healthy = healthy or read_logs(logs.healthy, logs.format, logs.needs)
+        elif healthy:
+            healthy = thinned(iter(healthy), logs.needs) or healthy
+        else:
+            healthy = read_thinned(logs.healthy, logs.format, logs.needs)
         labelled = labelled or read_labelled(logs.labelled, logs.format, logs.needs)
         if entries is None and logs.labels:
             entries = MaintenanceLog.read(logs.labels, logs.format)

@@ -10,7 +10,7 @@ import numpy as np
 from faultbank.datasets.labelling import HEALTHY_WORDS, UNSURE, Marks
 from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.stream import Piece
-from faultbank.errors import InputError, listing, warn
+from faultbank.errors import InputError, warn
 from faultbank.estimators.verdicts import NO_FAULT
 from faultbank.faults.catalogue import HEALTHY, UNKNOWN
 from faultbank.logs.maintenance import MaintenanceLog, names_in
@@ -25,14 +25,11 @@ def marked_events(events: Table, model: Model) -> Table:
     for name in ("start", "end", "fault", *["position"] * bool(model.layout.positions)):
         events.require(name)
     spelt = {name.casefold(): name for name in model.faults} | {UNKNOWN: ""}
-    spelt |= dict.fromkeys(HEALTHY_WORDS, HEALTHY)
+    spelt |= dict.fromkeys((*HEALTHY_WORDS, "false alarm", "false positive"), HEALTHY)
     typed = names_in(events, events.require("fault")).str.replace(r"^'(?=[=+\-@])", "", regex=True)
     names = [spelt.setdefault(name.casefold(), name) for name in typed]
-    injected = {fault.name for fault in model.monitor.faults if not fault.is_recorded}
-    injected |= {f"{first}+{second}" for first in model.faults for second in model.faults}
-    if known := sorted(injected & set(names)):
-        warn(f"{events.source}: the model knows {listing(known)}, so those events teach nothing.")
-    teaching = np.array([name != "" and name not in injected for name in names], dtype=bool)
+    pairs = {f"{first}+{second}" for first in model.faults for second in model.faults}
+    teaching = np.array([name != "" and name not in pairs for name in names], dtype=bool)
     if not teaching.any():
         raise InputError(
             f"No event of {events.source} is marked. In its column 'fault', write {HEALTHY} or a "
@@ -67,8 +64,9 @@ def reviewed_marks(events: Table, log: Table, piece: Piece, model: Model) -> Mar
     if not len(events) or piece.diagnosis is None:
         return marks
     said, judged = piece.diagnosis.verdicts["mlp"], np.isin(time, piece.log.time)
-    alarm = np.zeros(marks.names.shape, dtype=bool)
-    alarm[judged] = (said.fault != NO_FAULT).reshape(-1, width)
+    verdict = np.full(marks.names.shape, NO_FAULT)
+    verdict[judged] = said.fault.reshape(-1, width)
+    alarm = verdict != NO_FAULT
 
     entries, slack = MaintenanceLog.of(events), _ROUNDING * model.monitor.sampling.step
     spans = entries.spans(piece.clock, log)
@@ -79,16 +77,24 @@ def reviewed_marks(events: Table, log: Table, piece: Piece, model: Model) -> Mar
             f"{events.place(int(outside.argmax()))}: {log.source} has no row in this event. Give "
             "the log that was diagnosed, and see that the spreadsheet has not changed the times."
         )
+    injected = {f.name: k for k, f in enumerate(model.monitor.faults) if not f.is_recorded}
     for row, place in enumerate(_places(events, model)):
-        cells = slice(starts[row], stops[row]), place
-        marks.names[cells], marks.sizes[cells] = entries.faults[row], entries.sizes[row]
+        cells, name = (slice(starts[row], stops[row]), place), entries.faults[row]
+        if name in injected and (verdict[cells] == injected[name]).mean() > 0.5:
+            warn(f"{events.source}: the model names {name} already, so that teaches nothing.")
+            continue
+        # What it failed to name is unlike the injected fault, and is learned beside that.
+        marks.names[cells] = f"{name}:recorded" if name in injected else name
+        marks.sizes[cells] = entries.sizes[row]
+    if (marks.names == UNSURE).all():
+        return marks
     if not alarm[marks.names != UNSURE].any():
         warn(f"The model raises no alarm in the events of {events.source}. Is {log.source} theirs?")
 
     for column, sizes, raised in zip(marks.names.T, marks.sizes.T, alarm.T, strict=True):
         _bridge_lulls(column, sizes, raised)
     _fill_in_health(marks.names, alarm)
-    for name in set(entries.faults) - {HEALTHY}:
+    for name in set(marks.names.ravel()) - {HEALTHY, UNSURE}:
         # An event's size is that of what the model took it for, unless it knows the fault.
         cells_of, index = marks.names == name, [*model.faults, name].index(name)
         if index == len(model.faults) or not model.monitor.faults[index].sized:

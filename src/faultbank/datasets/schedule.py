@@ -18,7 +18,7 @@ from faultbank.studies.study import DatasetSettings
 _CELL_BUDGET = 2_500_000
 # Rows in all runs together, then the fewest and the most runs. For plain faults on logs, the
 # network only refines what the filters say.
-_BUDGET, _PLAIN_BUDGET = (700_000, 200, 600), (200_000, 80, 200)
+_BUDGET, _PLAIN_BUDGET = (700_000, 200, 600), (100_000, 80, 600)
 _RUNS_PER_FAULT = 14  # with fewer, some split would lack a fault
 _HEALTHY, _PAIR = -1, -2
 

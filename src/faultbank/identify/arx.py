@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-import scipy.linalg
+import scipy  # which loads each of its parts when that is first used
 
 from faultbank.errors import InputError
 from faultbank.numerics import Array

@@ -13,6 +13,10 @@ _TOLERANCE = 1.2  # a step within this factor of the usual one is on time
 _IMPROBABLE = 14.0  # nats: chance explains so many late or early steps once in a million logs
 
 
+class RateError(InputError):
+    """A log has another sampling rate than the model."""
+
+
 @dataclass(frozen=True)
 class Sampling:
     """Rows count as consecutive samples, jitter or not, until a step exceeds `gap`."""
@@ -44,7 +48,7 @@ class Sampling:
         share, usual = min(off / total, 1 - 1e-9), max(self.irregular, 0.02)
         surprise = share * np.log(share / usual) + (1 - share) * np.log((1 - share) / (1 - usual))
         if total * surprise > _IMPROBABLE:
-            raise InputError(
+            raise RateError(
                 f"{source} has a row every {np.median(steps):g} units of time, and the model "
                 f"needs one every {self.step:g}. Resample it with `faultbank prepare "
                 f"--every {self.step:g}`, or fit a model with --every, which takes any rate."

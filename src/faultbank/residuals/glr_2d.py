@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
+import scipy  # which loads each of its parts when that is first used
 from numpy.lib.stride_tricks import sliding_window_view
 
 from faultbank.errors import InputError

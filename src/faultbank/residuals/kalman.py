@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy  # which loads each of its parts when that is first used
 
 from faultbank.errors import InputError
 from faultbank.numerics import Array, across_runs

@@ -6,7 +6,7 @@ Each takes normalised innovations with time on the last axis, and gives a p-valu
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
+import scipy  # which loads each of its parts when that is first used
 
 from faultbank.kernels import kernel
 from faultbank.numerics import Array

@@ -162,9 +162,7 @@ def records_json(verdicts: pd.DataFrame) -> bytes:
 def _cells(column: pd.Series) -> Array:
     """Dates in ISO 8601, and durations in seconds."""
     if column.dtype.kind == "M":
-        return column.map(pd.Timestamp.isoformat, na_action="ignore").to_numpy(
-            object, na_value=None
-        )
+        return np.array([None if pd.isna(date) else date.isoformat() for date in column], object)
     return (column.dt.total_seconds() if column.dtype.kind == "m" else column).to_numpy()
 
 
@@ -185,5 +183,6 @@ def _column(cells: list[Any]) -> Any:
         with contextlib.suppress(OverflowError):
             return np.array(cells, dtype=np.int64 if kinds == {int} else float)
     return pd.array(
-        [cell if cell is None else str(cell) for cell in cells], dtype="string[pyarrow]"
+        [cell if cell is None else str(cell).encode(errors="replace").decode() for cell in cells],
+        dtype="string[pyarrow]",
     )

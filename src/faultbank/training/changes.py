@@ -22,24 +22,29 @@ from faultbank.reports.wording import fault_size, percent
 from faultbank.training.stretches import after
 
 _SUSPICIOUS = 5.0  # times the false-alarm rate; chance explains fewer alarms in one log
+_LASTING = 100  # rows; an alarm as long is worth a look, however long the log
 _COLUMNS = ["signal", "offset", "error", "error_before", "blamed", "beyond_range"]
 
 
 class Differences(NamedTuple):
     """What a model makes of rows that it is about to be told are healthy."""
 
-    model: Model
     table: pd.DataFrame  # a row for each signal; empty without such rows
-    verdicts: pd.DataFrame  # a row for each cell, with `fault` and `size`
+    alarms: float  # their share
 
     @classmethod
-    def of(cls, model: Model, pieces: Sequence[Piece], marks: Sequence[Marks]) -> "Differences":
-        found = [
-            _sound_cells(*pair) for pair in zip(pieces, marks, strict=True) if len(pair[0].log)
-        ]
-        if not sum(len(own[0]) for own in found):
-            return cls(model, pd.DataFrame(columns=pd.Index(_COLUMNS)), pd.DataFrame())
-        values, predicted, fault, size, suspect = map(np.concatenate, zip(*found, strict=True))
+    def of(
+        cls, model: Model, sources: Sequence[str], pieces: Sequence[Piece], marks: Sequence[Marks]
+    ) -> "Differences":
+        """It warns of each log that looks faulty."""
+        found = []
+        for source, piece, own in zip(sources, pieces, marks, strict=True):
+            if len(piece.log) and (own.names == HEALTHY).all(axis=1).any():
+                found.append(_sound_cells(piece, own))
+                _warn_of_faults(model, source, *found[-1][2:4])
+        if not found:
+            return cls(pd.DataFrame(columns=pd.Index(_COLUMNS)), 0.0)
+        values, predicted, fault, _, suspect = map(np.concatenate, zip(*found, strict=True))
         layout, known = model.layout, model.monitor.envelope
         inputs = len(layout.inputs)
         errors = pd.DataFrame(values[:, inputs:] - predicted).rename(columns=lambda k: k + inputs)
@@ -51,28 +56,28 @@ class Differences(NamedTuple):
             pd.Series((suspect[:, None] == np.arange(len(layout.signals))).mean(axis=0)),
             pd.Series(((values < known.low) | (values > known.high)).mean(axis=0)),
         )
-        names = np.array([*model.faults, UNKNOWN, HEALTHY], dtype=object)[fault]
         table = pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True)))
-        return cls(model, table, pd.DataFrame({"fault": names, "size": size}))
+        return cls(table, float((fault != NO_FAULT).mean()))
 
-    @property
-    def alarms(self) -> float:
-        return float((self.verdicts["fault"] != HEALTHY).mean()) if len(self.verdicts) else 0.0
 
-    def warn_of_faults(self) -> None:
-        if self.alarms <= min(_SUSPICIOUS * self.model.false_alarm_rate, 0.5):
-            return
-        raised = self.verdicts[self.verdicts["fault"] != HEALTHY]
-        sizes, causes = raised.groupby("fault")["size"].median(), []
-        for name, count in raised["fault"].value_counts().items():
-            size = fault_size(self.model, str(name), sizes[name])
-            share = percent(count / len(self.verdicts))
-            causes.append(f"{name} ({share}{'' if pd.isna(sizes[name]) else f', size {size}'})")
-        warn(
-            f"The old model alarms on {percent(self.alarms)} of the rows that are given as "
-            f"healthy: {listing(causes, 5)}. The new one will take all that for health. If it is "
-            "a real fault, keep the old model."
-        )
+def _warn_of_faults(model: Model, source: str, fault: Array, size: Array) -> None:
+    alarm = fault != NO_FAULT
+    rows = alarm.reshape(-1, model.layout.width).any(axis=1)
+    longest = np.diff(np.flatnonzero(np.diff(rows, prepend=False, append=False)))[::2].max(
+        initial=0
+    )
+    if alarm.mean() <= min(_SUSPICIOUS * model.false_alarm_rate, 0.5) and longest < _LASTING:
+        return
+    causes = []
+    for index, count in Counter(fault[alarm].tolist()).most_common():
+        name, usual = [*model.faults, UNKNOWN, HEALTHY][index], np.median(size[fault == index])
+        sized = "" if np.isnan(usual) else f", size {fault_size(model, name, usual)}"
+        causes.append(f"{name} ({percent(count / len(fault))}{sized})")
+    warn(
+        f"{source}: the old model alarms on {percent(alarm.mean())} of the rows that are given as "
+        f"healthy, and on up to {longest:,} in succession: {listing(causes, 5)}. The new one will "
+        "take all that for health. If it is a real fault, keep the old model."
+    )
 
 
 def _sound_cells(piece: Piece, marks: Marks) -> tuple[Array, ...]:

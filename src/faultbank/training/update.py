@@ -1,5 +1,6 @@
 """A new model from an old one: the stages of a fit, on its kept stretches and on new logs."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +23,7 @@ from faultbank.logs.options import ReadOptions
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import LOCAL, Clock
 from faultbank.logs.tidy.shapes import tidied
+from faultbank.numerics import Array
 from faultbank.studies.study import Study
 from faultbank.studies.study_file import study_of_text
 from faultbank.training.changes import Differences, side_by_side
@@ -71,7 +73,8 @@ class Update:
             by_log = events_by_log(marked_events(events, old), logs)
             for own, table, piece in zip(by_log, tables[given:], pieces[given:], strict=True):
                 marks.append(reviewed_marks(own, table, piece, old))
-        for piece, own_marks in zip(pieces, marks, strict=True):
+        for table, piece, own_marks in zip(tables, pieces, marks, strict=True):
+            _check_since(table.source, piece.extract.log.time, since)
             own_marks.names[~np.isin(piece.extract.log.time, piece.log.time)] = UNSURE
             own_marks.names[piece.extract.log.time < since] = UNSURE
 
@@ -79,10 +82,22 @@ class Update:
         if forget_before is not None and all(part.log.time[0] >= since for part in kept):
             warn(f"The model has kept nothing from before {forget_before}, so it forgets nothing.")
         new = _parts(tables, pieces, marks, len(healthy), old.layout)
+        if tables and not any(len(part.log) for part in new):
+            raise InputError(
+                "No row is left to learn from. Mark the events that the model got wrong."
+            )
         source = merged_source(old, study, [part.since(since) for part in kept], new)
-        differences = Differences.of(old, pieces, marks)
-        differences.warn_of_faults()
+        differences = Differences.of(old, [table.source for table in tables], pieces, marks)
         return cls(old, source, differences)
+
+    @property
+    def new_rows(self) -> Counter[str]:
+        """How many it learns, for health and for each fault."""
+        names, rows = [*(f.name for f in self.source.subject.faults), HEALTHY], Counter[str]()
+        for run in self.source.stretches:
+            if run.source >= first_new_source(self.old):
+                rows[names[run.label]] += len(run.log)
+        return rows
 
     def carry_out(self, executor: Executor) -> Outcome:
         """The old model takes the place of the outside baselines in the comparison."""
@@ -137,6 +152,16 @@ def _parts(
         log = Log(extract.log.time, extract.log.values)
         parts += [Part(log[rows], own.rows(rows)) for rows in labelled_parts(own, False)]
     return parts
+
+
+def _check_since(source: str, time: Array, since: float) -> None:
+    if len(time) and time[-1] < since:
+        raise InputError(
+            f"All of {source} lies before --forget-before. Leave it out; or, if each log counts "
+            "its time anew, pass --forget-all instead."
+        )
+    if early := np.count_nonzero(time < since):
+        warn(f"{source}: {early:,} rows lie before --forget-before, and are left out.")
 
 
 def _seconds(time: Any, layout: Layout) -> float:

@@ -1,3 +1,4 @@
+import os
 import signal
 from pathlib import Path
 
@@ -163,3 +164,15 @@ def test_what_cannot_work_is_refused(cli, model_folder, arguments, words):
     assert words in ended.err
     assert "hunter22" not in ended.err
     assert Path("other.csv").read_text() == "time,a\n1,2\n2,3\n"
+
+
+def test_another_machine_s_file_is_not_taken_for_a_rotated_one(model, faulty_log, tmp_path):
+    path = tmp_path / "pump1.csv"
+    faulty_log[:100].to_csv(path, index=False)
+    caught_up = follower(model, path)
+    caught_up()
+    os.utime(path.rename(tmp_path / "pump1.csv.1"), (0, 0))
+    for name in ("pump10.csv", "pump10.csv.1"):
+        tank_log(50, 5).to_csv(tmp_path / name, index=False)
+    faulty_log[100:].to_csv(path, index=False)
+    assert_same_verdicts(caught_up(), model.diagnose(faulty_log))

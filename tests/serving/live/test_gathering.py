@@ -66,3 +66,11 @@ def test_a_silence_is_said_once_and_so_is_its_end(monkeypatch):
         "Warning: the source has been silent for 11 s.",
         "the source delivers again, after 40 s.",
     ]
+
+
+def test_one_stamp_from_the_future_holds_up_the_others_only_briefly(gather):
+    gather(1, ("u", 4000, 1))
+    gather(4)
+    with pytest.warns(DataWarning, match="steps back"):
+        rows = [row for step in range(20) for row in gather(5 + 3 * step, ("y", 101 + step, 2))]
+    assert [row[1] for row in rows][-10:] == list(range(110, 120))

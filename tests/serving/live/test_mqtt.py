@@ -1,72 +1,18 @@
 """Against mosquitto, which each test starts on loopback."""
 
 import contextlib
-import getpass
 import json
-import os
-import shutil
-import socket
 import subprocess
-import threading
 
 import numpy as np
 import pandas as pd
-import pytest
-from paho.mqtt import client as mqtt
 
+from tests.serving.live.brokers import broker, plant, rows
 from tests.serving.live.certificates import certificate
 from tests.serving.live.watching import as_seconds, at_least_once, watching
-from tests.support import INPUTS, OUTPUTS, assert_same_verdicts, free_port, running, wait_until
+from tests.support import INPUTS, OUTPUTS, assert_same_verdicts, free_port
 
 ORIGIN = 1_700_000_000
-
-
-@contextlib.contextmanager
-def broker(folder, port, *settings):
-    if not (
-        program := shutil.which("mosquitto", path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin")
-    ):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("mosquitto is not installed")
-    lines = (
-        f"user {getpass.getuser()}",
-        f"listener {port} 127.0.0.1",
-        *(settings or ["allow_anonymous true"]),
-    )
-    (folder / "mosquitto.conf").write_text("\n".join(lines) + "\n")
-
-    def listens():
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
-
-    with running([program, "-c", folder / "mosquitto.conf"], stderr=subprocess.DEVNULL):
-        wait_until(listens)
-        yield
-
-
-@contextlib.contextmanager
-def plant(port, prepare=lambda client: None):
-    """A client that sends with `send`, and gathers what comes on `verdicts` in `heard`."""
-    client, ready = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2), threading.Event()
-    client.heard = []
-    client.on_message = lambda _, __, message: client.heard.append(json.loads(message.payload))
-    client.on_subscribe = lambda *_: ready.set()
-
-    def send(messages):
-        for sent in [client.publish(topic, payload, 1) for topic, payload in messages]:
-            sent.wait_for_publish(60)
-
-    client.send = send
-    prepare(client)
-    client.connect("127.0.0.1", port)
-    client.subscribe("verdicts", 1)
-    client.loop_start()
-    assert ready.wait(60)
-    yield client
-    client.disconnect()
-
-
-def rows(log):
-    return [("plant", json.dumps(row)) for row in log.to_dict("records")]
 
 
 def test_watcher_and_broker_may_both_be_killed(model, model_folder, faulty_log, tmp_path):

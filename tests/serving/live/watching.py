@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from faultbank.cli.console import COMPILING
 from tests.support import FAULTBANK, running, wait_until
 
 
@@ -23,8 +24,16 @@ class Watching:
         return pd.read_csv(io.StringIO(whole_lines))
 
     @property
+    def last_time(self):
+        """For a numeric time, without reading all that was printed."""
+        with (self._folder / "out").open("rb") as file:
+            file.seek(max(file.seek(0, io.SEEK_END) - 1000, 0))
+            lines = file.read().split(b"\n")[1:-1]
+        return float(lines[-1].partition(b",")[0]) if lines else -1.0
+
+    @property
     def err(self):
-        return (self._folder / "err").read_text()
+        return (self._folder / "err").read_text().replace(f"{COMPILING}\n", "")
 
     def until(self, condition):
         def met():

@@ -30,6 +30,7 @@ from faultbank.logs.tidy.time_columns import Kind, kind_of, time_columns, with_o
 from faultbank.logs.tidy.wide import Wide, without_placeholders
 
 Pieces = Iterator[Table]
+_SAMPLE = 20_000  # rows that show a table's shape
 
 
 def tidied(table: Table, needs: Needs) -> Table:
@@ -79,6 +80,11 @@ def times_alone(pieces: Pieces, needs: Needs) -> Pieces:
             yield replace(table, time=time)
 
 
+def has_a_row_per_time(table: Table, needs: Needs) -> bool:
+    with collected_warnings():  # reading it repeats them
+        return isinstance(_shape_of(table.rows(slice(_SAMPLE)), needs), Wide)
+
+
 def _with_all(table: Table, needs: Needs) -> Table:
     for name in needs.columns if len(table) else ():
         table.require(name)
@@ -94,11 +100,15 @@ def _shape_of(table: Table, needs: Needs) -> Wide | Long | None:
     """None where each signal has its own time column."""
     if _own_times(table, needs):
         return None
-    time, ratings = time_columns(table, needs), Ratings(bool(needs.habits and needs.habits.opc))
-    tags = find_tags(*with_one_time(table.rows(slice(20_000)) if time[1:] else table, time), needs)
+    time, ratings = time_columns(table, needs), _ratings(needs)
+    tags = find_tags(*with_one_time(table.rows(slice(_SAMPLE)) if time[1:] else table, time), needs)
     if tags is None:
         return Wide(time, needs, ratings)
     return Long(time, tags, needs, ratings, Clock.after(needs.habits, exact=True))
+
+
+def _ratings(needs: Needs) -> Ratings:
+    return Ratings(bool(needs.habits and needs.habits.opc))
 
 
 def _by_whole_times(pieces: Pieces, shape: Long) -> Pieces:
@@ -180,8 +190,7 @@ def _of_own_times(table: Table, needs: Needs) -> Table:
         group = replace(group.rows(np.flatnonzero(filled)), units=units).renamed(
             [time + " ", *names]
         )
-        ratings = Ratings(bool(needs.habits and needs.habits.opc))
-        sources.append(Source.of(Wide((time + " ",), needs, ratings).tidy(group), needs))
+        sources.append(Source.of(Wide((time + " ",), needs, _ratings(needs)).tidy(group), needs))
     whole = joined(sources, table.source)
     return replace(whole, notes=whole.notes | {"shape": "a time column for each signal"})
 

@@ -14,6 +14,8 @@ from faultbank.logs.tidy.numbers import BAD, was_read
 from faultbank.numerics import Array
 from faultbank.serving.live.source import LATENESS, Reading
 
+_ROUNDS_BEHIND = 3  # of all tags; then it was the leading stamp that was wrong
+
 
 class Gathered(NamedTuple):
     after_gap: bool
@@ -28,6 +30,7 @@ class GatheringState:
     values: dict[str, float] = field(default_factory=dict)  # of each tag's last release
     released: float = -np.inf  # no reading up to this time is awaited
     after_outage: bool = False
+    behind: int = 0  # readings from well before that, since it last moved on
 
 
 @dataclass
@@ -51,10 +54,11 @@ class Gatherer:
             state.after_outage = True
         for reading in readings:
             last = state.stamps.get(reading.tag, -np.inf)
-            if reading.time < last - self.gap:
-                warn(f"The clock of '{reading.tag}' steps back; filters restart.")
+            state.behind += reading.time < state.released - self.gap
+            if reading.time < last - self.gap or state.behind > _ROUNDS_BEHIND * len(self.tags):
+                warn(f"Time steps back at '{reading.tag}'; filters restart. Check the clocks.")
                 yield from self._released(np.inf)
-                state.stamps, state.released = {}, -np.inf
+                state.stamps, state.released, state.behind = {}, -np.inf, 0
             state.stamps[reading.tag] = reading.time
             state.pending.append(reading)
         now, complete = (
@@ -98,7 +102,7 @@ class Gatherer:
                 if len(read := part[was_read(part[:, at]), at]):
                     state.values[tag] = float(read[-1])
             yield Gathered(bool(gaps[start]), times[start:stop], part)
-        state.released, state.after_outage = float(times[-1]), False
+        state.released, state.after_outage, state.behind = float(times[-1]), False, 0
 
     def _carry_over(self, first: Array) -> None:
         """So that the grid need not wait for a tag that rarely changes."""

@@ -133,15 +133,11 @@ class GrowingFile:
         with contextlib.suppress(OSError):
             if os.path.samestat(now := self._path.stat(), status) or not now.st_size:
                 return None
-            opening, stem = _bytes_at(self._held, 0, _MARK).partition(b"\n")[0], self._path.stem
-            for changed, path in self._siblings():
-                numbered = path.name.startswith(stem) and any(
-                    map(str.isdigit, path.name[len(stem) :])
-                )
-                if numbered and changed > status.st_mtime_ns:
-                    with path.open("rb") as file:
-                        if file.read(len(opening)) == opening:
-                            return path
+            siblings = self._siblings()
+            own = [path for _, path in siblings if os.path.samestat(path.stat(), status)]
+            for changed, path in siblings if own else ():
+                if changed > status.st_mtime_ns and _rotated_alike(self._path, own[0], path):
+                    return path
             return self._path
         return None
 
@@ -216,6 +212,13 @@ class GrowingFile:
                 stamps = table.frame[[*habits.time]].to_numpy() if habits else table.lines[:, None]
                 count -= int(np.argmin(np.r_[(stamps == stamps[-1]).all(axis=1)[::-1], False]))
         return table.rows(slice(count)), int(table.lines[count]) if count < len(table) else 0
+
+
+def _rotated_alike(watched: Path, rotated: Path, other: Path) -> bool:
+    """Whether two names differ only in the numbers that rotation has added, as a.csv.1 and .2."""
+    shared = os.path.commonprefix([watched.name, rotated.name])  # noqa: RUF071
+    added = re.sub(r"\d+", r"\\d+", re.escape(rotated.name[len(shared) :]))
+    return re.fullmatch(re.escape(shared) + added, other.name) is not None
 
 
 def _bytes_at(file: IO[bytes], offset: int, count: int) -> bytes:

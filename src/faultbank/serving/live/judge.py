@@ -1,5 +1,7 @@
 """From what a live source delivers to verdicts."""
 
+import itertools
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple
@@ -12,6 +14,7 @@ from faultbank.diagnosis.model import Model
 from faultbank.errors import InputError, listing, warn
 from faultbank.logs.names import TIME, is_only
 from faultbank.logs.options import ReadOptions
+from faultbank.logs.sampling import RateError
 from faultbank.logs.table import Table, key_of
 from faultbank.logs.tidy.clock import LOCAL, Clock
 from faultbank.logs.tidy.holding import step_of
@@ -24,6 +27,7 @@ from faultbank.serving.messages import table_of_records
 
 _LEAST_SILENCE = 10.0  # seconds; a network hiccups for less
 _VOUCHED_STEPS = 1000  # for which a plant may stand still before its source is doubted
+_TRIAL_ROWS = 10  # within which a wrong rate shows
 _TRUSTED_STEPS = 10  # for which an output holds, where nobody vouches for it
 # A stream takes its rows in one of these forms throughout.
 _STAMPED, _COUNTED, _TAGS = "rows with times", "rows without times", "single tags"
@@ -70,6 +74,9 @@ class Judge:
         self._options, self._choices = options, choices
         self._form, self._stream = "", model.stream(**choices)
         self._counted, self._arrival, self._verdicts = -np.inf, np.nan, 0
+        self._on_trial: list[Judged] | None = None  # held back, after a wrong rate
+        self._partial: list[Row] = []  # of a grid's latest time
+        self._accepted = time.monotonic()
         layout = model.layout
         self._names = {key_of(name): name for name in (*model.needs.columns, *model.needs.optional)}
         stale = layout.treatment.stale_after.values() if layout.treatment else ()
@@ -89,6 +96,7 @@ class Judge:
             "form": self._form,
             "stream": self._stream.state,
             "counted": self._counted,
+            "partial": self._partial,
             "gathering": asdict(self._gatherer.state),
         }
 
@@ -96,7 +104,7 @@ class Judge:
         self._begin(state["form"], state["stream"])
         pending = [Reading(*reading) for reading in state["gathering"]["pending"]]
         self._gatherer.state = GatheringState(**state["gathering"] | {"pending": pending})
-        self._counted = state["counted"]
+        self._counted, self._partial = state["counted"], [Row(*row) for row in state["partial"]]
 
     def judge(self, delivery: Delivery) -> Iterator[Judged]:
         for table in delivery.tables:
@@ -115,10 +123,15 @@ class Judge:
                 yield from self._on_the_clock(Table(frame), part.time, part.time)
 
     def _accepts(self, form: str) -> bool:
-        if not self._form:
+        """A stray message does not end a form that is in use, nor does it decide one for ever."""
+        unused = time.monotonic() - self._accepted > self._pace.silence
+        stray = self._form == _TAGS and not self._gatherer.state.values
+        if form != self._form and (unused or stray or not self._form):
             self._begin(form, None)
-        if form != self._form:
-            warn(f"{self._source.name} began with {self._form}, so its {form} are left out.")
+        if form == self._form:
+            self._accepted = time.monotonic()
+        else:
+            warn(f"{self._source.name} sends {self._form}, so its {form} are left out.")
         return form == self._form
 
     def _begin(self, form: str, state: str | None) -> None:
@@ -148,7 +161,7 @@ class Judge:
 
     def _of_rows(self, rows: Sequence[Row]) -> Iterator[Judged]:
         records, arrivals = [], []
-        for row in rows:
+        for row in self._whole_times(rows):
             cells = self._completed(row.cells)
             stamped = any(is_only(key, TIME) for key in cells)
             stamped |= key_of(self._model.layout.time or "time") in map(key_of, cells)
@@ -165,6 +178,26 @@ class Judge:
                 self._stream.interrupt()
             self._arrival = np.nan
             yield from self._taken(replace(table, whole=False))
+
+    def _whole_times(self, rows: Sequence[Row]) -> list[Row]:
+        """On a grid, a time waits until it has a row for each position."""
+        layout = self._model.layout
+        if not layout.positions or not layout.time:
+            return list(rows)
+        place, stamp, whole = (
+            key_of(layout.position or "position"),
+            key_of(layout.time),
+            list[Row](),
+        )
+        rows, self._partial = [*self._partial, *rows], []
+        spelt = [{key_of(name): cell for name, cell in row.cells.items()} for row in rows]
+        for _, group in itertools.groupby(zip(rows, spelt, strict=True), lambda p: p[1].get(stamp)):
+            if self._partial:
+                warn(f"{self._source.name}: a time that lacks some positions is left out.")
+            own, cells = zip(*group, strict=True)
+            complete = place not in cells[0] or len(own) >= layout.width
+            whole, self._partial = whole + [*own] * complete, [*own] * (not complete)
+        return whole
 
     def _completed(self, cells: dict[str, Any]) -> dict[str, Any]:
         """A signal that a row lacks is missing in it. One that has none of them is left out."""
@@ -189,13 +222,13 @@ class Judge:
             times.append(self._counted)
         return np.array(times)
 
-    def _on_the_clock(self, table: Table, time: Array, shown: Array) -> Iterator[Judged]:
+    def _on_the_clock(self, table: Table, times: Array, shown: Array) -> Iterator[Judged]:
         """For rows whose times are our own, in seconds since 1970. Verdicts say them as dates."""
         layout, unit, clock = self._model.layout, self._pace.unit, Clock(home="UTC")
         by_the_day = layout.treatment is not None and layout.treatment.cycles
         if by_the_day and layout.habits.home == LOCAL and not self._options.timezone:
             raise InputError("The model goes by the time of day. Pass the plant's --timezone.")
-        stamps = clock.column(time) if layout.habits.home else time / unit
+        stamps = clock.column(times) if layout.habits.home else times / unit
         frame = table.frame.assign(**{layout.time or "time": stamps})
         options = ReadOptions(timezone=self._options.timezone, missing=self._options.missing)
         options = replace(options, time_format=None if layout.habits.home else "number")
@@ -205,7 +238,7 @@ class Judge:
             began = onset.to_numpy(float) if onset.dtype.kind == "f" else _seconds(onset)
             now = seconds * unit
             if self._form == _COUNTED:
-                now = np.interp(now, time, shown) if layout.time else shown[-len(now) :]
+                now = np.interp(now, times, shown) if layout.time else shown[-len(now) :]
             dated = verdicts.assign(time=_dates(now), onset=_dates(now - (seconds - began) * unit))
             yield Judged(dated, now, _dates)
 
@@ -218,15 +251,25 @@ class Judge:
             of_a_line = str(error).startswith(f"{table.source}, line ")
             if table.lines is not None and not (self._verdicts or of_a_line):
                 raise
-            if half := len(table) // width // 2 * width:
+            if isinstance(error, RateError):
+                warn(f"No verdicts until the rate is right. {error}")
+                self._begin(self._form, None)
+                self._on_trial = []
+            elif half := len(table) // width // 2 * width:
                 yield from self._taken(table.rows(slice(half)))
                 yield from self._taken(table.rows(slice(half, None)))
             else:
                 warn(f"A row gets no verdict. {error}")
             return
         self._verdicts += len(piece.verdicts)
-        if len(piece.verdicts):
-            yield Judged(piece.verdicts, piece.seconds, piece.written)
+        judged = [Judged(piece.verdicts, piece.seconds, piece.written)] * bool(len(piece.verdicts))
+        if self._on_trial is None:
+            yield from judged
+            return
+        self._on_trial += judged
+        if sum(len(own.verdicts) for own in self._on_trial) >= _TRIAL_ROWS * width:
+            judged, self._on_trial = self._on_trial, None
+            yield from judged
 
 
 def _seconds(dates: pd.Series) -> Array:

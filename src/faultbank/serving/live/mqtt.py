@@ -26,6 +26,7 @@ from faultbank.serving.messages import table_of_records
 _WAITING = 100_000  # messages; beyond that the broker has to keep them
 _AT_ONCE = 5000
 _REMEMBERED = 1000  # more than a broker leaves unacknowledged at a time
+_BACKLOG = 3  # values of one tag within milliseconds
 _LARGEST_MESSAGE = 1 << 20
 
 
@@ -112,6 +113,8 @@ class Mqtt:
                     break
                 self._take(message, delivery)
         self._broker.check()
+        if delivery.readings:
+            self._warn_of_backlog(delivery.readings)
         return delivery
 
     def commit(self) -> None:
@@ -122,6 +125,15 @@ class Mqtt:
 
     def close(self) -> None:
         self._broker.close()
+
+    def _warn_of_backlog(self, readings: Sequence[Reading]) -> None:
+        arrivals = {message.arrival for message in self._unacknowledged}
+        undated = collections.Counter(own.tag for own in readings if own.time in arrivals)
+        if max(undated.values(), default=0) >= _BACKLOG:
+            warn(
+                f"{undated.total()} values without a time came at once, as after a pause, and "
+                "count as of now. To keep each one's own verdict, send its time with it."
+            )
 
     def _take(self, received: _Message, delivery: Delivery) -> None:
         if (message := received.content) is None:

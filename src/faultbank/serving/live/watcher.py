@@ -70,6 +70,8 @@ class Watcher:
             while not stopped():
                 with self._warnings_said():
                     self.step()
+            if self.publisher and not self.state_file and (left := self.publisher.unconfirmed):
+                self.say(f"Warning: {len(left):,} rows could not be published.")
 
     def step(self) -> None:
         delivery = self.source.poll(_PATIENCE)

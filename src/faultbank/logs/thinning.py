@@ -1,0 +1,66 @@
+"""An even sample of a log that is too long to hold, taken while it is read."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from faultbank.errors import warn
+from faultbank.logs.formats.detect import PathLike, read_pieces
+from faultbank.logs.options import Needs, ReadOptions
+from faultbank.logs.read import read_logs
+from faultbank.logs.table import Table
+from faultbank.logs.tidy.shapes import has_a_row_per_time, tidied
+
+_MOST_ROWS = 1_000_000  # ten times what the models are fitted on; the rest only calibrates
+_MOST_VALUES = 40_000_000
+_BLOCK = 10_000  # rows in succession: twice the longest stretch
+_SMALL_FILES = 2 << 20  # bytes
+
+
+def read_thinned(paths: Sequence[PathLike], options: ReadOptions, needs: Needs) -> list[Table]:
+    """As `read_logs`. But of very long logs, blocks at even distances are the recordings."""
+    files = [own for path in map(Path, paths) for own in sorted(path.glob("*")) or [path]]
+    if options.join or not all(file.is_file() for file in files):
+        return read_logs(paths, options, needs)
+    if sum(file.stat().st_size for file in files) > _SMALL_FILES:
+        pieces = (piece for path in paths for piece in read_pieces(path, options))
+        if (sample := thinned(pieces, needs)) is not None:
+            return sample
+    return read_logs(paths, options, needs)
+
+
+def thinned(pieces: Iterator[Table], needs: Needs) -> list[Table] | None:
+    """None if all fit, or if they are not one table with a row for each time."""
+    first = next(pieces)
+    if needs.grid or not has_a_row_per_time(first, needs):
+        return None
+    most = max(min(_MOST_ROWS, _MOST_VALUES // len(first.names)) // _BLOCK, 2)
+    kept, stride, rows, count = list[Table](), 1, 0, 0
+    for count, block in enumerate(_blocks(itertools.chain([first], pieces))):
+        if block.names != first.names:
+            return None
+        rows += len(block)
+        if count % stride == 0:
+            kept.append(replace(block, frame=block.frame.copy()))  # a view would hold its piece
+        if sum(map(len, kept)) > most * _BLOCK:
+            kept, stride = kept[::2], 2 * stride
+    if stride == 1:
+        return None
+    kept += [block] * bool(count % stride)  # the plant as it was most recently
+    warn(
+        f"{first.source}: of {rows:,} rows, an even sample of {sum(map(len, kept)):,} is fitted "
+        f"on, in {len(kept)} blocks. It may miss a rare operating point; `update` can add that."
+    )
+    return [tidied(block, needs) for block in kept]
+
+
+def _blocks(pieces: Iterator[Table]) -> Iterator[Table]:
+    for _, own in itertools.groupby(pieces, lambda piece: piece.source):
+        waiting: list[Table] = []
+        for piece in own:
+            whole = Table.joined([*waiting, piece])
+            ends = range(_BLOCK, len(whole) + 1, _BLOCK)
+            yield from (whole.rows(slice(end - _BLOCK, end)) for end in ends)
+            waiting = [whole.rows(slice(-left, None))] if (left := len(whole) % _BLOCK) else []
+        yield from waiting
