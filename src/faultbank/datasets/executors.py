@@ -2,14 +2,14 @@
 
 import collections
 import contextlib
-import contextvars
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from faultbank.datasets.run import Subject
 from faultbank.errors import InputError, warn
 from faultbank.numerics import core_count
 
@@ -19,12 +19,14 @@ Result = TypeVar("Result")
 Report = Callable[[str, int, int], None]  # a stage's name, the steps done, the steps in all
 _CONNECT_SECONDS = 15
 _PATIENCE_SECONDS = 3
+_WORTH_THREADS = 3000  # readings of outputs in a run
 
 
 @dataclass(frozen=True)
 class Executor:
     client: Any = None  # a distributed.Client, or None for threads
     report: Report = lambda stage, done, total: None
+    threads: int | None = None  # default: one for each core
 
     def map(
         self,
@@ -44,8 +46,10 @@ class Executor:
                 self.report(stage, done + 1, len(listed))
                 yield result
 
-    def local(self) -> "Executor":
-        return Executor(None, self.report)
+    def suited_to(self, subject: Subject) -> "Executor":
+        """A short run takes more time in Python than in kernels, and threads then only contend."""
+        outputs = subject.layout.width * len(subject.layout.outputs)
+        return replace(self, threads=1) if subject.rows * outputs < _WORTH_THREADS else self
 
     def _result(self, future: Any) -> Any:
         """A cluster may start without workers, or lose them. The user is told while we wait."""
@@ -70,19 +74,13 @@ class Executor:
                 4 * max(threads, 2),
             )
             return
-        pool = ThreadPoolExecutor(core_count())
+        threads = self.threads or core_count()
+        pool = ThreadPoolExecutor(threads)
         try:
             with threadpool_limits(1):  # the cores are taken by the pieces
-                yield (lambda item: pool.submit(work, shared, item)), core_count() + 1
+                yield (lambda item: pool.submit(work, shared, item)), threads + 1
         finally:
             pool.shutdown(cancel_futures=True)
-
-
-@contextlib.contextmanager
-def meanwhile(work: Callable[..., Result], *arguments: Any) -> Iterator["Future[Result]"]:
-    """On another thread of this machine, while the block runs. It is done when that ends."""
-    with threadpool_limits(1), ThreadPoolExecutor(1) as thread:
-        yield thread.submit(contextvars.copy_context().run, work, *arguments)
 
 
 @contextlib.contextmanager

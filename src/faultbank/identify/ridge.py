@@ -9,6 +9,7 @@ from faultbank.numerics import Array
 
 PENALTIES = (1e-1, 1e-2, 1e-3, 1e-5, 1e-8)
 CLEAR_WIN = 0.95  # a richer model must cut the out-of-fold squared error to this share
+_GAIN = 0.99  # the same for a lower penalty
 _ROWS_PER_REGRESSOR = 4
 
 # (gram matrix, penalty) -> weights (columns, targets), with design @ weights the residuals
@@ -29,18 +30,19 @@ def cross_fit(grams: Array, candidates: Sequence[tuple[int, Solver]]) -> CrossFi
     """
     grams, spare = grams[:-1], grams[-1]
     total = grams.sum(axis=0)
-    rows = total[-1, -1]
+    rows, rests = total[-1, -1], [total - left_out for left_out in (*grams, 0.0, -spare)]
     best: CrossFit | None = None
     for size, solve in candidates:
         if best is not None and size * _ROWS_PER_REGRESSOR > rows:
             continue
         tuned: CrossFit | None = None
         for penalty in PENALTIES:
-            weights = np.array(
-                [solve(total - left_out, penalty) for left_out in (*grams, 0.0, -spare)]
-            )
-            error = ((grams @ weights[:-2]) * weights[:-2]).sum(axis=(0, 1)) / rows
-            tuned = _better(tuned, CrossFit(weights, error), 0.99)
+            weights = np.array([solve(rest, penalty) for rest in rests[:-2]])
+            error = ((grams @ weights) * weights).sum(axis=(0, 1)) / rows
+            # What cannot win is not worth fitting on all rows.
+            if tuned is None or (error < _GAIN * tuned.error).any():
+                final = [solve(rest, penalty) for rest in rests[-2:]]
+                tuned = _better(tuned, CrossFit(np.vstack([weights, final]), error), _GAIN)
         assert tuned is not None
         best = _better(best, tuned, CLEAR_WIN)
     assert best is not None

@@ -24,7 +24,6 @@ _CLASSIFIER_CELLS = 30_000
 _CLASSIFIER_MEMORY = 8.0  # rows
 _MEMORIES = {"pca": 100.0, "aakr": 300.0, "nbm": 100.0}  # rows; each is its best on the fleet
 _RUN_MEMORIES = 8  # a simulated run's faults are brief, so it spans at least this many
-_MANY_OUTPUTS = 8  # beyond this the healthy data is held out in halves, to save fits
 
 Limit = Callable[[Sequence[Array]], float]  # from healthy strengths (time, positions)
 
@@ -58,13 +57,13 @@ def fit_baselines(
         memories = {name: min(m, subject.rows / _RUN_MEMORIES) for name, m in memories.items()}
     sensors = Sensors.of(subject.faults, len(subject.layout.inputs), subject.centre, subject.scale)
     healthy = [r for r in references(dataset, _HEALTHY_CELLS) if with_test_split or r.fold != SPARE]
-    if len(subject.layout.outputs) > _MANY_OUTPUTS:
-        healthy = [r._replace(fold=r.fold % (FOLDS // 2)) for r in healthy]
     fitting = _Fitting(healthy, sensors, alarms, logged)
+    # Boosting takes the longest, so its healthy data is held out in halves.
+    in_halves = replace(fitting, healthy=[r._replace(fold=r.fold % (FOLDS // 2)) for r in healthy])
     methods: dict[str, PcaBaseline | Peer | RawClassifier] = {
         "pca": fitting.pca(memories["pca"]),
         "aakr": fitting.peer(Aakr, memories["aakr"]),
-        "nbm": fitting.peer(NormalBehaviour, memories["nbm"]),
+        "nbm": in_halves.peer(NormalBehaviour, memories["nbm"]),
         "raw_classifier": _classifier(dataset, fitting.limit),
     }
     return {name: Baseline(method) for name, method in methods.items()}

@@ -22,7 +22,7 @@ CAUGHT = 0.95
 _RUNG = 1.5
 _MOST_RUNGS = 16
 _MOST_FAULTS = 32  # of more, an even sample is tried
-_CELL_BUDGET = 90_000  # for one rung of all faults
+_CELL_BUDGET = 30_000  # for one rung of all faults
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from faultbank.datasets.dataset import Dataset
-from faultbank.datasets.executors import Executor, meanwhile
+from faultbank.datasets.executors import Executor
 from faultbank.datasets.generate import Source, generate
 from faultbank.datasets.identification import Identified
 from faultbank.diagnosis.model import Model
@@ -60,14 +60,18 @@ def generated(
     # Workers on other machines cannot see this one's temporary folder.
     parent = Path.cwd() if executor.client is not None else None
     with tempfile.TemporaryDirectory(prefix=".faultbank-", dir=parent) as scratch:
-        yield generate(source, place or Path(scratch, "dataset"), executor)
+        yield generate(
+            source, place or Path(scratch, "dataset"), executor.suited_to(source.subject)
+        )
 
 
 def train_and_score(study: Study, dataset: Dataset, executor: Executor) -> Outcome:
-    # The network keeps only one core busy, so the baselines are fitted beside the training.
-    with meanwhile(fit_baselines, dataset, study.alarms) as baselines:
-        training = train(study, dataset, executor)
-    cards = compare([training.model], dataset, baselines.result(), executor)
+    executor = executor.suited_to(dataset.subject)
+    training = train(study, dataset, executor)
+    executor.report("Fitting the baselines", 0, 1)
+    baselines = fit_baselines(dataset, study.alarms)
+    executor.report("Fitting the baselines", 1, 1)
+    cards = compare([training.model], dataset, baselines, executor)
     return conclude(training, dataset, cards, executor)
 
 

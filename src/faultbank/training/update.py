@@ -101,6 +101,7 @@ class Update:
 
     def carry_out(self, executor: Executor) -> Outcome:
         """The old model takes the place of the outside baselines in the comparison."""
+        executor = executor.suited_to(self.source.subject)
         with generated(self.source, executor) as dataset:
             training = train(self.source.study, dataset, executor)
             cards = compare([training.model, self.old], dataset, {}, executor)
