@@ -12,8 +12,8 @@ from faultbank.cli import console, options
 from faultbank.errors import listing
 from faultbank.logs.options import ReadOptions
 from faultbank.logs.pieces import recordings_in_pieces
+from faultbank.logs.read import reading_ahead
 from faultbank.logs.write import csv_bytes
-from faultbank.numerics import prefetched
 from faultbank.storage.atomic import replacing_file, write_file
 
 
@@ -50,9 +50,7 @@ def diagnose(
         from faultbank.reports.diagnosis_report import DiagnosisReport
 
         sketch = DiagnosisReport(loaded, estimator, listing((Path(log).name for log in logs), 3))
-    ahead = (
-        iter if "-" in logs or not Path(logs[0]).is_file() else prefetched
-    )  # no pipe in a thread
+    ahead = reading_ahead(logs)
     recordings = recordings_in_pieces(logs, reading, loaded.layout, loaded.needs)
     with replacing_file(out) if out else contextlib.nullcontext(sys.stdout.buffer) as file:
         header = True

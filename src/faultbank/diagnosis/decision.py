@@ -19,6 +19,12 @@ from faultbank.smoothing import fade
 
 _ESTRANGED = 0.15  # the lead of `unknown`, over two long memories, from which it holds
 _AS_RESTLESS = 0.4  # of the most restless signal's activity, from which another is listed too
+_FAINTEST, _SHARPNESS = (
+    1e-3,
+    4,
+)  # a row's say in the name is its strength, from this on, to this power
+_SUREST = 50.0  # log odds; beyond them a chance is 0 or 1 anyway
+_LEAST_TRUTH = 0.05  # of a reading: a gain is sized up to twenty times
 
 
 class Observed(NamedTuple):
@@ -66,7 +72,9 @@ class Decision:
             / calibrated.limit
         )
         # Weighted by strength, so that a name holds while an alarm is fading.
-        weighted = calibrated.which(opinion) * np.clip(strength[:, None], 1e-3, 1.0) ** 4
+        weighted = (
+            calibrated.which(opinion) * np.clip(strength[:, None], _FAINTEST, 1.0) ** _SHARPNESS
+        )
         belief = fade(weighted.reshape(rows, -1), self.memories[MIDDLE], state.belief).reshape(
             weighted.shape
         )
@@ -89,12 +97,15 @@ class Decision:
             named, pick(each, first), np.where(score < 1, 1 - abnormal, abnormal)
         )
         if opinion.present is not None:
-            present, both = 1 / (1 + np.exp(-np.clip(opinion.present, -50, 50))), second >= 0
+            present, both = (
+                1 / (1 + np.exp(-np.clip(opinion.present, -_SUREST, _SUREST))),
+                second >= 0,
+            )
             each = np.where(both[:, None], present * abnormal[:, None], each)
             probability = np.where(both, pick(each, first) * pick(present, second), probability)
 
         # A gain's effect is size / (1 + bend x size); this undoes that.
-        stretch = 1 / np.maximum(1 - opinion.size * self._bend, 0.05)
+        stretch = 1 / np.maximum(1 - opinion.size * self._bend, _LEAST_TRUTH)
         sizes = opinion.size * stretch * self._unit
         unit = np.where(named, self._unit[first] * pick(stretch, first) ** 2, np.nan)
         return Verdicts(

@@ -8,6 +8,10 @@ from faultbank.numerics import Array
 
 _MARGIN = 0.1  # of an input's range
 _FURTHER = 1.25  # than the furthest training row, in Mahalanobis distance
+_THINNEST = 1e-3  # a variance, in squared ranges; inputs that moved as one may still part a little
+# A signal is in other units if it lies this many ranges away, or this far below all that it was.
+_RANGES_AWAY, _BELOW_LEAST, _BELOW_MOST = 3, 5, 500
+_TELLING_ROWS = 100  # fewer may lie near zero by chance
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,9 @@ class Envelope:
         span = np.where(most > least, most - least, np.abs(most) + 1.0)
         centre = inputs.mean(axis=0)
         scaled = (inputs - centre) / span
-        values, vectors = np.linalg.eigh(scaled.T @ scaled / len(scaled) + 1e-3 * np.eye(count))
+        values, vectors = np.linalg.eigh(
+            scaled.T @ scaled / len(scaled) + _THINNEST * np.eye(count)
+        )
         metric = vectors / np.sqrt(values) / span[:, None]
         furthest = max(np.linalg.norm((inputs - centre) @ metric, axis=1).max(), 1.0)
         margin = _MARGIN * span
@@ -61,7 +67,11 @@ class Envelope:
         middle = np.sort(values, axis=0)[present // 2, np.arange(len(present))]  # NaN sorts last
         largest = np.fmax.reduce(np.abs(values))
         span, size = self.high - self.low, np.maximum(np.abs(self.low), np.abs(self.high))
-        far = np.maximum(self.low - middle, middle - self.high) > np.maximum(3 * span, size / 2)
+        far = np.maximum(self.low - middle, middle - self.high) > np.maximum(
+            _RANGES_AWAY * span, size / 2
+        )
         nearest = np.maximum(np.maximum(self.low, -self.high), 0)
-        tiny = (largest < nearest / 5) | ((largest < size / 500) & (len(values) >= 100))
+        tiny = (largest < nearest / _BELOW_LEAST) | (
+            (largest < size / _BELOW_MOST) & (len(values) >= _TELLING_ROWS)
+        )
         return np.asarray(far | (tiny & (largest > 0)))

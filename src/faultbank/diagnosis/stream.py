@@ -23,6 +23,7 @@ from faultbank.numerics import Array
 from faultbank.storage.token import from_token, to_token
 
 _DEAD_AFTER = 30  # rows without a value
+_UNIT_SAMPLE = 1000  # rows that show whether a signal is in other units
 
 
 @dataclass
@@ -230,8 +231,8 @@ class Stream:
                 self._say(f"{source}: sensor '{name}' is dead for {_DEAD_AFTER} rows or more.")
         if absent.any():
             warn(f"{source}: missing values: {tally_of(names, absent)}.")
-        if np.isnan(self._state.monitor.bank.last_time[0]) or len(log) > 1000:
-            rows = log.values[:: 1 + len(log) // 1000].reshape(-1, len(names))
+        if np.isnan(self._state.monitor.bank.last_time[0]) or len(log) > _UNIT_SAMPLE:
+            rows = log.values[:: 1 + len(log) // _UNIT_SAMPLE].reshape(-1, len(names))
             for name in names[monitor.in_other_units(rows)]:
                 self._say(
                     f"{source}: '{name}' lies far from all that the model was fitted on. "

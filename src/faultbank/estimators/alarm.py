@@ -11,13 +11,14 @@ from faultbank.kernels import kernel, row_maximum
 from faultbank.numerics import Array
 from faultbank.smoothing import fade
 
-HYSTERESIS = 1.3
-_HOLD = 4
+HYSTERESIS = 1.3  # about the scatter of a score at its limit
+_HOLD = 4  # rows; one or two below the limit are noise
 _LINGERING = 2.0  # long memories
 _MOST_LINGERING = 4.0  # about three times a usual limit, so an alarm outlasts its cause by a memory
 _GROSS = 30.0  # healthy deviations; what is this large cannot hide in a lull
-_TAIL = 0.1
+_TAIL = 0.1  # the share of high scores: few enough to be a tail, and enough to fit one
 _MOST_MARGIN = 1.1  # over the plain quantile, so that one wild stretch cannot blind a model
+_COUNTABLE = 5  # exceedances; with fewer, a quantile is mostly chance
 
 
 @dataclass
@@ -88,7 +89,7 @@ def alarm_limit(scores: Array, rate: float, samples: float) -> float:
     expected = rate * samples
     aim = rate * expected / (expected + np.sqrt(expected) + 1)
     limit = float(np.quantile(scores, 1 - aim))
-    if expected < 5 and aim < _TAIL:
+    if expected < _COUNTABLE and aim < _TAIL:
         base = np.quantile(scores, 1 - _TAIL)
         excess = np.mean(scores[scores >= base] - base)
         limit = max(limit, float(base + excess * np.log(_TAIL / aim)))

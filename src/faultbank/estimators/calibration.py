@@ -15,7 +15,10 @@ from faultbank.numerics import Array, row_sum
 Estimator = Mlp | Glr | Threshold
 
 COVERAGE = 0.9
-_ENOUGH_CELLS = 300
+_ENOUGH_CELLS = 300  # for a fault to get an interval of its own
+_NEVER_SURE = 1e-3  # no verdict is given a smaller chance of being wrong
+_TEMPERATURES = np.geomspace(0.02, 20, 40)  # a fifth apart, over all that the estimators need
+_CELLS_AT_ONCE = 2048  # their features stay within a few MB
 
 
 @dataclass(frozen=True)
@@ -35,13 +38,18 @@ def calibrate(estimator: Estimator, limit: float, sample: Sample, faults: int) -
     """`sample` is held out from the estimator's fitting."""
     from sklearn.isotonic import IsotonicRegression
 
-    parts = [estimator.judge(sample.clues[at : at + 2048]) for at in range(0, len(sample), 2048)]
+    parts = [
+        estimator.judge(sample.clues[at : at + _CELLS_AT_ONCE])
+        for at in range(0, len(sample), _CELLS_AT_ONCE)
+    ]
     strength, logits, size, spread = (
         np.concatenate([getattr(part, name) for part in parts])
         for name in ("strength", "logits", "size", "spread")
     )
     score = strength / limit
-    shares = IsotonicRegression(y_min=0.001, y_max=0.999).fit(score, sample.fault[:, 0] != NO_FAULT)
+    shares = IsotonicRegression(y_min=_NEVER_SURE, y_max=1 - _NEVER_SURE).fit(
+        score, sample.fault[:, 0] != NO_FAULT
+    )
 
     named = sample.single & (sample.slot >= 0) & (score >= 1)
     if not named.any():
@@ -49,7 +57,7 @@ def calibrate(estimator: Estimator, limit: float, sample: Sample, faults: int) -
     logits, slot, truth = logits[named], sample.slot[named], sample.fault[named, 0]
 
     def surprise(temperature: float) -> float:
-        return -float(np.log(pick(softmax(logits / temperature), slot) + 1e-3).sum())
+        return -float(np.log(pick(softmax(logits / temperature), slot) + _NEVER_SURE).sum())
 
     # Split conformal: the error over the spread, on the cells where the answer would be shown.
     errors = np.abs(pick(size[named], slot) - sample.size[named, 0]) / pick(spread[named], slot)
@@ -60,7 +68,7 @@ def calibrate(estimator: Estimator, limit: float, sample: Sample, faults: int) -
     return Calibrated(
         estimator,
         limit,
-        float(min(np.geomspace(0.02, 20, 40), key=surprise)),
+        float(min(_TEMPERATURES, key=surprise)),
         np.asarray(shares.X_thresholds_, dtype=float),
         np.asarray(shares.y_thresholds_, dtype=float),
         interval,

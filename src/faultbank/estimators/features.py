@@ -12,8 +12,9 @@ from faultbank.kernels import inlined, kernel
 from faultbank.numerics import Array
 
 SIZES, SLOPES = 2 * PROBES + MEMORIES, PROBES  # the estimates that the network blends
-_PER_PROBE, _PER_MEMORY, _OTHERS = 12, 12, 8
+_PER_PROBE, _PER_MEMORY, _OTHERS = 12, 12, 8  # how many features `_inputs` writes
 _LOGIT_PER_DEVIATION = 1.7  # the logistic curve that comes nearest to the normal one
+# These, like the small whole factors in `_inputs`, only bring each feature to a spread near 1.
 _LIKENESS_WEIGHTS = np.array([1, 1, 2, 2, 2, 1, 1])
 SURE = 8.0  # log odds beyond which a real plant allows no more certainty
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from faultbank.estimators.misfit import Misfit
-from faultbank.estimators.opinion import Opinion, Sample, healthy_level
+from faultbank.estimators.opinion import NEGLIGIBLE, Opinion, Sample, healthy_level
 from faultbank.evidence import portraits
 from faultbank.evidence.clues import LIKELIHOOD, LONG, MATCH, MIDDLE, Clues
 from faultbank.evidence.filters import DEVIATION, GROWTH, SIZE, SLOPE
@@ -14,7 +14,9 @@ from faultbank.evidence.view import View
 from faultbank.kernels import row_maximum
 from faultbank.numerics import Array
 
-_LIKELIHOOD_WEIGHT = 3.0  # against the ten of log z; a fault that departs widely pays much in it
+_LIKELIHOOD_WEIGHT = 3.0  # against log z; a fault that departs widely pays much in it
+_STEEPNESS = 10  # log odds per log z: a fault that fits a tenth better is clearly likelier
+_HIGH = 0.99  # the quantile of health that each statistic is scaled by
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Glr:
         memories, one = np.array(view.memories), np.ones(1)
         plain = cls(grid, view.recorded, memories, tolerated / typical, one, misfit)
         healthy = sample.clues[sample.untouched]
-        limits = np.maximum(healthy_level(plain._statistics(healthy).max(axis=1), 0.99), 1.0)
+        limits = np.maximum(healthy_level(plain._statistics(healthy).max(axis=1), _HIGH), 1.0)
         return replace(plain, limits=limits)
 
     def judge(self, clues: Clues) -> Opinion:
@@ -49,9 +51,12 @@ class Glr:
             merit = np.where(
                 self.misfit.by_spread[clues.candidates], scaled[:, :, 1:].max(2), merit
             )
-        logits, additive = 10 * np.log(merit + 0.1), ~self.misfit.by_spread[clues.candidates]
+        logits, additive = (
+            _STEEPNESS * np.log(merit + NEGLIGIBLE),
+            ~self.misfit.by_spread[clues.candidates],
+        )
         if self.grid and not self.misfit.by_spread.any():
-            logits = 10 * np.log(np.abs(clues.means[:, :, LONG, MATCH]) + 0.1)
+            logits = _STEEPNESS * np.log(np.abs(clues.means[:, :, LONG, MATCH]) + NEGLIGIBLE)
         # Only where equations give each fault a likelihood of its own is this more than 0.
         logits += _LIKELIHOOD_WEIGHT * additive * clues.means[:, :, MIDDLE, LIKELIHOOD]
         strength, logits, present = self.misfit.joined(clues, row_maximum(merit), logits)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from faultbank.estimators.opinion import Sample, healthy_level, pick
+from faultbank.estimators.opinion import LEAST_LEVEL, Sample, healthy_level, pick
 from faultbank.evidence.clues import (
     BESIDE,
     BUSTLE,
@@ -29,7 +29,6 @@ _PLAIN = 2.0  # the misfit, in healthy high levels, from which a fault's name is
 _ADDS = 3.0  # deviations by which a second fault must match what the first leaves
 _SURE = 10.0  # log odds
 _LIKELY = 2.0  # a standing against health
-_NO_BUSTLE = 1e-6
 _MOST_SWING = 0.4  # of a fault's size; a step or a ramp stays well below
 
 
@@ -51,7 +50,7 @@ class Misfit:
         high = healthy_level(healthy.signs)
         variation = float(healthy_level(healthy.history[:, :, VARIATION].ravel()))
         # With equations the changes are whitened as under a fault, and health has no bustle.
-        restless = np.where(high[:, BUSTLE:] > _NO_BUSTLE, high[:, BUSTLE:], 1.0)
+        restless = np.where(high[:, BUSTLE:] > LEAST_LEVEL, high[:, BUSTLE:], 1.0)
         by_spread = np.array([not fault.is_additive for fault in faults])
         limits = healthy_level(np.abs(healthy.levels))
         return cls(high[:, ENERGY], restless, variation, by_spread, limits, own)

@@ -17,12 +17,12 @@ from faultbank.numerics import Array
 # network finds in them. So it pays for each squared logit and each relative size that it departs
 # by. The first cost falls with the square of the evidence's experience.
 _LOGIT_TETHER, _SIZE_TETHER = 12.0, 2.0
-_STRANGER_TETHER = 0.1
+_STRANGER_TETHER = 0.1  # light, so that it only settles a tie with a fault at its cap
 _STEP_WEIGHT = 0.15  # of a step's slope, or a ramp that might yet be a step would get none
 _PRESENCE_WEIGHT, _INTERVAL_WEIGHT = 0.5, 0.05  # beside the class, which matters most
 _AT_THE_CAP = 0.9  # of the filters' largest odds; a blend of two traces never quite reaches them
 _EXACT = 0.02  # a relative error; below it the root's slope would grow without bound
-_CELLS_AT_ONCE = 2048
+_CELLS_AT_ONCE = 2048  # their features stay within a few MB
 _TRUTHS = 7  # the columns of `Batch.sizing` before the filters' estimates
 
 

@@ -7,6 +7,10 @@ import numpy as np
 from faultbank.evidence.clues import Clues
 from faultbank.numerics import Array
 
+NEGLIGIBLE = 0.1  # of a statistic's healthy level; below it, differences are not to name a fault
+LEAST_LEVEL = 1e-6  # so that a statistic which never moves in health can be divided by
+_HIGH = 0.995  # a quantile that some hundred independent samples still show
+
 
 @dataclass(frozen=True)
 class Opinion:
@@ -56,6 +60,6 @@ def pick(values: Array, index: Array) -> Array:
     return flat.take(np.arange(len(values)) * values.shape[1] + index % values.shape[1], axis=0)
 
 
-def healthy_level(values: Array, quantile: float = 0.995) -> Array:
+def healthy_level(values: Array, quantile: float = _HIGH) -> Array:
     """A high quantile over the first axis, kept above zero."""
-    return np.maximum(np.quantile(values, quantile, axis=0), 1e-6).astype(float)
+    return np.maximum(np.quantile(values, quantile, axis=0), LEAST_LEVEL).astype(float)

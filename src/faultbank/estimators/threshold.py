@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from faultbank.estimators.misfit import Misfit
-from faultbank.estimators.opinion import Opinion, Sample
+from faultbank.estimators.opinion import NEGLIGIBLE, Opinion, Sample
 from faultbank.evidence.clues import LEVEL, MIDDLE, Clues
 from faultbank.evidence.evidence import Evidence
 from faultbank.faults.catalogue import Fault
@@ -31,7 +31,7 @@ class Threshold:
         along = levels @ self.signatures.T / (np.linalg.norm(self.signatures, axis=1) + 1e-12)
         along = np.take_along_axis(along, clues.candidates, axis=1)
         power = np.einsum("ij,ij->i", levels, levels)[:, None]
-        logits = -np.log(np.maximum(power - along**2, 0) + 0.1)
+        logits = -np.log(np.maximum(power - along**2, 0) + NEGLIGIBLE)
         strength, logits, present = self.misfit.joined(clues, row_maximum(np.abs(levels)), logits)
         own, alone = self.misfit.own[clues.candidates], self.misfit.own_levels(clues)
         both = ((present > 0).sum(axis=1) > 1)[:, None] & (own >= 0)

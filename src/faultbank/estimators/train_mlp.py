@@ -19,15 +19,17 @@ from faultbank.numerics import Array
 _PAIRS_PER_BATCH = 1536  # of cell and fault
 _FEWEST_CANDIDATES = 3  # with fewer, a batch has no more cells
 _STEPS, _STEPS_FROM_THE_FILTERS = 2400, 1000  # with their odds to start from, less is to be learned
-_WEIGHT_DECAY = 0.05
+_WEIGHT_DECAY = 0.05  # keeps features that tell nothing from being learned by heart
 _WARM_UP = 0.1  # of the steps
 # As in torch's OneCycleLR, at the start, the peak and the end.
 _RATES, _MOMENTA = (0.04, 1.0, 4e-6), (0.95, 0.85, 0.95)
 _LEAST_SPREAD = 0.3  # added to each feature's, so that one that hardly moves is not magnified
-_CHECKS = 40
+_CHECKS = 40  # of the validation loss; the weights are averaged over as long as one takes
 _PATIENCE = 12  # checks without a better validation loss
-_VALIDATION_CELLS = 8000
+_VALIDATION_CELLS = 8000  # more only take longer
 _RANGE = 0.0005, 0.9995  # the quantiles of each feature that it is held within
+_FIRST_OUTPUTS = 0.1  # of the usual scale, so that training begins at what the filters say
+_SECOND_MOMENTUM = 0.999  # Adam's usual one
 
 
 @dataclass(frozen=True)
@@ -159,7 +161,7 @@ def _descend(
                     maximize=False,
                     lr=rate * _in_cycle(_RATES, step, steps),
                     beta1=_in_cycle(_MOMENTA, step, steps),
-                    beta2=0.999,
+                    beta2=_SECOND_MOMENTUM,
                     eps=1e-8,
                     weight_decay=_WEIGHT_DECAY,
                 )
@@ -189,7 +191,7 @@ def _initial(
         torch.randn(pair, generator=generator) / pair[0] ** 0.5
         for pair in itertools.pairwise(widths)
     ]
-    weights[-1] *= 0.1
+    weights[-1] *= _FIRST_OUTPUTS
     biases = [torch.zeros(width) for width in widths[1:]]
     biases[0], biases[-1] = torch.zeros(faults, widths[1]), torch.zeros(faults, widths[-1])
     biases[-1][:, SCALAR_OUTPUTS - 1] = -2  # the spread starts near a tenth of the size

@@ -10,7 +10,7 @@ import numpy as np
 
 from faultbank.numerics import Array
 
-_BLOCKS = 4
+_BLOCKS = 4  # the quarters of the logs
 _AHEAD = 80.0  # the variance to come, over that between blocks, where that is all of the variance
 _OWN_SHARE = 0.3  # so few blocks do not show every direction that it may take
 

@@ -16,10 +16,12 @@ from faultbank.numerics import Array
 
 COMPONENTS = 4
 _FASTEST = 3.0  # rows
-_LAGS = 20
+_LAGS = 20  # four for each variance that is fitted
 _UNSEEN_SLOW = 0.1  # a log holds few samples of its slowest part, which gets this share on top
 _WILD = 2.5  # times what nine errors in ten stay below; one excursion must not set the model
 _LEAST_WHITE = 1e-4  # as a share of the whole
+_USUAL = 0.9  # the quantile that `_WILD` refers to
+_FURTHEST_LAG = 4  # in slowest time constants, by when the variogram has levelled off
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,10 @@ class ErrorModel:
         """
         import scipy.optimize  # slow to load, and a diagnosis has no need of it
 
-        wild = _WILD * np.nan_to_num(np.nanquantile(np.abs(np.vstack(records)), 0.9, axis=0))
+        wild = _WILD * np.nan_to_num(np.nanquantile(np.abs(np.vstack(records)), _USUAL, axis=0))
         records = [np.clip(record, -wild, wild) for record in records]
         constants = np.geomspace(_FASTEST, max(slowest, 2 * _FASTEST), COMPONENTS)
-        longest = max(min(max(map(len, records)) // 2, 4 * slowest), 2)
+        longest = max(min(max(map(len, records)) // 2, _FURTHEST_LAG * slowest), 2)
         lags = np.unique(np.geomspace(1, longest, _LAGS).astype(int))
         total = _mean_square(records)
         variogram = [_mean_square([r[lag:] - r[:-lag] for r in records]) / 2 for lag in lags]

@@ -30,6 +30,7 @@ _HISTORY_MEMORY = 4  # in long memories
 _CACHED_VALUES = 400_000  # about what a core's cache holds
 _FEWEST_ROWS = 64  # at once; with fewer, wide matrices are read for too little work
 _LEAST_VISIBLE = 1e-3  # of a fault in its trace; the doubt must stay finite
+_COPIES = 8  # of each residual that are in use at once
 
 
 @dataclass
@@ -60,7 +61,7 @@ class Evidence:
     @property
     def rows_at_once(self) -> int:
         """As many rows as keep the working arrays within the processor's cache."""
-        per_row = len(self.view.faults) * 2 * PROBES * READINGS + 8 * self.view.width
+        per_row = len(self.view.faults) * 2 * PROBES * READINGS + _COPIES * self.view.width
         return max(_CACHED_VALUES // (per_row * self.view.positions), _FEWEST_ROWS)
 
     @property

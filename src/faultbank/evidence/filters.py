@@ -62,8 +62,11 @@ _UNREST_MEMORY = 20.0  # rows
 _MOST_RETHOUGHT = 0.01  # the probability that one row's level can move
 _RUN_OFF = 5.0  # times what a row and the priors allow; a state beyond that starts anew
 _CLEARLY = 3.0  # deviations from which a fault counts as the cause of echoes
-_LEAST_CHANCE = 1e-30
+_LEAST_CHANCE = 1e-30  # so that no mode dies out for good
 _LEAST_SHARE = 1e-6  # of a mode, below which a filter that joins it changes nothing
+_MOST_FAVOUR = 300.0  # log odds whose exponential is still finite
+_SUREST_LEVEL = 1e-6  # of the white noise's variance; rounding could take a level's below 0
+_CHANCE, _ONSET, _VARIANCE, _NOISE, _GAIN, _SAID, _VECTORS = range(7)  # in the scratch
 
 
 @dataclass
@@ -98,7 +101,7 @@ def in_blocks(by_series: Array) -> Array:
 def fresh_scratch() -> tuple[Array, Array, Array]:
     """Means and covariances with one more slot than modes, for a filter without a past; vectors."""
     x, P = (np.zeros((MODES + 1, size, LANES)) for size in (_STATES, _PAIRS))
-    return x, P, np.zeros((6, READINGS, LANES))
+    return x, P, np.zeros((_VECTORS, READINGS, LANES))
 
 
 @kernel
@@ -129,8 +132,8 @@ def run_filters(
     readings = np.empty((len(time), series, READINGS))
     leaders = np.empty(series // together, np.int64)
     x, P, vectors = as_lanes(scratch[0]), as_lanes(scratch[1]), as_lanes(scratch[2])
-    chance, onset, variance, noise = vectors[0], vectors[1], vectors[2], vectors[3]
-    gain, said = vectors[4], vectors[5]
+    chance, onset, variance = vectors[_CHANCE], vectors[_ONSET], vectors[_VARIANCE]
+    noise, gain, said = vectors[_NOISE], vectors[_GAIN], vectors[_SAID]
     for t in range(len(time)):
         for position in range(len(leaders)):
             first = position * together
@@ -180,7 +183,7 @@ def run_filters(
             _report(x, P, prior, began, said)
             for s in range(block * LANES, min((block + 1) * LANES, series)):
                 for reading in range(READINGS):
-                    readings[t, s, reading] = scratch[2][5, reading, s % LANES]
+                    readings[t, s, reading] = scratch[2][_SAID, reading, s % LANES]
 
         for leader in leaders:
             if leader >= 0 and chances[leader // LANES, HEALTH, leader % LANES] >= 0.5:
@@ -423,7 +426,9 @@ def _rethink(
         healthy += variance[1 + i]
     faulty = healthy + a * a * size_variance
     tails = (1.0 + y * y / (healthy * _LEVEL_TAILS)) / (1.0 + y * y / (faulty * _LEVEL_TAILS))
-    favour = smaller(log(_power(tails, _LEVEL_TAILS + 1) * healthy / faulty + 1e-300) * 0.5, 300.0)
+    favour = smaller(
+        log(_power(tails, _LEVEL_TAILS + 1) * healthy / faulty + 1e-300) * 0.5, _MOST_FAVOUR
+    )
     steady = favour > 0.0
     doubted = where(steady, chance[HEALTH], 1.0 - chance[HEALTH])
     joining = where(steady, rates[STEADY], rates[HEALTH]) * (exp(absolute(favour) * doubted) - 1.0)
@@ -449,7 +454,7 @@ def _join(
         unsure += 2.0 * a * P[mode, _at(i, _SIZE)]
         for k in range(COMPONENTS):
             unsure += P[mode, _at(i, k)]
-    _update(x, P, MODES, chosen, level, a, larger(unsure, 1e-6 * white), apart)
+    _update(x, P, MODES, chosen, level, a, larger(unsure, _SUREST_LEVEL * white), apart)
     for i in range(_SLOPE):
         apart[i] = x[MODES, i] - x[mode, i]
         x[mode, i] += share * apart[i]

@@ -21,6 +21,8 @@ _LAG = 8.0  # rows
 # What channels share in a real plant's logs holds less well later, and least in the slow means.
 _REAL_OWN_SHARE, _LOOSENESS = 0.1, 0.5
 _POOLING = 0.02  # how far a position's signatures are drawn towards those of the whole grid
+_LOOKS = 4  # at a fading mean within its memory
+_RIDGE = 1e-6  # relative; two terms of a signature may be the same in all runs
 
 
 @dataclass
@@ -101,7 +103,7 @@ class Moments:
             fade(seen, *pair)
             for pair in zip(view.memories, fresh_means(seen.shape[1:], MEMORIES), strict=True)
         ]
-        strides = [*(1 + int(memory) // 4 for memory in view.memories), 1, 2]
+        strides = [*(1 + int(memory) // _LOOKS for memory in view.memories), 1, 2]
         for k, values in enumerate([*means, seen - means[SHORT], seen]):
             rows = slice(None, None, -strides[k])  # neighbouring means say the same
             self.healthy[k] += _products(values[rows], complete[rows])
@@ -155,6 +157,6 @@ def _signatures(effects: Array, responses: Array) -> Array:
     """Least squares at each position, drawn towards the solution for all positions together."""
     total = effects.sum(axis=0)
     power = np.diag(total) + 1e-12
-    pooled = np.linalg.solve(total + np.diag(1e-6 * power), responses.sum(axis=0))
+    pooled = np.linalg.solve(total + np.diag(_RIDGE * power), responses.sum(axis=0))
     pull = _POOLING * power / len(effects)
     return np.linalg.solve(effects + np.diag(pull), responses + pull[:, None] * pooled)

@@ -28,6 +28,7 @@ from faultbank.smoothing import fade
 
 _TAILS = 5.0  # Student's degrees of freedom
 _RULED_OUT = 1e4  # added to the deviance of a hidden fault
+_NEAREST = 0.1  # of a usual squared distance; its logarithm must stay finite
 
 
 @dataclass
@@ -93,4 +94,4 @@ def _compare(classes: Gaussians, vectors: Array) -> tuple[Array, Array]:
     """How far each class trails the likeliest, and its misfit."""
     distances, width = classes.distances(vectors), vectors.shape[1]
     deviances = (_TAILS + width) * np.log1p(distances / _TAILS) + classes.constant
-    return behind_the_best(deviances), np.log(distances / width + 0.1)
+    return behind_the_best(deviances), np.log(distances / width + _NEAREST)

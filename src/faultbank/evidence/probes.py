@@ -22,7 +22,8 @@ PROBES = 3
 
 _OVERSHOOT_COST = 4.0  # of a transient as large as the step, in variances of the best trace
 _JOLT_COST = 16.0  # the same for the jolt that any fault's onset gives a SLOW trace
-_REMEMBERED_PATTERNS = 64
+_REMEMBERED_PATTERNS = 64  # of missing channels, so that memory stays bounded
+_FAINTEST = 0.01  # of a fault; a trace that holds less of it is missing
 
 
 class Lens(NamedTuple):
@@ -82,7 +83,7 @@ class Probes:
                 self.complete.noise[position] / lens.noise, 1
             )
             read = np.nan_to_num(seen[rows, position]) @ lens.probes
-            traces[rows, position] = np.where(visible > 0.01, read * visible, np.nan)
+            traces[rows, position] = np.where(visible > _FAINTEST, read * visible, np.nan)
         return traces, share
 
     def _design(self, position: int, present: Array) -> Lens:

@@ -14,7 +14,7 @@ from faultbank.smoothing import fade, hold
 
 REACH = 2  # on a grid, a cell sees this many neighbours on each side
 _RATE_MEMORIES = 2.0, 8.0  # rows: a signal's rate is the difference of these two means
-_LARGEST = 1e6
+_LARGEST = 1e6  # deviations; squares of squares must stay finite
 
 
 class Series(NamedTuple):

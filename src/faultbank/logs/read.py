@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import pandas as pd
@@ -45,9 +45,13 @@ def read_logs(paths: Sequence[PathLike], options: ReadOptions, needs: Needs) -> 
     """A tidy table for each recording that the files make."""
     if not paths:
         return []
-    # A pipe must not be waited on in a thread.
-    ahead = prefetched if all(os.path.isfile(path) for path in paths) else iter  # noqa: PTH113
+    ahead = reading_ahead(paths)
     return recordings_of([ahead(read_pieces(path, options)) for path in paths], paths, needs)
+
+
+def reading_ahead(paths: Sequence[PathLike]) -> Callable[[Iterable[Any]], Iterator[Any]]:
+    """Files are read on another thread. A pipe must not be waited on in one."""
+    return prefetched if all(os.path.isfile(path) for path in paths) else iter  # noqa: PTH113
 
 
 def recordings_of(
