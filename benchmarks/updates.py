@@ -73,18 +73,20 @@ def halves(plant: str) -> Iterator[Row]:
 
 
 def engine() -> Iterator[Row]:
-    """The last fifth of the healthy log is held out of both models."""
+    """Every fifth minute of the healthy log is held out of both models."""
     healthy, leak = data.engine("NF"), data.engine("f_iml_6mm")
-    cut, half = int(0.8 * len(healthy)), len(leak) // 2
-    model = faultbank.fit(healthy[:cut], **data.ENGINE, fault_kind="gain")
+    held_out, half = healthy["time"] // 60 % 5 == 2, len(leak) // 2
+    model = faultbank.fit(healthy[~held_out], **data.ENGINE, fault_kind="gain")
     events = faultbank.events(model.diagnose(leak[:half])).replace({"fault": {"unknown": "leak"}})
     models = model, faultbank.update(model, reviewed=events, log=leak[:half])
-    named = ((own.diagnose(leak[half:])["fault"] == "leak").mean() for own in models)
-    yield "the leak is named", *map(percent, named)
-    yield (
-        "alarms in health",
-        *(percent(own.diagnose(healthy)["alarm"][cut:].mean()) for own in models),
-    )
+    for figure, log, rows, verdict in (
+        ("the leak is named", leak[half:], slice(None), "leak"),
+        ("held-out healthy rows are quiet", healthy, held_out, "healthy"),
+        ("`f_pic_110` is named", data.engine("f_pic_110"), slice(None), "Intercooler_pressure"),
+        ("`f_waf_110` is named", data.engine("f_waf_110"), slice(None), "air_mass_flow"),
+    ):
+        shares = ((own.diagnose(log)["fault"][rows] == verdict).mean() for own in models)
+        yield figure, *map(percent, shares)
 
 
 def virtual_sensor(plant: str) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """The command that shows how a log, a model or a dataset is understood."""
 
+import contextlib
 import json
 from pathlib import Path
 from typing import Annotated
@@ -18,6 +19,7 @@ from faultbank.logs.read import read_logs
 from faultbank.logs.sampling import Sampling
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import LOCAL, Clock
+from faultbank.logs.tidy.numbers import was_read
 from faultbank.logs.tidy.time_columns import further_times
 from faultbank.logs.treating import Asked, Survey
 from faultbank.storage import mlflow_store
@@ -105,9 +107,15 @@ def _show_dataset(location: str) -> None:
 def _show_log(table: Table, decisions: list[str]) -> None:
     problems = [] if len(table) else ["It has no rows of data."]
     facts, time = {"file": table.source, **table.notes, "rows": str(len(table))}, table.time
+    further = further_times(table)
+    others = [name for name in table.single_names if name not in (time, *further)]
+    foreseen = _foreseen(table, tuple(name for name in others if _is_number(table, name)))
+    # Where signals have times of their own, an empty cell is no missing value.
+    held = any("different times" in advice for advice in foreseen)
     with collected_warnings() as more:
-        facts["time"] = _time_facts(table, time, problems) if time and len(table) else "none found"
-    columns, numeric, further = [], {}, further_times(table)
+        troubles = [] if held else problems
+        facts["time"] = _time_facts(table, time, troubles) if time and len(table) else "none found"
+    columns, numeric = [], {}
     for name in dict.fromkeys(table.names):
         try:
             cells = table.parse(table.require(name))
@@ -121,11 +129,12 @@ def _show_log(table: Table, decisions: list[str]) -> None:
                 continue
         known = cells.values[~np.isnan(cells.values) & (kind == "number")]
         ends = [f"{end:.6g}" for end in (known.min(), known.max())] if len(known) else ["", ""]
-        missing = int((np.isnan(cells.values) & ~cells.unreadable).sum()) if kind == "number" else 0
+        absent = np.isnan(cells.values) & ~cells.unreadable & (was_read(cells.values) | (not held))
+        missing = int(absent.sum()) if kind == "number" else 0
         columns.append((name, kind, table.units.get(name) or unit_in(name), missing, *ends))
         problems += [f"Column '{name}' has {missing} missing values."] * bool(missing)
-    decisions = [*decisions, *more, *_foreseen(table, tuple(numeric))]
-    if numeric and len(table) > 2:
+    decisions = [*decisions, *more, *foreseen]
+    if numeric and len(table) > 2 and not held:
         names, values = list(numeric), np.column_stack(list(numeric.values()))
         problems += [
             f"Column '{names[i]}' {why}." for i, why in health.redundant_columns(values).items()
@@ -140,6 +149,12 @@ def _show_log(table: Table, decisions: list[str]) -> None:
     if decisions:
         console.show_text("\n- ".join(["Decided", *decisions]) + "\n")
     console.show_text("\n- ".join(["Problems", *problems]) if problems else "No problems found.")
+
+
+def _is_number(table: Table, name: str) -> bool:
+    with contextlib.suppress(InputError):  # it is listed among the problems
+        return table.is_numeric(name)
+    return False
 
 
 def _foreseen(table: Table, signals: tuple[str, ...]) -> list[str]:
