@@ -98,3 +98,22 @@ def test_an_echo_goes_when_its_fault_clears():
     held, dropped = echo(False), echo(True)
     np.testing.assert_array_equal(held[:1000], dropped[:1000])
     assert held[1002:1006].min() > 0 > dropped[1002:1100].max()
+
+
+def test_series_that_share_a_block_do_not_touch_each_other():
+    """Each position has its own gaps, restarts and step, so the lanes take different branches."""
+    rng, rows, count = np.random.default_rng(0), 300, 7
+    traces = np.column_stack(
+        [healthy(rows, k) + k % 3 * (np.arange(rows) > 30 * k) for k in range(count)]
+    )
+    traces[rng.random(traces.shape) < 0.1] = np.nan
+    restart, doubt = rng.random(traces.shape) < 0.02, rng.uniform(1, 2, traces.shape)
+
+    def said(series):
+        errors = ErrorModel(CONSTANTS, np.tile(VARIANCES, (len(series), 1)))
+        bank = replace(BANK, errors=errors, size_variance=np.ones(len(series)))
+        given = (own[:, series] for own in (traces, np.ones(traces.shape), doubt, restart))
+        return bank.advance(bank.start(), np.arange(float(rows)), *given)
+
+    alone = np.hstack([said([k]) for k in range(count)])
+    np.testing.assert_allclose(said(range(count)), alone, rtol=1e-9, atol=1e-12)

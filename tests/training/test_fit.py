@@ -1,9 +1,13 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import faultbank
 from faultbank import DataWarning, InputError
+from faultbank.datasets.executors import Executor
+from faultbank.training import sensors
 from tests.support import INPUTS, OUTPUTS, QUICK, THOROUGH, biased, strip_log, tank_log
 
 
@@ -138,3 +142,18 @@ def test_a_wide_file_is_a_grid():
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(InputError, match=message):
         fit(tank_log(300, 0), **arguments)
+
+
+def test_sensors_that_are_not_tried_go_by_one_that_is(model, monkeypatch):
+    evidence, known = model.monitor.evidence, model.table("sensors")
+    subject = SimpleNamespace(
+        layout=model.layout,
+        faults=model.monitor.faults,
+        centre=np.zeros(5),
+        scale=evidence.view.scale,
+    )
+    hosts = [own.log for own in model.kept if own.split == "test"]
+    monkeypatch.setattr(sensors, "_MOST_SENSORS", 2)
+    table = sensors.sensor_table(model.monitor.as_tested(), subject, hosts, Executor())
+    assert (table["tried"].sum(), known["tried"].sum()) == (2, 3)
+    np.testing.assert_allclose(table["smallest_step"], known["smallest_step"], rtol=0.35)

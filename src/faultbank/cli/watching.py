@@ -60,7 +60,8 @@ def watch(
     from faultbank.diagnosis.events import EventList
     from faultbank.diagnosis.model import load
     from faultbank.logs.write import csv_bytes
-    from faultbank.serving.live.judge import Judge, Pace
+    from faultbank.serving.live.judge import Judge
+    from faultbank.serving.live.pace import Pace
     from faultbank.serving.live.publisher import Publisher
     from faultbank.serving.live.watcher import EventNews, Watcher
 

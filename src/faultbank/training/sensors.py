@@ -81,25 +81,26 @@ def sensor_table(
         for log in held_out
     ]
     errors = [own[len(own) // 4 :] for own in errors]  # the start is not the model's fault
-    trials = _Trials(monitor, subject, held_out)
-    noises = pd.Series({k: _noise(monitor, k) for k in outputs}).dropna().sort_values()
-    tried = noises.index[
-        np.unique(
-            np.linspace(0, len(noises) - 1, min(len(noises), _MOST_SENSORS)).round().astype(int)
-        )
-    ]
-    found = [*executor.map("Trying each sensor", _Trials.smallest, trials, tried.tolist())]
-    table = pd.DataFrame(found, tried, pd.Index(["smallest_step", "smallest_standing"]), float)
-    if len(tried) < len(noises):  # the others go by the tried one that is next in noise, upwards
-        lows = pd.Series({k: (_taught_range(subject, k) or (np.nan,))[0] for k in noises.index})
-        relative = table.div(lows[tried], axis=0).fillna(np.inf).reindex(noises.index).bfill()
-        table = relative.replace(np.inf, np.nan).mul(lows, axis=0)
-    table = table.reindex(outputs).reset_index(drop=True)
+    table = _smallest(_Trials(monitor, subject, held_out), outputs, executor)
     table.insert(0, "signal", layout.outputs)
     table.insert(
         1, "error", pd.DataFrame(np.vstack(errors).reshape(-1, len(outputs)) ** 2).mean() ** 0.5
     )
-    return table.assign(tried=np.isin(outputs, tried))
+    return table
+
+
+def _smallest(trials: _Trials, outputs: range, executor: Executor) -> pd.DataFrame:
+    """Of many sensors some are tried, and each other one goes by the next noisier of those."""
+    noises = pd.Series({k: _noise(trials.monitor, k) for k in outputs}).dropna().sort_values()
+    ranks = np.linspace(0, len(noises) - 1, min(len(noises), _MOST_SENSORS)).round()
+    tried = noises.index[ranks.astype(int)]
+    found = [*executor.map("Trying each sensor", _Trials.smallest, trials, tried.tolist())]
+    table = pd.DataFrame(found, tried, pd.Index(["smallest_step", "smallest_standing"]), float)
+    if len(tried) < len(noises):
+        lows = pd.Series({k: min(_taught_range(trials.subject, k) or ()) for k in noises.index})
+        relative = table.div(lows[tried], axis=0).fillna(np.inf).reindex(noises.index).bfill()
+        table = relative.replace(np.inf, np.nan).mul(lows, axis=0)
+    return table.reindex(outputs).reset_index(drop=True).assign(tried=np.isin(outputs, tried))
 
 
 def _noise(monitor: Monitor, signal: int) -> float:

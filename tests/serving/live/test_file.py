@@ -8,7 +8,8 @@ import pytest
 import faultbank
 from faultbank.logs.options import ReadOptions
 from faultbank.serving.live.growing_file import GrowingFile
-from faultbank.serving.live.judge import Judge, Pace
+from faultbank.serving.live.judge import Judge
+from faultbank.serving.live.pace import Pace
 from tests.serving.live.watching import at_least_once, watching
 from tests.support import assert_same_verdicts, biased, tank_log
 

@@ -6,7 +6,8 @@ import pytest
 
 from faultbank import DataWarning
 from faultbank.logs.options import ReadOptions
-from faultbank.serving.live.judge import Judge, Pace
+from faultbank.serving.live.judge import Judge
+from faultbank.serving.live.pace import Pace
 from faultbank.serving.live.source import Delivery, Reading, Row
 from faultbank.serving.messages import records_json
 from tests.support import assert_same_verdicts

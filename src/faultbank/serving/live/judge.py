@@ -1,6 +1,5 @@
 """From what a live source delivers to verdicts."""
 
-import itertools
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
@@ -11,24 +10,19 @@ import pandas as pd
 
 from faultbank.diagnosis.events import Writer
 from faultbank.diagnosis.model import Model
-from faultbank.errors import InputError, listing, warn
-from faultbank.logs.names import TIME, is_only
+from faultbank.errors import InputError, warn
 from faultbank.logs.options import ReadOptions
 from faultbank.logs.sampling import RateError
-from faultbank.logs.table import Table, key_of
+from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import LOCAL, Clock
-from faultbank.logs.tidy.holding import step_of
-from faultbank.logs.tidy.treatment import Treatment
-from faultbank.logs.treating import seconds_per_unit
 from faultbank.numerics import Array
-from faultbank.serving.live.gathering import Gatherer, GatheringState
+from faultbank.serving.live.gathering import GatheringState
+from faultbank.serving.live.pace import Pace, gatherer_for, on_a_grid
+from faultbank.serving.live.rows import RowShaper
 from faultbank.serving.live.source import Delivery, Reading, Row, Source
 from faultbank.serving.messages import table_of_records
 
-_LEAST_SILENCE = 10.0  # seconds; a network hiccups for less
-_VOUCHED_STEPS = 1000  # for which a plant may stand still before its source is doubted
 _TRIAL_ROWS = 10  # within which a wrong rate shows
-_TRUSTED_STEPS = 10  # for which an output holds, where nobody vouches for it
 # A stream takes its rows in one of these forms throughout.
 _STAMPED, _COUNTED, _TAGS = "rows with times", "rows without times", "single tags"
 
@@ -37,31 +31,6 @@ class Judged(NamedTuple):
     verdicts: pd.DataFrame
     seconds: Array
     written: Writer
-
-
-class Pace(NamedTuple):
-    """A model's time against the clock's."""
-
-    step: float  # in the model's unit of time
-    unit: float  # seconds in that unit
-    gap: float  # seconds
-    known: bool
-
-    @classmethod
-    def of(cls, model: Model, every: str | None) -> "Pace":
-        layout, sampling = model.layout, model.monitor.sampling
-        step = (layout.treatment and layout.treatment.every) or sampling.step
-        unit = (
-            seconds_per_unit(layout.time, layout.habits) if every is None else step_of(every) / step
-        )
-        if layout.habits.home and not 0.8 < unit < 1.25:
-            raise InputError(f"The model has a row every {step:g} s. Leave --every out.")
-        unit = 1.0 if layout.habits.home else unit
-        return cls(step, unit, sampling.gap * unit, bool(layout.time or every))
-
-    @property
-    def silence(self) -> float:
-        return max(self.gap, _LEAST_SILENCE)
 
 
 class Judge:
@@ -75,20 +44,9 @@ class Judge:
         self._form, self._stream = "", model.stream(**choices)
         self._counted, self._arrival, self._verdicts = -np.inf, np.nan, 0
         self._on_trial: list[Judged] | None = None  # held back, after a wrong rate
-        self._partial: list[Row] = []  # of a grid's latest time
+        self._rows = RowShaper(model, source.name)
         self._accepted = time.monotonic()
-        layout = model.layout
-        self._names = {key_of(name): name for name in (*model.needs.columns, *model.needs.optional)}
-        stale = layout.treatment.stale_after.values() if layout.treatment else ()
-        patience = max(stale, default=0) if not source.vouches else _VOUCHED_STEPS * pace.step
-        tags = list(self._names.values())
-        self._gatherer = Gatherer(
-            tags,
-            model.needs.columns,
-            [name for name in tags if source.vouches or name not in layout.outputs],
-            pace.gap,
-            max(pace.silence, patience * pace.unit),
-        )
+        self._gatherer = gatherer_for(model, pace, source.vouches)
 
     @property
     def state(self) -> dict[str, Any]:
@@ -96,7 +54,7 @@ class Judge:
             "form": self._form,
             "stream": self._stream.state,
             "counted": self._counted,
-            "partial": self._partial,
+            "partial": self._rows.partial,
             "gathering": asdict(self._gatherer.state),
         }
 
@@ -104,7 +62,10 @@ class Judge:
         self._begin(state["form"], state["stream"])
         pending = [Reading(*reading) for reading in state["gathering"]["pending"]]
         self._gatherer.state = GatheringState(**state["gathering"] | {"pending": pending})
-        self._counted, self._partial = state["counted"], [Row(*row) for row in state["partial"]]
+        self._counted, self._rows.partial = (
+            state["counted"],
+            [Row(*row) for row in state["partial"]],
+        )
 
     def judge(self, delivery: Delivery) -> Iterator[Judged]:
         for table in delivery.tables:
@@ -135,39 +96,19 @@ class Judge:
         return form == self._form
 
     def _begin(self, form: str, state: str | None) -> None:
-        model = self._on_a_grid() if form == _TAGS else self._model
+        model = (
+            on_a_grid(self._model, self._pace, self._source.vouches)
+            if form == _TAGS
+            else self._model
+        )
         self._form, self._stream = form, model.stream(state=state, **self._choices)
-
-    def _on_a_grid(self) -> Model:
-        """The model as if it had been fitted with --every, where it was not."""
-        layout, pace = self._model.layout, self._pace
-        if layout.positions:
-            raise InputError("A 2-D model takes whole rows, and no single tags.")
-        if not pace.known:
-            raise InputError(
-                "The model's logs had no time. Say how often a row comes, with --every."
-            )
-        own = layout.treatment or Treatment(
-            (*layout.signals, *layout.constants), (*layout.constants,)
-        )
-        if own.every is None:
-            trusted = max(_TRUSTED_STEPS * pace.step, pace.silence / pace.unit)
-            own = replace(own, every=pace.step, trusted_for=dict.fromkeys(layout.outputs, trusted))
-        if self._source.vouches:
-            own = replace(own, stale_after={}, trusted_for={})
-        return replace(
-            self._model, layout=replace(layout, time=layout.time or "time", treatment=own)
-        )
 
     def _of_rows(self, rows: Sequence[Row]) -> Iterator[Judged]:
         records, arrivals = [], []
-        for row in self._whole_times(rows):
-            cells = self._completed(row.cells)
-            stamped = any(is_only(key, TIME) for key in cells)
-            stamped |= key_of(self._model.layout.time or "time") in map(key_of, cells)
-            if cells and self._accepts(_STAMPED if stamped else _COUNTED):
+        for cells, arrival in self._rows.shaped(rows):
+            if self._accepts(_STAMPED if self._rows.has_time(cells) else _COUNTED):
                 records.append(cells)
-                arrivals.append(row.arrival)
+                arrivals.append(arrival)
         if not records:
             return
         table = replace(table_of_records(records, self._options), source=self._source.name)
@@ -178,36 +119,6 @@ class Judge:
                 self._stream.interrupt()
             self._arrival = np.nan
             yield from self._taken(replace(table, whole=False))
-
-    def _whole_times(self, rows: Sequence[Row]) -> list[Row]:
-        """On a grid, a time waits until it has a row for each position."""
-        layout = self._model.layout
-        if not layout.positions or not layout.time:
-            return list(rows)
-        place, stamp, whole = (
-            key_of(layout.position or "position"),
-            key_of(layout.time),
-            list[Row](),
-        )
-        rows, self._partial = [*self._partial, *rows], []
-        spelt = [{key_of(name): cell for name, cell in row.cells.items()} for row in rows]
-        for _, group in itertools.groupby(zip(rows, spelt, strict=True), lambda p: p[1].get(stamp)):
-            if self._partial:
-                warn(f"{self._source.name}: a time that lacks some positions is left out.")
-            own, cells = zip(*group, strict=True)
-            complete = place not in cells[0] or len(own) >= layout.width
-            whole, self._partial = whole + [*own] * complete, [*own] * (not complete)
-        return whole
-
-    def _completed(self, cells: dict[str, Any]) -> dict[str, Any]:
-        """A signal that a row lacks is missing in it. One that has none of them is left out."""
-        given = {key_of(name) for name in cells}
-        if not given & self._names.keys():
-            wanted = listing(self._model.needs.columns)
-            warn(f"{self._source.name}: a row that has none of {wanted} is left out.")
-            return {}
-        spelt = {self._names.get(key_of(name), name): cell for name, cell in cells.items()}
-        return dict.fromkeys(self._model.needs.columns) | spelt
 
     def _count(self, arrivals: Sequence[float]) -> Array:
         """Rows without a time are consecutive samples, unless a silence or an outage parts them."""
