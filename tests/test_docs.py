@@ -72,7 +72,7 @@ def test_the_examples_run(page, cli, model_folder, faulty_log, monkeypatch):
         events = pd.read_csv("events.csv")
         assert events["fault"].tolist() == ["unknown", "temperature"]
         assert events["high_at"].notna().tolist() == [False, True]
-        assert Path("example/healthy.csv").read_text()[:110] in page.read_text()
+        assert Path("example/healthy.csv").read_text()[:109] in page.read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
-from faultbank.training.train import train
 from moto.server import ThreadedMotoServer
 
 from faultbank import DataWarning, InputError
@@ -19,6 +18,7 @@ from faultbank.datasets.generate import generate, open_source
 from faultbank.datasets.log_source import LogSource
 from faultbank.logs.table import Table
 from faultbank.studies.study_file import build_study, read_study
+from faultbank.training.stages import train
 from tests.support import BIN, FAULTBANK, INPUTS, OUTPUTS, free_port, running, tank_log, wait_until
 
 RUNS = 1200  # fourteen shards
@@ -63,7 +63,7 @@ def test_the_test_split_has_no_say_in_the_model(tmp_path):
     def limits(log):
         faults = [{"size": [0.3, 1.5], "unit": "signal"}]
         dataset = from_log(log, tmp_path / "data", faults=faults)
-        monitor = train(dataset.study, dataset, Executor()).monitor
+        monitor = train(dataset.study, dataset, Executor()).model.monitor
         return [*monitor.tested_bank.weights.flat, *(e.limit for e in monitor.estimators.values())]
 
     log = tank_log(3000, 0)

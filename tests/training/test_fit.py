@@ -155,5 +155,5 @@ def test_sensors_that_are_not_tried_go_by_one_that_is(model, monkeypatch):
     hosts = [own.log for own in model.kept if own.split == "test"]
     monkeypatch.setattr(sensors, "_MOST_SENSORS", 2)
     table = sensors.sensor_table(model.monitor.as_tested(), subject, hosts, Executor())
-    assert (table["tried"].sum(), known["tried"].sum()) == (2, 3)
+    assert (table["tried"].sum(), "tried" in known) == (2, False)
     np.testing.assert_allclose(table["smallest_step"], known["smallest_step"], rtol=0.35)

@@ -16,9 +16,9 @@ from faultbank.numerics import Array
 from faultbank.studies.study import DatasetSettings
 
 _CELL_BUDGET = 2_500_000
-# Rows in all runs together, then the fewest and the most runs. For plain faults on logs, the
-# network only refines what the filters say.
-_BUDGET, _PLAIN_BUDGET = (700_000, 200, 600), (100_000, 80, 600)
+# Rows in all runs together, then the fewest and the most runs. For plain biases on logs the
+# network only refines what the filters say; a gain looks different at each operating point.
+_BUDGET, _PLAIN_BUDGET = (700_000, 200, 600), (200_000, 140, 600)
 _RUNS_PER_FAULT = 14  # with fewer, some split would lack a fault
 _HEALTHY, _PAIR = -1, -2
 
@@ -33,7 +33,8 @@ class Schedule:
         return [i for i, fault in enumerate(self.subject.faults) if not fault.is_recorded]
 
     def default_runs(self, logged: bool) -> int:
-        rows, fewest, most = _PLAIN_BUDGET if logged and self.plain.all() else _BUDGET
+        plain = logged and self.only_biases and self.plain.all()
+        rows, fewest, most = _PLAIN_BUDGET if plain else _BUDGET
         affordable = min(_CELL_BUDGET // self.subject.layout.width, rows) // self.subject.rows
         needed = max(_RUNS_PER_FAULT * len(self.taught), fewest)
         return max(min(affordable, most), needed) if self.taught else 0
@@ -49,6 +50,13 @@ class Schedule:
         shifts = np.array([f.is_shift and (f.signal or 0) >= inputs for f in subject.faults])
         mixed = self.settings.simultaneous or (subject.physics and subject.physics.targets)
         return shifts & (not subject.layout.positions and not mixed)
+
+    @property
+    def only_biases(self) -> bool:
+        """Of outputs, and one at a time."""
+        faults, inputs = self.subject.faults, len(self.subject.layout.inputs)
+        biases = all(fault.kind == "bias" and (fault.signal or 0) >= inputs for fault in faults)
+        return biases and not self.settings.simultaneous
 
     def split(self, turn: int) -> str:
         return SPLIT_CYCLE[turn % len(SPLIT_CYCLE)]

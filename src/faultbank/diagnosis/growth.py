@@ -33,8 +33,8 @@ class Course:
         _, size, low, high, _ = self.now(ongoing)
         if np.isnan(size) or self.rows < 2 * self._skipped:
             return ""
-        before = self._beginning[1]
-        if abs(size - before) > high - low:
+        _, before, low_before, high_before, _ = self._beginning
+        if low > high_before or high < low_before:
             return "growing" if abs(size) > abs(before) else "shrinking"
         return "steady"
 

@@ -11,14 +11,12 @@ from torch.optim.adamw import adamw
 from faultbank.estimators.features import SIZES, SLOPES
 from faultbank.estimators.mlp import SCALAR_OUTPUTS, Mlp
 from faultbank.estimators.mlp_loss import Batch, loss_of, tensors_of
-from faultbank.estimators.mlp_settings import MlpSettings
 from faultbank.estimators.opinion import Sample
 from faultbank.evidence.evidence import Evidence
 from faultbank.numerics import Array
 
 _PAIRS_PER_BATCH = 1536  # of cell and fault
 _FEWEST_CANDIDATES = 3  # with fewer, a batch has no more cells
-_STEPS, _STEPS_FROM_THE_FILTERS = 2400, 1000  # with their odds to start from, less is to be learned
 _WEIGHT_DECAY = 0.05  # keeps features that tell nothing from being learned by heart
 _WARM_UP = 0.1  # of the steps
 # As in torch's OneCycleLR, at the start, the peak and the end.
@@ -79,7 +77,8 @@ def train_mlp(
     validation: Sample,
     evidence: Evidence,
     layers: tuple[int, ...],
-    settings: MlpSettings,
+    steps: int,
+    rate: float,
     seed: int,
     anchored: Array,
 ) -> TrainedMlp:
@@ -107,8 +106,7 @@ def train_mlp(
     first = _initial(widths, len(faults), generator)
     network = _Network([tensor.shape for tensor in first])
     vector = torch.cat([tensor.flatten() for tensor in first]).to(device)
-    steps = settings.steps or (_STEPS_FROM_THE_FILTERS if anchored.all() else _STEPS)
-    best, curve = _descend(network, vector, data, checked, steps, settings.learning_rate, generator)
+    best, curve = _descend(network, vector, data, checked, steps, rate, generator)
     several = bool((training.fault[:, 1] >= 0).any())
     weights, biases = _folded(*network.parts(best), centre, spread)
     mlp = Mlp(

@@ -169,13 +169,11 @@ def sensors(model: Model) -> pd.DataFrame:
         "smallest_step": "sudden bias",
         "smallest_standing": "standing bias",
     }
-    rows = model.findings.get("sensors", ())
-    some_untried = any(row["smallest_step"] and not row["tried"] for row in rows)
     return pd.DataFrame(
         {"signal": with_unit(model, row["signal"])}
         | {title: number(row[key]) for key, title in titles.items()}
-        | ({"found": "by trial" if row["tried"] else "by likeness"} if some_untried else {})
-        for row in rows
+        | ({"found": "by trial" if row["tried"] else "by likeness"} if "tried" in row else {})
+        for row in model.findings.get("sensors", ())
     )
 
 

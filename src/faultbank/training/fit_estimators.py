@@ -21,6 +21,9 @@ from faultbank.training.material import Material
 if TYPE_CHECKING:
     from faultbank.estimators.train_mlp import TrainedMlp
 
+_STEPS = 2400
+_STEPS_FOR_BIASES = 1400  # on logs; the filters already size a bias, so less is to be learned
+
 
 class Fitted(NamedTuple):
     estimators: dict[str, Estimator]
@@ -38,8 +41,10 @@ def fit_estimators(
 ) -> Fitted:
     """The cells of `sample` from `boundary` on only stop the networks and choose among them."""
     dataset = material.dataset
-    anchored = Schedule(dataset.subject, dataset.study.dataset).plain & material.is_real
-    job = study, sample[:boundary], sample[boundary:], evidence, anchored
+    schedule = Schedule(dataset.subject, dataset.study.dataset)
+    usual = _STEPS_FOR_BIASES if material.is_real and schedule.only_biases else _STEPS
+    anchored, steps = schedule.plain & material.is_real, study.mlp.steps or usual
+    job = study, sample[:boundary], sample[boundary:], evidence, anchored, steps
     networks = list(executor.map("Training the MLP", _train_network, job, study.mlp.architectures))
     chosen = int(np.argmin([network.validation_loss for network in networks]))
     own = _own_channels(material)
@@ -75,9 +80,11 @@ def _own_channels(material: Material) -> Array:
 
 
 def _train_network(
-    job: tuple[Study, Sample, Sample, Evidence, Array], layers: tuple[int, ...]
+    job: tuple[Study, Sample, Sample, Evidence, Array, int], layers: tuple[int, ...]
 ) -> "TrainedMlp":
     from faultbank.estimators.train_mlp import train_mlp
 
-    study, training, validation, evidence, anchored = job
-    return train_mlp(training, validation, evidence, layers, study.mlp, study.seed, anchored)
+    study, training, validation, evidence, anchored, steps = job
+    return train_mlp(
+        training, validation, evidence, layers, steps, study.mlp.learning_rate, study.seed, anchored
+    )

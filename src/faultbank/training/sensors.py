@@ -100,7 +100,8 @@ def _smallest(trials: _Trials, outputs: range, executor: Executor) -> pd.DataFra
         lows = pd.Series({k: min(_taught_range(trials.subject, k) or ()) for k in noises.index})
         relative = table.div(lows[tried], axis=0).fillna(np.inf).reindex(noises.index).bfill()
         table = relative.replace(np.inf, np.nan).mul(lows, axis=0)
-    return table.reindex(outputs).reset_index(drop=True).assign(tried=np.isin(outputs, tried))
+        table["tried"] = table.index.isin(tried)
+    return table.reindex(outputs).reset_index(drop=True)
 
 
 def _noise(monitor: Monitor, signal: int) -> float:
