@@ -63,6 +63,13 @@ def test_a_ramps_slope_is_found():
     assert np.median(slopes) == pytest.approx(0.003, rel=0.2)
 
 
+@pytest.mark.parametrize("start", [1000, 2500])
+def test_a_ramp_is_dated_from_its_foot_and_not_from_the_logs_first_row(start):
+    ramp = 0.003 * np.maximum(np.arange(start + 500) - start, 0)
+    onsets = [readings(healthy(len(ramp), seed) + ramp)[-1, ONSET] for seed in range(9)]
+    assert np.median(onsets) == pytest.approx(start, abs=150)
+
+
 @pytest.mark.parametrize("loudness", [30, 1e3, 1e6])
 @pytest.mark.parametrize("pole", [-0.95, 0.0, 0.9])
 def test_noise_far_beyond_the_model_does_not_run_away_with_the_size(loudness, pole):

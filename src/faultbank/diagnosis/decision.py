@@ -128,7 +128,9 @@ class Decision:
         onsets, named = np.full(len(fault), np.inf), np.flatnonzero(fault >= 0)
         readings = observed.clues.readings[named, fault[named]]
         surest = pick(readings, readings[:, :, ODDS].argmax(axis=1))
-        onsets[named] = np.where(surest[:, ODDS] > 0, surest[:, ONSET], np.inf)
+        now = observed.time[named // self.positions]
+        rows_ago = np.round((now - surest[:, ONSET]) / self.step)
+        onsets[named] = np.where(surest[:, ODDS] > 0, now - rows_ago * self.step, np.inf)
         grid = fault.reshape(len(observed.time), -1)
         began = beginnings(np.ascontiguousarray(observed.time), grid, state.fault, state.onset)
         return np.minimum(onsets, began.ravel())

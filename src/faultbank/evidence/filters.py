@@ -262,13 +262,16 @@ def _interact(
     chance: Array,
     onset: Array,
 ) -> None:
-    """Each mode starts the row from the mixture of those that can lead to it."""
+    """Each mode starts the row from the mixture of those that can lead to it.
+
+    So does its onset. The likeliest source's would not do: a mode is nearly always its own.
+    """
     for mode in range(MODES):
         w0, w1 = prior[0] * transitions[0, mode], prior[1] * transitions[1, mode]
         w2 = prior[2] * transitions[2, mode]
         chance[mode] = total = w0 + w1 + w2
         w0, w1, w2 = w0 / total, w1 / total, w2 / total
-        onset[mode] = where(w0 > larger(w1, w2), began[0], where(w1 > w2, began[1], began[2]))
+        onset[mode] = began[0] + w1 * (began[1] - began[0]) + w2 * (began[2] - began[0])
         pair = 0
         for i in range(_SIZE + mode):
             x[mode, i] = w0 * mean[0, i] + w1 * mean[1, i] + w2 * mean[2, i]

@@ -48,11 +48,14 @@ def signals(model: Model, line: Timeline, outputs: list[int]) -> Figure:
     made, axes = figure(len(outputs), 1, 0.8 + 1.35 * len(outputs), sharex=True)
     for [axis], output in zip(axes, outputs, strict=True):
         line.shade_alarms(axis)
+        line.draw(axis, "read", output, color=BLUE, label="read")
+        line.draw(axis, "expected", output, color=ORANGE, label="expected", alpha=0.8)
+        # The lines set the scale: while the model settles, its band is wide enough to flatten them.
+        axis.margins(y=0.15)
+        axis.set_ylim(axis.get_ylim())
         low, high = line.sketches["band_low"].low, line.sketches["band_high"].high
         band = low[:, output], high[:, output]
         axis.fill_between(line.time, *band, color=ORANGE, alpha=0.2, lw=0, label="band of health")
-        line.draw(axis, "read", output, color=BLUE, label="read")
-        line.draw(axis, "expected", output, color=ORANGE, label="expected", alpha=0.8)
         _title(axis, plain(wording.with_unit(model, model.layout.outputs[output]), 70))
     line.label(axis)
     handles = [*axis.get_legend_handles_labels()[0], Patch(color=_ALARM_SHADE, label="alarm")]

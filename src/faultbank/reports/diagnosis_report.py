@@ -21,6 +21,7 @@ from faultbank.reports.pages import png, render
 from faultbank.reports.sketch import Sketch
 
 _MOST_EVENTS = 50
+_MOST_ONGOING = 3
 _MOST_SIGNALS = 6
 _MOST_SIZES = 3
 
@@ -97,7 +98,10 @@ class DiagnosisReport:
             figures = {"signals": diagnosis_plots.signals(model, line, shown)}
         figures["score"] = diagnosis_plots.score_and_sizes(model, line, faults)
         longest = events.sort_values("rows", ascending=False, kind="stable")
-        listed = longest[:_MOST_EVENTS].sort_index()
+        # What is still going on comes first, however young, and then the longest.
+        urgent = longest.sort_values("ongoing", ascending=False, kind="stable")
+        listed = urgent[:_MOST_EVENTS].sort_index()
+        main = pd.concat([urgent[urgent["ongoing"] == 1][:_MOST_ONGOING], longest[:1]])
         return render(
             "diagnosis.html",
             model=model,
@@ -105,7 +109,7 @@ class DiagnosisReport:
             estimator=wording.ESTIMATORS[self._estimator],
             counts=self._counts,
             event_count=len(events),
-            main=wording.event_table(model, longest[:1]).to_dict("records"),
+            main=wording.event_table(model, main[~main.index.duplicated()]).to_dict("records"),
             events=wording.event_table(model, listed),
             review=list(csv.reader(io.StringIO(csv_text(listed)))),
             unknown=(events["fault"] == UNKNOWN).any(),
