@@ -39,12 +39,18 @@ def test_the_limit_keeps_its_rate_on_correlated_scores(pole):
 
 
 @pytest.mark.parametrize(
-    ("logits", "energy", "rows"), [([1, 0], 2, 4), ([0, 1], 2, 100 * np.log(3)), ([0, 1], 99, 4)]
+    ("logits", "energy", "rows"),
+    [
+        ([0, 1, 0], 2, 4),
+        ([0, 0, 1], 2, 100 * np.log(3)),
+        ([1, 0, 0], 2, 25 * np.log(3)),
+        ([0, 0, 1], 99, 4),
+    ],
 )
-def test_only_a_mild_untaught_fault_outlasts_a_lull(logits, energy, rows):
-    """Fading from 3 to the limit of 1 takes log 3 time constants, here of 100 rows."""
+def test_only_a_mild_untaught_or_recorded_fault_outlasts_a_lull(logits, energy, rows):
+    """Fading from 3 to the limit of 1 takes log 3 time constants, here of 100 rows or 25."""
     strength, blank = np.repeat([3.0, 0.0], 1000), np.zeros((2000, 1))
     opinion = Opinion(strength, np.tile(logits, (2000, 1)), blank, blank, blank)
     clues = SimpleNamespace(signs=np.full((2000, MEMORIES, SIGNS), energy))
-    score = pooled_strength(opinion, clues, 50.0, AlarmState.start(1))[1000:, 0]
+    score = pooled_strength(opinion, clues, 50.0, 1, AlarmState.start(1))[1000:, 0]
     assert np.count_nonzero(score >= HYSTERESIS) == pytest.approx(rows, abs=4)

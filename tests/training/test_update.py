@@ -119,6 +119,9 @@ def test_an_unknown_that_was_named_once_is_named_next_time(cli, folder):
     assert share(new, leaking(later(500, 2), 0), "leak") > 0.9
     assert share(new, later(500, 2), "healthy") > 0.98
     assert share(new, biased(later(500, 2), "flow", 0.8, 0), "flow") > 0.9
+    with_a_lull = new.diagnose(leaking(leaking(later(1200, 2), 0, 400), 430, 700))
+    assert set(with_a_lull["fault"][50:700]) == {"leak"}
+    assert set(with_a_lull["fault"][900:]) == {"healthy"}
     assert plan(new, [later(300, 3)]).source.subject.faults[0].name == "leak"
     with pytest.warns(DataWarning, match="leak was recorded on the plant as it used to be"):
         assert len(plan(new, [later(300, 3)], forget_all=True).source.subject.faults) == 3

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from faultbank.estimators.alarm import AlarmState, pooled_strength
+from faultbank.estimators.alarm import HYSTERESIS, AlarmState, pooled_strength
 from faultbank.estimators.calibration import Calibrated
 from faultbank.estimators.opinion import Opinion, pick
 from faultbank.estimators.verdicts import NO_FAULT, SUSPECTS, UNKNOWN_FAULT, Verdicts
@@ -19,10 +19,8 @@ from faultbank.smoothing import fade
 
 _ESTRANGED = 0.15  # the lead of `unknown`, over two long memories, from which it holds
 _AS_RESTLESS = 0.4  # of the most restless signal's activity, from which another is listed too
-_FAINTEST, _SHARPNESS = (
-    1e-3,
-    4,
-)  # a row's say in the name is its strength, from this on, to this power
+# A row's say in the name is its strength, from this on, to this power.
+_FAINTEST, _SHARPNESS = 1e-3, 4
 _SUREST = 50.0  # log odds; beyond them a chance is 0 or 1 anyway
 _LEAST_TRUTH = 0.05  # of a reading: a gain is sized up to twenty times
 
@@ -67,14 +65,14 @@ class Decision:
         clues, calibrated, rows = observed.clues, self.calibrated, len(observed.time)
         opinion = calibrated.estimator.judge(clues)
         strength = opinion.strength / calibrated.limit
-        score = (
-            pooled_strength(opinion, clues, self.memories[LONG], state.alarm).ravel()
-            / calibrated.limit
+        pooled = pooled_strength(
+            opinion, clues, self.memories[LONG], self._recorded.sum(), state.alarm
         )
-        # Weighted by strength, so that a name holds while an alarm is fading.
-        weighted = (
-            calibrated.which(opinion) * np.clip(strength[:, None], _FAINTEST, 1.0) ** _SHARPNESS
-        )
+        score = pooled.ravel() / calibrated.limit
+        # A name holds while its alarm is fading: faint rows have little say, and a lull has none.
+        say = np.clip(strength, _FAINTEST, 1.0) ** _SHARPNESS
+        say[(score >= 1) & (strength * HYSTERESIS < 1)] = np.nan
+        weighted = calibrated.which(opinion) * say[:, None]
         belief = fade(weighted.reshape(rows, -1), self.memories[MIDDLE], state.belief).reshape(
             weighted.shape
         )

@@ -7,13 +7,15 @@ import numpy as np
 
 from faultbank.estimators.opinion import Opinion
 from faultbank.evidence.clues import ENERGY, LONG, Clues
-from faultbank.kernels import kernel, row_maximum
+from faultbank.kernels import kernel
 from faultbank.numerics import Array
 from faultbank.smoothing import fade
 
 HYSTERESIS = 1.3  # about the scatter of a score at its limit
 _HOLD = 4  # rows; one or two below the limit are noise
-_LINGERING = 2.0  # long memories
+# Long memories over which a fault fades: an untaught one, and a recorded one, which is known well
+# enough to be missed in fewer rows.
+_LINGERING = 2.0, 0.5
 _MOST_LINGERING = 4.0  # about three times a usual limit, so an alarm outlasts its cause by a memory
 _GROSS = 30.0  # healthy deviations; what is this large cannot hide in a lull
 _TAIL = 0.1  # the share of high scores: few enough to be a tail, and enough to fit one
@@ -24,24 +26,30 @@ _COUNTABLE = 5  # exceedances; with fewer, a quantile is mostly chance
 @dataclass
 class AlarmState:
     steadier: Array
-    strangeness: Array  # (positions,)
+    lingering: Array  # (2, positions) the faded strength of an untaught and of a recorded fault
 
     @classmethod
     def start(cls, positions: int) -> "AlarmState":
-        return cls(fresh_steadier(positions), np.zeros(positions))
+        return cls(fresh_steadier(positions), np.zeros((len(_LINGERING), positions)))
 
 
-def pooled_strength(opinion: Opinion, clues: Clues, long_memory: float, state: AlarmState) -> Array:
+def pooled_strength(
+    opinion: Opinion, clues: Clues, long_memory: float, recorded: int, state: AlarmState
+) -> Array:
     """(time, positions): an opinion's strength, steadied.
 
-    Of a taught fault it is known when it should show. An untaught one may show only at some
-    operating points, so a lull is no proof that it has cleared, and its strength fades slowly.
+    Of a modelled fault it is known when it should show. An untaught one, or one of the `recorded`
+    first, may show only at some operating points. So a lull is no proof that it has cleared, and
+    its strength fades slowly.
     """
-    shape, logits = (-1, len(state.strangeness)), opinion.logits
-    strange = np.minimum(opinion.strength, _MOST_LINGERING) * (logits[:, -1] == row_maximum(logits))
-    strange *= clues.signs[:, LONG, ENERGY] < _GROSS
-    lingering = fade(strange.reshape(shape), _LINGERING * long_memory, state.strangeness)
-    return steady(np.maximum(opinion.strength.reshape(shape), lingering), state.steadier)
+    pooled = opinion.strength.reshape(-1, len(state.steadier))
+    mild = np.minimum(opinion.strength, _MOST_LINGERING) * (clues.signs[:, LONG, ENERGY] < _GROSS)
+    likeliest = opinion.logits.argmax(axis=1)
+    kinds = likeliest == opinion.logits.shape[1] - 1, likeliest < recorded
+    for kind, memories, faded in zip(kinds, _LINGERING, state.lingering, strict=True):
+        own = (mild * kind).reshape(pooled.shape)
+        pooled = np.maximum(pooled, fade(own, max(memories * long_memory, 1), faded))
+    return steady(pooled, state.steadier)
 
 
 def fresh_steadier(width: int) -> Array:

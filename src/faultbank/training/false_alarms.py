@@ -38,7 +38,9 @@ class _Scorer:
         states = {name: AlarmState.start(view.positions) for name in self.estimators}
         parts = [
             [
-                pooled_strength(estimator.judge(clues), clues, view.memories[LONG], states[name])
+                pooled_strength(
+                    estimator.judge(clues), clues, view.memories[LONG], view.recorded, states[name]
+                )
                 for name, estimator in self.estimators.items()
             ]
             for clues in evidence.run(log[lead_in:], residuals)
