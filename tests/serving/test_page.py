@@ -77,6 +77,17 @@ def test_events_are_marked_in_the_report_and_come_as_the_command_writes_them(
     pd.testing.assert_frame_equal(marked(page, '=seal, "worn"'), expected)
 
 
+def test_the_report_leads_with_what_is_still_going_on(page, cli, model_folder):
+    biased(biased(tank_log(500, 1), "flow", 0.8, 50, 300), "level", 0.8, 420).to_csv(
+        "a.csv", index=False
+    )
+    cli("diagnose", model_folder, "a.csv", "--report", "a.html")
+    page.goto(Path("a.html").absolute().as_uri())
+    expect(page.locator(".answer p")).to_contain_text(
+        ["2 events", "Still going on is level, from 21", "The longest was flow, from 25"]
+    )
+
+
 def test_the_study_report_works_offline_and_opens_with_the_answer(page, model_folder):
     requests = []
     page.on("request", lambda request: requests.append(request.url))
