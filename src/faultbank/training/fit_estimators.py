@@ -21,8 +21,8 @@ from faultbank.training.material import Material
 if TYPE_CHECKING:
     from faultbank.estimators.train_mlp import TrainedMlp
 
-_STEPS = 2400
-_STEPS_FOR_BIASES = 1400  # on logs; the filters already size a bias, so less is to be learned
+# With fewer steps the intervals of 1-D plants cover less. Biases on a logged grid lose nothing.
+_STEPS, _STEPS_ON_A_GRID = 2400, 1400
 
 
 class Fitted(NamedTuple):
@@ -42,7 +42,8 @@ def fit_estimators(
     """The cells of `sample` from `boundary` on only stop the networks and choose among them."""
     dataset = material.dataset
     schedule = Schedule(dataset.subject, dataset.study.dataset)
-    usual = _STEPS_FOR_BIASES if material.is_real and schedule.only_biases else _STEPS
+    logged_grid = material.is_real and dataset.subject.layout.width > 1
+    usual = _STEPS_ON_A_GRID if logged_grid and schedule.only_biases else _STEPS
     anchored, steps = schedule.plain & material.is_real, study.mlp.steps or usual
     job = study, sample[:boundary], sample[boundary:], evidence, anchored, steps
     networks = list(executor.map("Training the MLP", _train_network, job, study.mlp.architectures))
