@@ -16,7 +16,7 @@ from faultbank.logs.tidy.numbers import Parsed, was_read
 from faultbank.logs.tidy.quality import Ratings
 from faultbank.logs.tidy.readings import Readings
 from faultbank.logs.tidy.tags import Tags, series_names
-from faultbank.logs.tidy.time_columns import with_one_time
+from faultbank.logs.tidy.time_parts import with_one_time
 from faultbank.logs.tidy.wide import without_bad
 from faultbank.numerics import Array
 

@@ -1,32 +1,22 @@
 """A file of any shape as a tidy table: a row for each time, and a column for each signal."""
 
 import itertools
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from faultbank.errors import collected_warnings, listing, warn
-from faultbank.logs.names import (
-    TIME,
-    VALUE,
-    is_only,
-    mentions,
-    stem,
-    unit_in,
-    without_ending,
-    words,
-)
 from faultbank.logs.options import Needs
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
-from faultbank.logs.tidy.joining import Source, joined
 from faultbank.logs.tidy.long import Long
+from faultbank.logs.tidy.own_times import of_own_times, own_times
 from faultbank.logs.tidy.quality import Ratings
 from faultbank.logs.tidy.readings import Readings
 from faultbank.logs.tidy.tags import find_tags
-from faultbank.logs.tidy.time_columns import Kind, kind_of, time_columns, with_one_time
+from faultbank.logs.tidy.time_columns import time_columns
+from faultbank.logs.tidy.time_parts import with_one_time
 from faultbank.logs.tidy.wide import Wide, without_placeholders
 
 Pieces = Iterator[Table]
@@ -47,7 +37,7 @@ def reshaped(pieces: Pieces, needs: Needs) -> Table:
         # A table that goes on from one machine to the next shows that only after its first piece.
         shape = _shape_of(table, needs) if len(table) > len(first) else shape
         if not isinstance(shape, Long):
-            return shape.tidy(table) if shape else _of_own_times(table, needs)
+            return shape.tidy(table) if shape else of_own_times(table, needs, _ratings(needs))
         first = table
     readings = Readings.joined([*map(shape.readings, itertools.chain([first], pieces))])
     if needs.habits is None and (unused := shape.unused(first)):
@@ -98,7 +88,7 @@ def _first_rows(pieces: Pieces) -> Table:
 
 def _shape_of(table: Table, needs: Needs) -> Wide | Long | None:
     """None where each signal has its own time column."""
-    if _own_times(table, needs):
+    if own_times(table, needs):
         return None
     time, ratings = time_columns(table, needs), _ratings(needs)
     tags = find_tags(*with_one_time(table.rows(slice(_SAMPLE)) if time[1:] else table, time), needs)
@@ -138,65 +128,3 @@ def _is_long_and_ordered(pieces: Pieces, needs: Needs) -> bool:
             for name in needs.columns:
                 nothing.require(name)
     return count > 2
-
-
-def _own_times(table: Table, needs: Needs) -> list[int]:
-    """Where each group of a time and its values begins, if the table is made of several such."""
-    names, options = table.names, table.options
-    if needs.grid or options.tag_column or options.join is False or len(names) < 4:
-        return []
-    if (needs.time and not needs.habits) or (needs.habits and _has_all(table, needs)):
-        return []
-    starts = [at for at in range(len(names)) if _is_own_time(table, at)]
-    sizes = set(np.diff([*starts, len(names)]))
-    if len(starts) < 2 or starts[0] or len(sizes) > 1 or min(sizes) < 2:
-        return []
-    # A second time, such as that of the last service, is no clock for the columns after it.
-    alike = len({re.sub(r"[\W\d_]+", "", names[at]) for at in starts}) == 1
-    paired = all(_belong_together(names[at], names[at + 1]) for at in starts)
-    return starts if alike or paired else []
-
-
-def _belong_together(time: str, value: str) -> bool:
-    shared = set(stem(time, TIME)) & set(words(value))
-    return bool(shared) or is_only(value, VALUE) or time.isdigit() or value.isdigit()
-
-
-def _has_all(table: Table, needs: Needs) -> bool:
-    timely = sum(mentions(name, TIME) for name in table.names)
-    return timely < 2 and all(table.names.count(name) == 1 for name in needs.columns)
-
-
-def _is_own_time(table: Table, at: int) -> bool:
-    name, kind = table.names[at], kind_of(table.frame.iloc[:, at])
-    if kind == Kind.NUMBER and mentions(name, TIME):
-        values = replace(table, frame=table.frame.iloc[:, [at]]).parse(name, plain=True).values
-        return bool((np.diff(values[~np.isnan(values)]) > 0).all())
-    return kind in (Kind.STAMP, Kind.TIME_OF_DAY, Kind.DAY)
-
-
-def _of_own_times(table: Table, needs: Needs) -> Table:
-    starts, sources = _own_times(table, needs), []
-    for start, stop in itertools.pairwise([*starts, len(table.names)]):
-        group = replace(table, frame=table.frame.iloc[:, start:stop])
-        filled = group.frame.astype("string").fillna("").ne("").any(axis=1).to_numpy()
-        time, *values = group.names
-        owner = "" if is_only(time, TIME) else without_ending(time, TIME)
-        names = [_signal_name(name, owner, start + at) for at, name in enumerate(values, 2)]
-        units = {
-            new: table.units.get(old) or unit_in(old)
-            for old, new in zip(values, names, strict=True)
-        }
-        group = replace(group.rows(np.flatnonzero(filled)), units=units).renamed(
-            [time + " ", *names]
-        )
-        sources.append(Source.of(Wide((time + " ",), needs, _ratings(needs)).tidy(group), needs))
-    whole = joined(sources, table.source)
-    return replace(whole, notes=whole.notes | {"shape": "a time column for each signal"})
-
-
-def _signal_name(name: str, owner: str, column: int) -> str:
-    """A column called Value, or nothing, is named by the time column before it."""
-    if is_only(name, VALUE) or name == str(column):
-        return owner or (name if name == str(column) else f"{name} {column}")
-    return without_ending(name, VALUE)

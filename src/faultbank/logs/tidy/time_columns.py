@@ -1,7 +1,6 @@
-"""Which columns hold the time, and making one column of those that each hold a part of it."""
+"""Which columns hold the time."""
 
 import re
-from dataclasses import replace
 from enum import IntEnum
 
 import numpy as np
@@ -13,13 +12,10 @@ from faultbank.logs.table import Table
 from faultbank.logs.tidy.counted_time import NUMBER, likeliest_form
 from faultbank.logs.tidy.numbers import looks_numeric
 from faultbank.logs.tidy.stamps import fields_of, is_time_of_day
+from faultbank.logs.tidy.time_parts import CLOCK_PARTS, DATE_PARTS, DAY_OF_YEAR, MILLISECONDS
 
 _SAMPLE = 200  # rows
 _DURATIONS = vocabulary("run running operating up on off down cycle dwell residence remaining")
-_DATE_PARTS = tuple(map(vocabulary, ("year yyyy yr", "month mo mon", "day dd")))
-_CLOCK_PARTS = tuple(map(vocabulary, ("hour hh hr", "minute min", "second sec ss")))
-_DAY_OF_YEAR = vocabulary("doy jday yday")
-_MILLISECONDS = vocabulary("ms msec millitm millis millisecond milliseconds")
 
 
 class Kind(IntEnum):
@@ -96,41 +92,7 @@ def time_columns(table: Table, needs: Needs) -> tuple[str, ...]:
     if times := [name for name in names if is_time(table, name)]:
         return _completed(table, max(times, key=lambda name: _merit(table, name)))
     date = _date_parts(table)
-    return (*date, *_parts(table, _CLOCK_PARTS)) if date else ()
-
-
-def with_one_time(table: Table, columns: tuple[str, ...]) -> tuple[Table, str | None]:
-    """The table with those columns as one, and that one's name."""
-    if len(columns) < 2:
-        return table, columns[0] if columns else None
-    parts = [table.frame[name].astype("string").str.strip() for name in columns]
-    parts = [part.str.replace(r"^(\d+)\.0$", r"\1", regex=True) for part in parts]
-    if is_only(columns[1], _DAY_OF_YEAR):
-        days = pd.to_datetime(parts[0] + "-" + parts[1], format="%Y-%j", errors="coerce")
-        parts[:2] = [days.dt.strftime("%Y-%m-%d").astype("string")]
-    elif mentions(columns[0], _DATE_PARTS[0]) and len(columns) >= len(_DATE_PARTS):
-        parts[:3] = [parts[0] + "-" + parts[1].str.zfill(2) + "-" + parts[2].str.zfill(2)]
-    fraction = "." + parts.pop().str.zfill(3) if is_only(columns[-1], _MILLISECONDS) else ""
-    stamps = parts[0].str.replace(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", regex=True)
-    if len(parts) > 1:
-        clock = parts[1] if len(parts) > 2 else _with_colons(parts[1], columns[-1])
-        for part in parts[2:]:
-            clock = clock + ":" + part.str.zfill(2)
-        stamps = stamps.str.replace(r"[ T]00:00(:00)?$", "", regex=True) + " " + clock
-    name = next((own for own in reversed(columns) if mentions(own, TIME)), "time")
-    frame = table.frame.drop(columns=list(columns))
-    frame.insert(0, name, (stamps + fraction).str.strip())
-    return replace(table, frame=frame), name
-
-
-def _with_colons(clock: pd.Series, name: str) -> pd.Series:
-    """A time of day from 8 (in a column of hours), 0830 or 083000."""
-    if not clock.str.fullmatch(r"\d{1,6}").fillna(True).all():
-        return clock
-    digits = clock.str.len().max()
-    if mentions(name, _CLOCK_PARTS[0]) and digits <= 2:
-        return clock + ":00"
-    return clock.str.zfill(6 if digits > 4 else 4).str.findall("..").str.join(":").astype("string")
+    return (*date, *_parts(table, CLOCK_PARTS)) if date else ()
 
 
 def _is_compact_clock(column: pd.Series) -> bool:
@@ -187,19 +149,19 @@ def _completed(table: Table, name: str) -> tuple[str, ...]:
     )
     if not date:
         return (name,)
-    return (*date, clocks[0], *milliseconds) if clocks else (*date, *_parts(table, _CLOCK_PARTS))
+    return (*date, clocks[0], *milliseconds) if clocks else (*date, *_parts(table, CLOCK_PARTS))
 
 
 def _milliseconds(table: Table, time: str) -> tuple[str, ...]:
     """Their column, if there is one and the time has none of its own."""
-    found = _parts(table, (_MILLISECONDS,))
+    found = _parts(table, (MILLISECONDS,))
     if not found or not len(table) or re.search(r":\d\d[.,]\d|\D$", str(table.frame[time].iloc[0])):
         return ()
     return found if np.isin(table.parse(found[0], plain=True).values, range(1000)).all() else ()
 
 
 def _date_parts(table: Table) -> tuple[str, ...]:
-    layouts = _DATE_PARTS, (_DATE_PARTS[0], _DAY_OF_YEAR)
+    layouts = DATE_PARTS, (DATE_PARTS[0], DAY_OF_YEAR)
     return next(
         (found for kinds in layouts if len(found := _parts(table, kinds)) == len(kinds)), ()
     )

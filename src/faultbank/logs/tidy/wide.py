@@ -12,7 +12,8 @@ from faultbank.logs.table import Table, mixed_units
 from faultbank.logs.tidy.numbers import BAD, Parsed, was_read
 from faultbank.logs.tidy.placeholders import placeholders
 from faultbank.logs.tidy.quality import RATINGS, Ratings, with_named_ratings
-from faultbank.logs.tidy.time_columns import further_times, with_one_time
+from faultbank.logs.tidy.time_columns import further_times
+from faultbank.logs.tidy.time_parts import with_one_time
 from faultbank.numerics import Array
 
 _SAMPLE = 1000  # rows
