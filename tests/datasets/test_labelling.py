@@ -95,6 +95,7 @@ def test_entries_that_teach_nothing_are_named(read):
         ("start,end\n2024-03-20,2024-03-11\n", "line 2: the entry ends before it starts"),
         ("start,end\n2020-03-11,2020-03-20\n", "No entry .* falls within the logs"),
         ("start,end\n2024-03-11T00:00Z,2024-03-20T00:00Z\n", "only one gives .* a zone"),
+        ("start,end\n45362.5,2024-03-20\n", "the column 'start' of .* has no dates"),
         ("start,end\n2024-03-11,2024-03-20\nsoon,2024-04-02\n", "line 3.*soon"),
         ("start,end,size\n2024-03-11,2024-03-20,large\n", "large"),
         ("start,end\n2024-03-01,\n", "too short to fit"),

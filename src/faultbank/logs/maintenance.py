@@ -76,6 +76,12 @@ class MaintenanceLog:
         own = Clock(order=clock.order or log.options.dates or "")
         own.numbers = clock.numbers if clock.numbers in (NUMBER, EXCEL) else ""
         seconds, _ = own.read(entries, column)
+        if bool(own.home) != bool(clock.home):
+            theirs, ours = ("dates", "no dates") if clock.home else ("no dates", "dates")
+            raise InputError(
+                f"{log.source} has {theirs} as its time, and the column '{column}' of "
+                f"{table.source} has {ours}. Write the times as the log does."
+            )
         if bool(own.zone) != bool(clock.zone):
             raise InputError(
                 f"Of {table.source} and {log.source}, only one gives its times with a zone. "
