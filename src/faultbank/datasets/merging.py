@@ -103,7 +103,7 @@ def _without_remnants(
     if lost:
         warn(
             f"{listing(lost)} was recorded on the plant as it used to be, and is forgotten with "
-            "that. To keep it, give its logs again with --labelled."
+            "that. To keep it, give its logs with --labelled in a second update."
         )
     parts = [part for part in parts if not np.isin(part.marks.names, lost).any()]
     return [part for part in parts if part.split], [part for part in parts if not part.split]

@@ -45,10 +45,21 @@ class _Event:
     start: Any
     end: Any = None
     readings: dict[str, _Reading] = field(default_factory=dict)
+    latest: str = ""  # the verdict of the last row, and
+    streak: int = 0  # in how many rows in succession it was given
+    settled: str = ""  # the last verdict that held for RECENT_ROWS
 
-    def record(self, ongoing: bool, highs: dict[str, float]) -> dict[str, Any]:
-        """Of the commonest verdict."""
-        name, reading = max(self.readings.items(), key=lambda item: item[1].course.rows)
+    def follow(self, names: Array) -> None:
+        starts = np.flatnonzero(np.r_[True, names[1:] != names[:-1]])
+        for name, rows in zip(names[starts], np.diff(starts, append=len(names)), strict=True):
+            self.streak = int(rows) + self.streak * (name == self.latest)
+            self.latest = name
+            self.settled = name if self.streak >= RECENT_ROWS else self.settled
+
+    def record(self, ongoing: bool, highs: dict[str, float], name: str = "") -> dict[str, Any]:
+        """Of the rows with that verdict, or else with the commonest."""
+        name = name or max(self.readings, key=lambda own: self.readings[own].course.rows)
+        reading = self.readings[name]
         now, trend = reading.course.now(ongoing), reading.course.trend(ongoing)
         high = highs.get(name) or highs.get(name.partition("+")[0])
         times = reading.course.reaching(high) if high and ongoing and trend == "growing" else ()
@@ -98,6 +109,7 @@ class EventList:
                 new = _Event(self._seen + int(own[start]), position, time[rows[0]])
                 event = self._open.setdefault(position, new)
                 event.end = time[rows[-1]]
+                event.follow(fault[rows])
                 for name in dict.fromkeys(fault[rows]):
                     said = rows[fault[rows] == name]
                     reading = event.readings.setdefault(name, _Reading())
@@ -106,10 +118,14 @@ class EventList:
                     self._close(position)
         self._seen += len(verdicts)
 
-    def table(self) -> pd.DataFrame:
+    def table(self, up_to_date: bool = False) -> pd.DataFrame:
+        """If `up_to_date`, an ongoing event goes by what it is now, and not by most of its past."""
         columns = ["start", "end", *["position"] * self._grid, "rows", "fault", "signals", "onset"]
         columns += [*_MEASURES, "trend", "ongoing", *_FORECAST]
-        ongoing = {event.order: event.record(True, self._highs) for event in self._open.values()}
+        ongoing = {
+            event.order: event.record(True, self._highs, event.settled if up_to_date else "")
+            for event in self._open.values()
+        }
         records = dict(sorted((self._closed | ongoing).items()))
         table = pd.DataFrame([*records.values()], columns=pd.Index(columns))
         for name in _FORECAST if len(table) else ():

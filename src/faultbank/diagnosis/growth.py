@@ -26,12 +26,12 @@ class Course:
 
     def now(self, ongoing: bool) -> Array:
         """Medians of the last rows; of more of them once it is over, to pass over a fading end."""
-        return np.asarray(np.median(self.last[-RECENT_ROWS * ongoing :], axis=0))
+        return np.asarray(np.median(self.last[-RECENT_ROWS:] if ongoing else self.last, axis=0))
 
     def trend(self, ongoing: bool) -> str:
         """Empty where it cannot be told."""
         _, size, low, high, _ = self.now(ongoing)
-        if np.isnan(size) or self.rows < 2 * self._skipped:
+        if np.isnan([size, low]).any() or self.rows < 2 * self._skipped:
             return ""
         _, before, low_before, high_before, _ = self._beginning
         if low > high_before or high < low_before:

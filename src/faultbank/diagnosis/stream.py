@@ -176,6 +176,10 @@ class Stream:
         if (treatment := self._model.layout.treatment) and treatment.every:
             self._state.treatment = treatment.start()
 
+    def warn_afresh(self) -> None:
+        """For faultbank's own commands: what a stream says only once may be said again."""
+        self._said.clear()
+
     def _expected_columns(
         self, parts: list[Array], extract: Extract, repeats: int
     ) -> dict[str, Array]:

@@ -76,11 +76,14 @@ def train_and_score(study: Study, dataset: Dataset, executor: Executor) -> Outco
 
 
 def train(study: Study, dataset: Dataset, executor: Executor) -> Training:
-    """A model whose estimators all keep the same false-alarm rate. The test split has no say."""
+    """A model whose estimators all keep the same false-alarm rate.
+
+    It holds two banks: one for use, fitted on all healthy rows, and one that the test split scores.
+    """
     study = dataset.completing(study)
     material = Material.of(study, dataset)
 
-    # What health and each fault look like in the residuals: with each fold left out, and with all.
+    # What health and each fault look like in the residuals: without each fold, as tested, for use.
     evidences = fit_evidence(material, study.alarms.longest_window, executor)
     *_, tested_evidence, evidence = evidences
 

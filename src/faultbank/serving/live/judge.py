@@ -49,6 +49,10 @@ class Judge:
         self._gatherer = gatherer_for(model, pace, source.vouches)
 
     @property
+    def signals(self) -> tuple[str, ...]:
+        return self._model.layout.suspects
+
+    @property
     def state(self) -> dict[str, Any]:
         return {
             "form": self._form,
@@ -68,6 +72,7 @@ class Judge:
         )
 
     def judge(self, delivery: Delivery) -> Iterator[Judged]:
+        self._stream.warn_afresh()
         for table in delivery.tables:
             self._form = _STAMPED
             yield from self._taken(table)

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import re
 import time
 from collections.abc import Callable, Iterator
@@ -22,24 +23,29 @@ from faultbank.storage.atomic import write_file
 _PATIENCE = 0.1  # seconds of one poll
 _REMINDER = 600.0  # seconds before the same kind of warning comes again
 _MOST_KINDS = 1000
+_AGEING = 1.25  # a growing event is told again each time that it has become this much longer
 _STATE_FORMAT = 1
 _CONNECTION_NEWS = re.compile(r"^Watching | is connected\.$| Trying again\.$")
 
 
 class EventNews:
-    """A row for an event when it begins, when its fault or its trend changes, and when it ends."""
+    """A row for an event when it begins, when its fault or its trend changes, and when it ends.
+
+    One that grows also gets a row now and then, for its forecast.
+    """
 
     def __init__(self, events: EventList) -> None:
         self.events, self.told = events, dict[str, list[str]]()
 
     def of(self, judged: Judged) -> pd.DataFrame:
         self.events.add(*judged)
-        table = self.events.table()
+        table = self.events.table(up_to_date=True)
         self.events.forget_closed()
         places = table["position"].astype(str) if "position" in table else [""] * len(table)
         news = []
-        for place, event in zip(places, table.itertuples(), strict=True):
-            now = [str(event.start), str(event.fault), str(event.trend)]
+        for place, rows, event in zip(places, table["rows"], table.itertuples(), strict=True):
+            age = int(math.log(rows, _AGEING)) if event.trend == "growing" else 0
+            now = [str(own) for own in (event.start, event.fault, event.trend, age)]
             news.append(self.told.pop(place, None) != now or not event.ongoing)
             self.told |= {place: now} if event.ongoing else {}
         return table.loc[news]
@@ -103,7 +109,10 @@ class Watcher:
 
     @contextlib.contextmanager
     def _warnings_said(self) -> Iterator[None]:
-        """Those that differ only in their numbers are of one kind, and are not repeated at once."""
+        """Those that differ only in their numbers are of one kind, and are not repeated at once.
+
+        The number in a signal's name does count.
+        """
         with collected_warnings() as messages:
             try:
                 yield
@@ -111,6 +120,7 @@ class Watcher:
                 now = time.monotonic()
                 for message in messages:
                     kind = re.sub(r"(?<![A-Za-z_])\d[\d.,]*", "0", message)
+                    kind += str([name for name in self.judge.signals if f"'{name}'" in message])
                     if _CONNECTION_NEWS.search(message):
                         self.say(message)
                     elif now - self._said.get(kind, -_REMINDER) >= _REMINDER:
