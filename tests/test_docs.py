@@ -72,6 +72,8 @@ def test_the_examples_run(page, cli, model_folder, faulty_log, monkeypatch):
         events = pd.read_csv("events.csv")
         assert events["fault"].tolist() == ["unknown", "temperature"]
         assert events["high_at"].notna().tolist() == [False, True]
+        late = pd.Timestamp(events["onset"][1]) - pd.Timestamp("2025-03-11 04:48")
+        assert abs(late) < pd.Timedelta("4h")
         assert Path("example/healthy.csv").read_text()[:109] in page.read_text()
 
 

@@ -185,6 +185,24 @@ def test_a_mean_that_settles_is_not_a_growing_fault(rows, growth, trend):
     assert list(events["trend"]) == [trend]
 
 
+@pytest.mark.parametrize(
+    ("corners", "slope", "doubt", "trend"),
+    [
+        ((1, 1.2, 1.4), 0.001, 0.5, "growing"),
+        ((-1.4, -1.2, -1), 0.001, 0.5, "shrinking"),
+        ((1, 1, 1), 0.001, 0.5, "steady"),
+        ((1, 2, 2), 0.0001, 0.1, "steady"),
+    ],
+)
+def test_an_ongoing_size_moves_only_if_its_slope_agrees(corners, slope, doubt, trend):
+    time = np.arange(400)
+    size = np.interp(time, (0, 200, 400), corners)
+    sizes = {"size": size, "size_low": size - doubt, "size_high": size + doubt, "slope": slope}
+    verdict = {"alarm": 1, "fault": "flow", "signals": "flow", "onset": 0}
+    events = faultbank.events(pd.DataFrame({"time": time, **verdict, **sizes}))
+    assert list(events["trend"]) == [trend]
+
+
 def test_events(model, healthy):
     log = biased(
         biased(healthy, "flow", 0.8, 100, 200), "level", -0.006 * np.arange(-350, 250), 350

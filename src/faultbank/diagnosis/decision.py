@@ -106,28 +106,39 @@ class Decision:
         stretch = 1 / np.maximum(1 - opinion.size * self._bend, _LEAST_TRUTH)
         sizes = opinion.size * stretch * self._unit
         unit = np.where(named, self._unit[first] * pick(stretch, first) ** 2, np.nan)
+        size = np.where(named, pick(sizes, first), np.nan)
+        slope = np.where(
+            self._recorded[first], np.nan, pick(opinion.slope, first) * unit / self.step
+        )
         return Verdicts(
             score,
             fault,
             second,
             probability,
-            np.where(named, pick(sizes, first), np.nan),
+            size,
             pick(opinion.spread, first) * calibrated.interval[first] * unit,
-            np.where(self._recorded[first], np.nan, pick(opinion.slope, first) * unit / self.step),
-            self._onsets(state, observed, fault),
+            slope,
+            self._onsets(state, observed, fault, size, slope),
             self._suspects(observed, fault, second),
             observed.outside,
             each,
             sizes,
         )
 
-    def _onsets(self, state: DecisionState, observed: Observed, fault: Array) -> Array:
-        """As the surest of the fault's filters has it, but no later than the verdict began."""
+    def _onsets(
+        self, state: DecisionState, observed: Observed, fault: Array, size: Array, slope: Array
+    ) -> Array:
+        """As the surest of the fault's filters has it, but no later than the verdict began.
+
+        A filter may remember an earlier fault's echo, so one that grows is dated no earlier than
+        the foot of its own line.
+        """
         onsets, named = np.full(len(fault), np.inf), np.flatnonzero(fault >= 0)
         readings = observed.clues.readings[named, fault[named]]
         surest = pick(readings, readings[:, :, ODDS].argmax(axis=1))
         now = observed.time[named // self.positions]
-        rows_ago = np.round((now - surest[:, ONSET]) / self.step)
+        foot = np.divide(size, slope, out=np.full(len(size), np.inf), where=size * slope > 0)
+        rows_ago = np.round(np.minimum(now - surest[:, ONSET], foot[named]) / self.step)
         onsets[named] = np.where(surest[:, ODDS] > 0, now - rows_ago * self.step, np.inf)
         grid = fault.reshape(len(observed.time), -1)
         began = beginnings(np.ascontiguousarray(observed.time), grid, state.fault, state.onset)

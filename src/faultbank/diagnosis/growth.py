@@ -8,6 +8,9 @@ from faultbank.numerics import Array
 
 RECENT_ROWS = 20
 _SETTLING_ROWS = 60  # a size without a slope is a fading mean, which climbs for about this long
+_LEAST_MOVE = 0.1  # of a size, which its slope must account for within the event
+_LEVELLED = 0.25  # of a size's move; a slope that accounts for less says that the move is over
+_BORNE_OUT = 0.5  # of the move that a slope implies, which the size must have made
 
 
 @dataclass
@@ -29,14 +32,20 @@ class Course:
         return np.asarray(np.median(self.last[-RECENT_ROWS:] if ongoing else self.last, axis=0))
 
     def trend(self, ongoing: bool) -> str:
-        """Empty where it cannot be told."""
-        _, size, low, high, _ = self.now(ongoing)
+        """Empty where it cannot be told. An ongoing size also has its slope as a witness."""
+        time, size, low, high, slope = self.now(ongoing)
         if np.isnan([size, low]).any() or self.rows < 2 * self._skipped:
             return ""
-        _, before, low_before, high_before, _ = self._beginning
-        if low > high_before or high < low_before:
-            return "growing" if abs(size) > abs(before) else "shrinking"
-        return "steady"
+        began, before, low_before, high_before, _ = self._beginning
+        moving = low > high_before or high < low_before
+        if ongoing and not np.isnan(slope):
+            implied = abs(slope) * (time - began)
+            moved = (size - before) * np.sign(slope)
+            borne_out = implied > _LEAST_MOVE * abs(size) and moved > _BORNE_OUT * implied
+            moving = borne_out or (moving and implied > _LEVELLED * moved > 0)
+        if not moving:
+            return "steady"
+        return "growing" if abs(size) > abs(before) else "shrinking"
 
     def reaching(self, level: float) -> tuple[float, float, float]:
         """When a growing size will be at `level`: on its course, at the earliest and latest.

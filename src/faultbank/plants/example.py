@@ -15,10 +15,10 @@ _BAD_SHARE = 0.001
 def example_exports() -> dict[str, pd.DataFrame]:
     """By file name: health; a leak that is mended and a sensor that drifts; and a new leak."""
     row = np.arange(2 * _DAY)
-    leak, drift = (row > 0.3 * _DAY) & (row < 0.9 * _DAY), np.maximum(row / _DAY - 1.3, 0)
+    leak, drift = (row > 0.3 * _DAY) & (row < 0.9 * _DAY), np.maximum(row / _DAY - 1.2, 0)
     return {
         "healthy.csv": _export("2025-03-03", np.zeros(3 * _DAY), 0.0, seed=0),
-        "later.csv": _export("2025-03-10", leak, 3.0 * drift, seed=1),
+        "later.csv": _export("2025-03-10", leak, 3.5 * drift, seed=1),
         "live.csv": _export("2025-03-17", np.arange(_DAY // 4) > _DAY // 8, 0.0, seed=2),
     }
 
