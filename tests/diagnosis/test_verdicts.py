@@ -203,6 +203,13 @@ def test_an_ongoing_size_moves_only_if_its_slope_agrees(corners, slope, doubt, t
     assert list(events["trend"]) == [trend]
 
 
+def test_an_event_names_the_signals_of_most_of_its_rows_and_not_of_its_tail():
+    sizes = dict.fromkeys(["size", "size_low", "size_high", "slope"], np.nan)
+    verdict = {"alarm": 1, "fault": "unknown", "signals": ["flow"] * 200 + ["level"] * 100}
+    events = faultbank.events(pd.DataFrame({"time": range(300), "onset": 0, **verdict, **sizes}))
+    assert list(events["signals"]) == ["flow"]
+
+
 def test_events(model, healthy):
     log = biased(
         biased(healthy, "flow", 0.8, 100, 200), "level", -0.006 * np.arange(-350, 250), 350

@@ -1,6 +1,6 @@
 """Verdicts as a list of events: a row for each unbroken alarm."""
 
-import statistics
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -28,14 +28,13 @@ class _Reading:
 
     course: Course = field(default_factory=Course)
     onset: Any = None
-    last_signals: list[str] = field(default_factory=list)
+    signals: dict[str, int] = field(default_factory=dict)  # in how many rows each entry stood
 
     def extend(self, measures: Array, signals: Array, onsets: Array) -> None:
         if self.course.rows < RECENT_ROWS:  # the onset is revised at first
             self.onset = onsets[: RECENT_ROWS - self.course.rows][-1]
         self.course.extend(measures)
-        kept = slice(-len(self.course.last), None)
-        self.last_signals = [*self.last_signals, *signals[kept]][kept]
+        self.signals = dict(Counter(self.signals) + Counter(signals))
 
 
 @dataclass
@@ -69,7 +68,7 @@ class _Event:
             "position": self.position,
             "rows": sum(each.course.rows for each in self.readings.values()),
             "fault": name,
-            "signals": statistics.mode(reading.last_signals),
+            "signals": max(reading.signals, key=reading.signals.__getitem__),
             "onset": reading.onset,
             **dict(zip(_MEASURES, now[1:], strict=True)),
             "trend": trend,

@@ -207,8 +207,8 @@ def event_table(model: Model, events: pd.DataFrame) -> pd.DataFrame:
             return str(event.trend)
         latest = "later" if pd.isna(event.high_at_latest) else moment(event.high_at_latest)
         high = next(f.high for f in model.monitor.faults if f.name == firsts[event.fault])
-        reaches = f"{fault_size(model, firsts[event.fault], high)} at {moment(event.high_at)}"
-        return f"{event.trend}\nto {reaches}\n({moment(event.high_at_earliest)} to {latest})"
+        reaches = f"{fault_size(model, firsts[event.fault], high)}\nat {moment(event.high_at)}"
+        return f"{event.trend}\nto {reaches}\n({moment(event.high_at_earliest)}\nto {latest})"
 
     return pd.DataFrame(
         {
@@ -219,7 +219,7 @@ def event_table(model: Model, events: pd.DataFrame) -> pd.DataFrame:
             "size": size(event),
             "trend": trend(event),
             "rows": f"{event.rows:,}",
-            "signals": event.signals,
+            "signals": event.signals.replace("+", "\n+"),
         }
         for event in events.itertuples()
     )
