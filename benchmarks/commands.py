@@ -150,7 +150,7 @@ def beside_a_large_request() -> Iterator[Row]:
         duration(busy.result()),
         f"{max(waits) / busy.result():.2f} x the time",
     )
-    yield Row("slowest small request meanwhile", "one of 500,000 rows", *times)
+    yield Row("slowest request beside a large one", "one of 500,000 rows", *times)
 
 
 def start_up() -> Iterator[Row]:
