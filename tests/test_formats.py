@@ -2,7 +2,10 @@
 
 They are from `faultbank run tests/formatN/study.toml` and the same for the other studies. Each
 log is a simulated test run, and its verdicts are those of the release that made the model. Each
-state is that of the MLP's stream after half of the log.
+state is that of the MLP's stream after half of the log. A trial is a longer log with long gaps,
+a spike, and taught and untaught faults; it holds the truth, and what the release said.
+
+Format 1 has code of its own, and gives exactly its verdicts. Later formats run on today's code.
 """
 
 import shutil
@@ -18,6 +21,8 @@ from tests.support import assert_same_verdicts
 
 MODELS = [(1, "model"), (1, "grid-model"), (2, "model"), (2, "grid-model")]
 MODELS += [(2, "logged-model"), (2, "equations-model"), (2, "treated-model")]
+TRIALS = ["model", "grid-model", "logged-model", "equations-model", "default-model"]
+KEPT = 0.97
 ESTIMATORS = [(*model, name) for model in MODELS for name in ("mlp", "glr", "threshold")]
 
 
@@ -51,6 +56,29 @@ def test_a_stream_goes_on_from_its_state_also_after_saving_again(version, name, 
     verdicts = faultbank.load(tmp_path / "again").stream(state=state).update(log[later])
     rest = expected[expected["time"] > log["time"][~later].max()]
     assert_same_verdicts(verdicts, rest, tolerance=1e-6)
+
+
+def assert_no_less_right(fault, said, truth):
+    right, was_right = fault.to_numpy() == truth.to_numpy(), (said == truth).to_numpy()
+    assert right[was_right].mean() >= KEPT
+    assert right.sum() >= was_right.sum()
+
+
+@pytest.mark.parametrize("estimator", ["mlp", "glr", "threshold"])
+@pytest.mark.parametrize("name", TRIALS)
+def test_a_model_of_format_2_stays_right_through_gaps_and_untaught_faults(name, estimator):
+    trial = pd.read_parquet(folder_of(2) / f"{name}-trial.parquet")
+    verdicts = faultbank.load(folder_of(2) / name).diagnose(trial, estimator)
+    assert_no_less_right(verdicts["fault"], trial[f"said.{estimator}"], trial["truth"])
+
+
+@pytest.mark.parametrize("name", TRIALS)
+def test_a_stream_of_format_2_goes_on_in_the_middle_of_a_fault(name):
+    trial = pd.read_parquet(folder_of(2) / f"{name}-trial.parquet")
+    rest = trial[trial["time"] > trial["time"].median()]
+    state = (folder_of(2) / f"{name}-trial-state.txt").read_text()
+    verdicts = faultbank.load(folder_of(2) / name).stream(state=state).update(rest)
+    assert_no_less_right(verdicts["fault"], rest["said.mlp"], rest["truth"])
 
 
 @pytest.mark.parametrize(("version", "name"), MODELS)
