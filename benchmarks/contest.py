@@ -11,12 +11,12 @@ from faultbank.datasets.executors import Executor
 from faultbank.datasets.generate import generate
 from faultbank.datasets.log_source import LogSource
 from faultbank.diagnosis.model import Model
+from faultbank.evaluation.fit_baselines import Baseline, fit_baselines
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
 from faultbank.reports.wording import ESTIMATORS
 from faultbank.studies.study_file import build_study
-from faultbank.training.fit_baselines import Baseline, fit_baselines
-from faultbank.training.stages import train
+from faultbank.training.train import train
 
 TITLES = {name: title for name, title in ESTIMATORS.items() if name != "window_glr"}  # 2-D only
 

@@ -14,7 +14,7 @@ from faultbank.datasets.plant_source import PlantSource
 from faultbank.datasets.run import random_stream
 from faultbank.faults.catalogue import Episode
 from faultbank.studies.study_file import read_study
-from faultbank.training.stages import run_study
+from faultbank.workflows.stages import run_study
 
 ESTIMATORS = ("mlp", "glr", "threshold")
 _UNSEEN = 99  # no stage of the pipeline draws from this stream

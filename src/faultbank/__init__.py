@@ -3,8 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from faultbank.errors import DataWarning, InputError
-from faultbank.manners import settings_kept
+from faultbank.core.errors import DataWarning, InputError
+from faultbank.core.logging_state import settings_kept
 
 if TYPE_CHECKING:
     from faultbank.api import fit, update

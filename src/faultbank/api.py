@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import pandas as pd
 
+from faultbank.core.errors import InputError, warn
+from faultbank.core.logging_state import settings_kept
 from faultbank.diagnosis.model import Model, load
-from faultbank.errors import InputError, warn
 from faultbank.logs.formats.detect import PathLike
 from faultbank.logs.table import Table
-from faultbank.manners import settings_kept
 
 if TYPE_CHECKING:
-    from faultbank.training.stages import Outcome
+    from faultbank.workflows.stages import Outcome
 
 Frames: TypeAlias = pd.DataFrame | Sequence[pd.DataFrame]
 
@@ -61,7 +61,7 @@ def fit(
     from faultbank.logs.maintenance import MaintenanceLog
     from faultbank.studies.matrices import keys_of
     from faultbank.studies.study_file import fit_study, read_equations
-    from faultbank.training.stages import run_study
+    from faultbank.workflows.stages import run_study
 
     healthy, recorded = _tables(frames, "healthy"), _labelled_tables(labelled)
     entries = None if labels is None else MaintenanceLog.of(Table.of(labels, "labels"))
@@ -105,7 +105,7 @@ def update(
     that argument maps its names to the frames. `model` itself does not change.
     """
     from faultbank.datasets.executors import Executor
-    from faultbank.training.update import Update
+    from faultbank.workflows.update import Update
 
     old = model if isinstance(model, Model) else load(model)
     logs = [*map(Table.of, log.values(), log)] if isinstance(log, Mapping) else _tables(log, "log")

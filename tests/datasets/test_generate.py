@@ -18,7 +18,7 @@ from faultbank.datasets.generate import generate, open_source
 from faultbank.datasets.log_source import LogSource
 from faultbank.logs.table import Table
 from faultbank.studies.study_file import build_study, read_study
-from faultbank.training.stages import train
+from faultbank.training.train import train
 from tests.support import BIN, FAULTBANK, INPUTS, OUTPUTS, free_port, running, tank_log, wait_until
 
 RUNS = 1200  # fourteen shards

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from faultbank.core.smoothing import fade
 from faultbank.evidence.probes import PROBES, SLOW, Probes
-from faultbank.smoothing import fade
 
 
 @pytest.mark.parametrize("kept", [[0, 1, 2, 3], [0, 2, 3]])

@@ -14,13 +14,14 @@ import scipy.signal
 import faultbank
 from benchmarks import physics
 from faultbank import InputError
+from faultbank.core.errors import DataWarning
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.generate import generate
 from faultbank.datasets.identification import Identified
 from faultbank.datasets.log_source import LogSource
 from faultbank.datasets.plant_source import PlantSource
 from faultbank.datasets.schedule import with_faults
-from faultbank.errors import DataWarning
+from faultbank.evaluation.isolability import isolability_table
 from faultbank.faults.catalogue import Episode
 from faultbank.logs.log import Log
 from faultbank.logs.table import Table
@@ -28,7 +29,6 @@ from faultbank.logs.tidy.clock import Clock
 from faultbank.residuals.bank import run_bank
 from faultbank.studies.matrices import keys_of
 from faultbank.studies.study_file import build_study
-from faultbank.training.isolability import isolability_table
 from tests.physical_plants import REACTOR, TANKS, parameter_fault
 from tests.support import QUICK, QUICK_FLAGS, assert_same_verdicts
 

@@ -7,7 +7,7 @@ import pytest
 import faultbank
 from faultbank import DataWarning, InputError
 from faultbank.datasets.executors import Executor
-from faultbank.training import sensors
+from faultbank.evaluation import sensor_table
 from tests.support import INPUTS, OUTPUTS, QUICK, THOROUGH, biased, strip_log, tank_log
 
 
@@ -153,7 +153,7 @@ def test_sensors_that_are_not_tried_go_by_one_that_is(model, monkeypatch):
         scale=evidence.view.scale,
     )
     hosts = [own.log for own in model.kept if own.split == "test"]
-    monkeypatch.setattr(sensors, "_MOST_SENSORS", 2)
-    table = sensors.sensor_table(model.monitor.as_tested(), subject, hosts, Executor())
+    monkeypatch.setattr(sensor_table, "_MOST_SENSORS", 2)
+    table = sensor_table.sensor_table(model.monitor.as_tested(), subject, hosts, Executor())
     assert (table["tried"].sum(), "tried" in known) == (2, False)
     np.testing.assert_allclose(table["smallest_step"], known["smallest_step"], rtol=0.35)

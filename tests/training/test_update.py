@@ -12,7 +12,7 @@ from faultbank import DataWarning, InputError
 from faultbank.datasets.dataset import Dataset
 from faultbank.logs.table import Table
 from faultbank.training import keeping
-from faultbank.training.update import Update
+from faultbank.workflows.update import Update
 from tests.support import INPUTS, QUICK, ROOT, biased, strip_log, tank_log
 
 TINY = {"dataset.runs": 30, "mlp.steps": 40, "limits.repeats": 1}

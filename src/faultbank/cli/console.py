@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator
 
 import pandas as pd
 
-from faultbank import manners
-from faultbank.passwords import redacted
+from faultbank.core import logging_state
+from faultbank.core.passwords import redacted
 
 COMPILING = "Compiling for this machine. That happens once, and takes up to a minute."
 warned: dict[str, None] = {}  # the warnings shown so far, in order
@@ -72,7 +72,7 @@ def set_up() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    manners.announce_compiling = functools.cache(lambda: say(COMPILING))
+    logging_state.announce_compiling = functools.cache(lambda: say(COMPILING))
     logging.setLogRecordFactory(_Record)
     sys.excepthook = lambda *error: say("".join(traceback.format_exception(*error)).rstrip())
 

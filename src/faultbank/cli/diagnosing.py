@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from typer import Argument, Option
 
 from faultbank.cli import console, options
-from faultbank.errors import listing
+from faultbank.core.errors import listing
 from faultbank.logs.options import ReadOptions
 from faultbank.logs.pieces import recordings_in_pieces
 from faultbank.logs.read import reading_ahead

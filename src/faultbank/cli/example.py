@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument
 
 from faultbank.cli import console
-from faultbank.errors import InputError
+from faultbank.core.errors import InputError
 from faultbank.storage.atomic import write_file
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from typer import Argument
 
 from faultbank.cli import console, options
-from faultbank.errors import InputError, collected_warnings, listing
+from faultbank.core.errors import InputError, collected_warnings, listing
 from faultbank.logs import health
 from faultbank.logs.log import Layout
 from faultbank.logs.names import unit_in

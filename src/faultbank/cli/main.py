@@ -20,7 +20,7 @@ from faultbank.cli import (
     updating,
     watching,
 )
-from faultbank.errors import DataWarning, InputError
+from faultbank.core.errors import DataWarning, InputError
 
 app = typer.Typer(
     no_args_is_help=True,

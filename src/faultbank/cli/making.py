@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from faultbank.cli import console
-from faultbank.errors import InputError
+from faultbank.core.errors import InputError
 from faultbank.storage.mlflow_store import check_name
 
 if TYPE_CHECKING:
     from faultbank.datasets.executors import Executor
     from faultbank.diagnosis.model import Model
-    from faultbank.training.stages import Outcome
+    from faultbank.workflows.stages import Outcome
 
 
 def make_model(

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
-from faultbank.errors import InputError
+from faultbank.core.errors import InputError
 from faultbank.logs.options import ReadOptions
 
 Estimator = Annotated[

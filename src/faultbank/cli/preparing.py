@@ -9,12 +9,12 @@ from typing import Annotated
 from typer import Argument, Option
 
 from faultbank.cli import options
+from faultbank.core.numerics import core_count
 from faultbank.logs.options import Needs, ReadOptions
 from faultbank.logs.prepared import prepared
 from faultbank.logs.read import read_logs
 from faultbank.logs.treating import Asked
 from faultbank.logs.write import csv_bytes
-from faultbank.numerics import core_count
 from faultbank.storage.atomic import replacing_file
 
 _CELLS_AT_ONCE = 1_000_000

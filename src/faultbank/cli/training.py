@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 from faultbank.cli import console, options
 from faultbank.cli.making import make_model
-from faultbank.errors import InputError
+from faultbank.core.errors import InputError
 from faultbank.logs.options import ReadOptions
 from faultbank.logs.write import csv_bytes
 from faultbank.storage.atomic import check_replaceable, write_file
@@ -19,7 +19,7 @@ from faultbank.storage.atomic import check_replaceable, write_file
 if TYPE_CHECKING:
     from faultbank.datasets.executors import Executor
     from faultbank.studies.study import Study
-    from faultbank.training.stages import Outcome
+    from faultbank.workflows.stages import Outcome
 
 
 @options.reads_logs
@@ -208,7 +208,7 @@ def train(
     Example: faultbank train turbine --dataset data/turbine --out models/turbine
     """
     from faultbank.datasets.dataset import Dataset
-    from faultbank.training.stages import train_and_score
+    from faultbank.workflows.stages import train_and_score
 
     chosen = _study(study, settings, seed=seed)
     if dataset is None:
@@ -231,8 +231,8 @@ def compare(
     from faultbank.datasets import executors
     from faultbank.datasets.dataset import Dataset
     from faultbank.diagnosis.model import load
-    from faultbank.training.compare import compare, comparison_table
-    from faultbank.training.fit_baselines import fit_baselines
+    from faultbank.evaluation.compare import compare, comparison_table
+    from faultbank.evaluation.fit_baselines import fit_baselines
 
     loaded, opened = [load(model) for model in models], Dataset.open(dataset)
     alarms = opened.study.alarms.model_copy(update={"rate": loaded[0].false_alarm_rate})
@@ -253,7 +253,7 @@ def _from_scratch(
 ) -> "Callable[[Executor], Outcome]":
     """Reads the logs now, so that bad input is reported before anything is written."""
     from faultbank.datasets.generate import open_source
-    from faultbank.training.stages import run_study
+    from faultbank.workflows.stages import run_study
 
     check_replaceable(out, "model")
     source = open_source(study)

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from faultbank.cli import console, options
 from faultbank.cli.making import make_model
-from faultbank.errors import InputError
+from faultbank.core.errors import InputError
 from faultbank.logs.options import ReadOptions
 from faultbank.storage.atomic import MANIFEST, check_replaceable
 
@@ -56,7 +56,7 @@ def update(
     from faultbank.logs.maintenance import read_entries
     from faultbank.logs.read import read_logs
     from faultbank.reports import wording
-    from faultbank.training.update import Update, study_to_update
+    from faultbank.workflows.update import Update, study_to_update
 
     old = load(model)
     study_to_update(old, forget_all)

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from typer import Argument, Option
 
 from faultbank.cli import console, options
-from faultbank.errors import InputError
+from faultbank.core.errors import InputError
 from faultbank.logs.options import ReadOptions
 
 if TYPE_CHECKING:

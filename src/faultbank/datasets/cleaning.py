@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from faultbank.errors import InputError, listing, tally_of, warn
+from faultbank.core.errors import InputError, listing, tally_of, warn
+from faultbank.core.numerics import Array
 from faultbank.logs import health
 from faultbank.logs.dropouts import find_dropouts
 from faultbank.logs.log import Extract, Layout, Log
 from faultbank.logs.table import Table
-from faultbank.numerics import Array
 from faultbank.residuals.channels import BRIDGED_ROWS
 
 FEWEST_ROWS = 120

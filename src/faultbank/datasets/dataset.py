@@ -7,10 +7,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from faultbank.core.errors import InputError
+from faultbank.core.numerics import Array
 from faultbank.datasets import shards
 from faultbank.datasets.run import Run, Subject
-from faultbank.errors import InputError
-from faultbank.numerics import Array
 from faultbank.storage.atomic import recover
 from faultbank.storage.manifest import read_checked, read_manifest
 from faultbank.storage.place import Place

@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from faultbank.core.errors import InputError, warn
+from faultbank.core.numerics import core_count
 from faultbank.datasets.run import Subject
-from faultbank.errors import InputError, warn
-from faultbank.numerics import core_count
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")

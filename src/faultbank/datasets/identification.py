@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from faultbank.core.errors import InputError
+from faultbank.core.numerics import Array
 from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.physics_banks import with_physics
 from faultbank.datasets.references import SPARE, references
 from faultbank.datasets.run import FOLDS, TEST, Run, Subject, random_stream
-from faultbank.errors import InputError
 from faultbank.faults.inject import drifted
 from faultbank.identify.grey_box import GreyBox
 from faultbank.logs.health import fill_gaps
 from faultbank.logs.log import Log
 from faultbank.logs.sampling import between
-from faultbank.numerics import Array
 from faultbank.residuals.bank import Bank, run_bank
 from faultbank.residuals.channels import BRIDGED_ROWS
 from faultbank.residuals.fit_grid_bank import fit_grid_banks

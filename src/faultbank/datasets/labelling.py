@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from faultbank.errors import InputError, listing, warn
+from faultbank.core.errors import InputError, listing, warn
+from faultbank.core.numerics import Array
 from faultbank.faults.catalogue import HEALTHY, SLOTS, Fault, Labels
 from faultbank.logs.log import Extract, Layout
 from faultbank.logs.maintenance import MaintenanceLog, names_in
 from faultbank.logs.table import Table
-from faultbank.numerics import Array
 
 UNSURE = ""  # a row that is learned neither as healthy nor as faulty
 FEWEST_FAULTY_ROWS = 25

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from faultbank.core.errors import InputError, listing
+from faultbank.core.numerics import Array
 from faultbank.datasets.physics import Physics, gapless
-from faultbank.errors import InputError, listing
 from faultbank.faults.catalogue import changed
 from faultbank.faults.strangers import wandering
 from faultbank.logs.log import Log
-from faultbank.numerics import Array
 
 _SIDE_EFFECT = 0.7  # on an output that the equations leave out, relative to that on their own
 _MOST_TAKEN = 1.2  # the share of the effect that an output which they read may take on itself

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from faultbank.errors import InputError, listing
+from faultbank.core.errors import InputError, listing
 from faultbank.logs.log import Layout
 from faultbank.logs.roles import choose_layout
 from faultbank.logs.table import Table

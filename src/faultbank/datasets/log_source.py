@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from faultbank.core.errors import InputError
+from faultbank.core.numerics import Array
 from faultbank.datasets import taught_faults
 from faultbank.datasets.calendar import with_calendar
 from faultbank.datasets.cutting import SHORTEST_STRETCH, cut
@@ -19,14 +21,12 @@ from faultbank.datasets.run import (
     random_stream,
 )
 from faultbank.datasets.schedule import Schedule, with_faults
-from faultbank.errors import InputError
 from faultbank.logs.log import Log
 from faultbank.logs.maintenance import MaintenanceLog
 from faultbank.logs.options import Needs, ReadOptions
 from faultbank.logs.read import read_logs
 from faultbank.logs.table import Table
 from faultbank.logs.thinning import read_thinned, thinned
-from faultbank.numerics import Array
 from faultbank.studies.study import FaultSettings, Study, file_and_name
 
 _DRIFT = 0.5  # of LOW, by which a sound sensor may be off

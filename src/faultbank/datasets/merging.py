@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from faultbank.core.errors import InputError, listing, warn
 from faultbank.datasets.cleaning import FEWEST_ROWS
 from faultbank.datasets.cutting import cut
 from faultbank.datasets.labelling import FEWEST_FAULTY_ROWS, Marks, labels_of, recorded_faults
@@ -15,7 +16,6 @@ from faultbank.datasets.run import FOLDS, SPLIT_CYCLE, TEST, TRAIN, Run
 from faultbank.diagnosis.kept import KeptStretch
 from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.monitor import Monitor
-from faultbank.errors import InputError, listing, warn
 from faultbank.faults.catalogue import HEALTHY
 from faultbank.logs.log import Layout, Log
 from faultbank.logs.table import key_of

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from faultbank.errors import InputError, listing, suggestion, warn
+from faultbank.core.errors import InputError, listing, suggestion, warn
+from faultbank.core.numerics import Array
 from faultbank.faults.catalogue import changed
 from faultbank.identify.grey_box import GreyBox, Record, fit_grey_box
 from faultbank.logs.log import Layout, Log
 from faultbank.logs.sampling import Sampling
-from faultbank.numerics import Array
 from faultbank.studies.equations import Stated
 from faultbank.studies.matrices import offset_name
 from faultbank.studies.study import Study

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.physics import Physics
 from faultbank.identify.forest import Forest
 from faultbank.identify.grey_box import GreyBox, Record, refit_grey_box
 from faultbank.logs.log import Log
-from faultbank.numerics import Array
 from faultbank.residuals.bank import run_bank
 from faultbank.residuals.channels import best_channels
 from faultbank.residuals.fit_physics_bank import Designer

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from faultbank.core.errors import InputError
 from faultbank.datasets import taught_faults
 from faultbank.datasets.physics import Physics
 from faultbank.datasets.run import FOLDS, Run, Subject, random_stream
 from faultbank.datasets.schedule import Schedule, with_faults
-from faultbank.errors import InputError
 from faultbank.faults.catalogue import Episode, Labels
 from faultbank.logs.log import Layout, Log
 from faultbank.logs.sampling import Sampling

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from faultbank.core.errors import InputError, listing, tally_of, warn
+from faultbank.core.numerics import Array
 from faultbank.datasets import labelling
 from faultbank.datasets.cleaning import FEWEST_ROWS, cleaned, useful_signals
 from faultbank.datasets.labelling import UNSURE, Marks
 from faultbank.datasets.layouts import first_layout, narrowed_treatment
-from faultbank.errors import InputError, listing, tally_of, warn
 from faultbank.faults.catalogue import HEALTHY, Fault, Labels
 from faultbank.logs import treated
 from faultbank.logs.log import Extract, Layout, Log
@@ -18,7 +19,6 @@ from faultbank.logs.sampling import Sampling, between
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.shapes import tidied
-from faultbank.numerics import Array
 from faultbank.studies.equations import EquationSettings
 from faultbank.studies.study import LogSettings
 

@@ -7,15 +7,15 @@ from pathlib import PurePath
 
 import numpy as np
 
+from faultbank.core.errors import InputError, warn
+from faultbank.core.numerics import Array
 from faultbank.datasets.labelling import HEALTHY_WORDS, UNSURE, Marks
 from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.stream import Piece
-from faultbank.errors import InputError, warn
 from faultbank.estimators.verdicts import NO_FAULT
 from faultbank.faults.catalogue import HEALTHY, UNKNOWN
 from faultbank.logs.maintenance import MaintenanceLog, names_in
 from faultbank.logs.table import Table
-from faultbank.numerics import Array
 
 _ROUNDING = 0.25  # of a step; a spreadsheet may have rounded the times
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.datasets.physics import Physics
 from faultbank.faults.catalogue import Fault, Labels
 from faultbank.logs.log import Layout, Log
 from faultbank.logs.sampling import Sampling
-from faultbank.numerics import Array
 
 TRAIN, CALIBRATION, TEST = "train", "calibration", "test"
 # Training has both ends of a log, so that the model knows the plant as it was most recently.

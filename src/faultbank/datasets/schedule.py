@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.datasets.laying import with_parameter_faults
 from faultbank.datasets.run import SPLIT_CYCLE, Subject
 from faultbank.faults.catalogue import Episode, Fault, Labels, draw_episode
 from faultbank.faults.inject import inject
 from faultbank.logs.log import Log
-from faultbank.numerics import Array
 from faultbank.studies.study import DatasetSettings
 
 _CELL_BUDGET = 2_500_000

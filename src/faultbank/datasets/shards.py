@@ -10,11 +10,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from faultbank.core.numerics import Array
 from faultbank.datasets.run import Run, Subject
 from faultbank.diagnosis.table import joined_names
 from faultbank.faults.catalogue import HEALTHY, SLOTS, Labels
 from faultbank.logs.log import Log
-from faultbank.numerics import Array
 
 _PER_RUN = {
     "run": "number",

@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from faultbank.errors import InputError, listing, suggestion
+from faultbank.core.errors import InputError, listing, suggestion
+from faultbank.core.numerics import Array
 from faultbank.faults.catalogue import HEALTHY, UNKNOWN, Fault
 from faultbank.logs.log import Layout
-from faultbank.numerics import Array
 from faultbank.studies.study import FaultSettings
 
 _DEFAULT_SIZES = {

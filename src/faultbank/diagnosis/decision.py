@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from faultbank.core.kernels import kernel, row_maximum
+from faultbank.core.numerics import Array, row_sum
+from faultbank.core.smoothing import fade
 from faultbank.estimators.alarm import HYSTERESIS, AlarmState, pooled_strength
 from faultbank.estimators.calibration import Calibrated
 from faultbank.estimators.opinion import Opinion, pick
@@ -13,9 +16,6 @@ from faultbank.estimators.verdicts import NO_FAULT, SUSPECTS, UNKNOWN_FAULT, Ver
 from faultbank.evidence.clues import LONG, MIDDLE, Clues
 from faultbank.evidence.filters import ODDS, ONSET
 from faultbank.faults.catalogue import Fault
-from faultbank.kernels import kernel, row_maximum
-from faultbank.numerics import Array, row_sum
-from faultbank.smoothing import fade
 
 _ESTRANGED = 0.15  # the lead of `unknown`, over two long memories, from which it holds
 _AS_RESTLESS = 0.4  # of the most restless signal's activity, from which another is listed too

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from faultbank.numerics import Array
+from faultbank.core.numerics import Array
 
 _MARGIN = 0.1  # of an input's range
 _FURTHER = 1.25  # than the furthest training row, in Mahalanobis distance

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from faultbank.core.numerics import Array
 from faultbank.diagnosis.growth import RECENT_ROWS, Course
 from faultbank.faults.catalogue import Fault
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
-from faultbank.numerics import Array
 
 if TYPE_CHECKING:
     from faultbank.diagnosis.model import Model

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.estimators.verdicts import Diagnosis, Verdicts
 from faultbank.faults.catalogue import Fault
-from faultbank.numerics import Array
 
 _BAND = 3.0  # of the model's usual error
 

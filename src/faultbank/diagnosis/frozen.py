@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from faultbank.kernels import kernel
-from faultbank.numerics import Array
+from faultbank.core.kernels import kernel
+from faultbank.core.numerics import Array
 
 _NOISY = 10  # a sensor that never repeats a value more often than this in health is watched
 _MARGIN = 5  # it is frozen after so many times its longest healthy repeat,

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from faultbank.numerics import Array
+from faultbank.core.numerics import Array
 
 RECENT_ROWS = 20
 _SETTLING_ROWS = 60  # a size without a slope is a fading mean, which climbs for about this long

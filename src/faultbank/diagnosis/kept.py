@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.faults.catalogue import Labels
 from faultbank.logs.log import Log
-from faultbank.numerics import Array
 
 
 @dataclass(frozen=True)

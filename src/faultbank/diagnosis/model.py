@@ -11,16 +11,16 @@ from typing import Any
 
 import pandas as pd
 
+from faultbank.core.errors import InputError
+from faultbank.core.numerics import Array
 from faultbank.diagnosis.flavor_files import flavor_files
 from faultbank.diagnosis.kept import KeptStretch
 from faultbank.diagnosis.monitor import Monitor
 from faultbank.diagnosis.monitoring import Monitoring
 from faultbank.diagnosis.stream import Diagnoser, Stream
-from faultbank.errors import InputError
 from faultbank.logs.formats.detect import PathLike
 from faultbank.logs.log import Layout
 from faultbank.logs.options import Needs
-from faultbank.numerics import Array
 from faultbank.storage import mlflow_store, tree
 from faultbank.storage.atomic import MANIFEST, recover, replacing_folder
 from faultbank.storage.manifest import digest, manifest_bytes, read_checked, read_manifest

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from faultbank.core.numerics import Array, prefetched
 from faultbank.diagnosis.decision import Decision, DecisionState, Observed
 from faultbank.diagnosis.envelope import Envelope
 from faultbank.diagnosis.frozen import FrozenCheck, FrozenState
@@ -21,7 +22,6 @@ from faultbank.evidence.portraits import Portraits
 from faultbank.faults.catalogue import Fault
 from faultbank.logs.log import Log, Moved
 from faultbank.logs.sampling import Sampling
-from faultbank.numerics import Array, prefetched
 from faultbank.residuals.bank import Bank, BankState, observe
 from faultbank.residuals.channels import best_channels
 from faultbank.residuals.spread import WIDEST

@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
+from faultbank.core.numerics import Array
 from faultbank.estimators.verdicts import Diagnosis
 from faultbank.faults.catalogue import Fault
 from faultbank.logs.log import Log
 from faultbank.logs.sampling import Sampling
-from faultbank.numerics import Array
 
 
 class Range(Protocol):

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from faultbank.core.errors import InputError, listing, tally_of, warn
+from faultbank.core.numerics import Array
 from faultbank.diagnosis.expectation import expectation
 from faultbank.diagnosis.monitoring import Monitoring
 from faultbank.diagnosis.table import verdict_columns
-from faultbank.errors import InputError, listing, tally_of, warn
 from faultbank.estimators.verdicts import Diagnosis, Verdicts
 from faultbank.logs import treated
 from faultbank.logs.log import Extract, Layout, Log
@@ -19,7 +20,6 @@ from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.shapes import tidied
 from faultbank.logs.tidy.treatment import TreatmentState
-from faultbank.numerics import Array
 from faultbank.storage.token import from_token, to_token
 
 _DEAD_AFTER = 30  # rows without a value

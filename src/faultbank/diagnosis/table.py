@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from faultbank.core.numerics import Array, group_rows
 from faultbank.estimators.verdicts import NO_FAULT, Verdicts
 from faultbank.faults.catalogue import HEALTHY, UNKNOWN, Fault
-from faultbank.numerics import Array, group_rows
 
 
 def verdict_columns(

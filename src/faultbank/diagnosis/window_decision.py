@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.diagnosis.decision import Observed, beginnings
 from faultbank.estimators.opinion import pick
 from faultbank.estimators.verdicts import NO_FAULT, SUSPECTS, Verdicts
 from faultbank.estimators.window import WindowDetector
 from faultbank.faults.catalogue import Fault
-from faultbank.numerics import Array
 
 
 @dataclass

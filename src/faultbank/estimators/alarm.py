@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from faultbank.core.kernels import kernel
+from faultbank.core.numerics import Array
+from faultbank.core.smoothing import fade
 from faultbank.estimators.opinion import Opinion
 from faultbank.evidence.clues import ENERGY, LONG, Clues
-from faultbank.kernels import kernel
-from faultbank.numerics import Array
-from faultbank.smoothing import fade
 
 HYSTERESIS = 1.3  # about the scatter of a score at its limit
 _HOLD = 4  # rows; one or two below the limit are noise

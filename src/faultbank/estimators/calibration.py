@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from faultbank.core.kernels import row_maximum
+from faultbank.core.numerics import Array, row_sum
 from faultbank.estimators.glr import Glr
 from faultbank.estimators.mlp import Mlp
 from faultbank.estimators.opinion import Opinion, Sample, pick
 from faultbank.estimators.threshold import Threshold
 from faultbank.estimators.verdicts import NO_FAULT
-from faultbank.kernels import row_maximum
-from faultbank.numerics import Array, row_sum
 
 Estimator = Mlp | Glr | Threshold
 

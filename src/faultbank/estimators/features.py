@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from faultbank.core.kernels import inlined, kernel
+from faultbank.core.numerics import Array
 from faultbank.evidence import clues as told
 from faultbank.evidence import filters, portraits
 from faultbank.evidence.clues import MEMORIES, MIDDLE, Clues
 from faultbank.evidence.probes import APART, PROBES, SLOW
-from faultbank.kernels import inlined, kernel
-from faultbank.numerics import Array
 
 SIZES, SLOPES = 2 * PROBES + MEMORIES, PROBES  # the estimates that the network blends
 _PER_PROBE, _PER_MEMORY, _OTHERS = 12, 12, 8  # how many features `_inputs` writes

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from faultbank.core.kernels import row_maximum
+from faultbank.core.numerics import Array
 from faultbank.estimators.misfit import Misfit
 from faultbank.estimators.opinion import NEGLIGIBLE, Opinion, Sample, healthy_level
 from faultbank.evidence import portraits
@@ -11,8 +13,6 @@ from faultbank.evidence.clues import LIKELIHOOD, LONG, MATCH, MIDDLE, Clues
 from faultbank.evidence.filters import DEVIATION, GROWTH, SIZE, SLOPE
 from faultbank.evidence.probes import APART, SLOW
 from faultbank.evidence.view import View
-from faultbank.kernels import row_maximum
-from faultbank.numerics import Array
 
 _LIKELIHOOD_WEIGHT = 3.0  # against log z; a fault that departs widely pays much in it
 _STEEPNESS = 10  # log odds per log z: a fault that fits a tenth better is clearly likelier

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from faultbank.core.kernels import row_maximum
+from faultbank.core.numerics import Array
 from faultbank.estimators.opinion import LEAST_LEVEL, Sample, healthy_level, pick
 from faultbank.evidence.clues import (
     BESIDE,
@@ -21,8 +23,6 @@ from faultbank.evidence.clues import (
     Clues,
 )
 from faultbank.faults.catalogue import Fault
-from faultbank.kernels import row_maximum
-from faultbank.numerics import Array
 
 _SLACK = 0.3  # no signature is exact: a fault may leave this share of what it explains
 _PLAIN = 2.0  # the misfit, in healthy high levels, from which a fault's name is withheld

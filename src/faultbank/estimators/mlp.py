@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from faultbank.core.kernels import kernel, row_maximum
+from faultbank.core.numerics import Array, row_sum
 from faultbank.estimators.features import SIZES, network_inputs
 from faultbank.estimators.opinion import Opinion
 from faultbank.evidence.clues import Clues
 from faultbank.evidence.portraits import UNTAUGHT
-from faultbank.kernels import kernel, row_maximum
-from faultbank.numerics import Array, row_sum
 
 Tensor = Any  # a NumPy array here, and a torch tensor in training
 # The outputs. First three logits: of the fault against health, of something untaught that comes

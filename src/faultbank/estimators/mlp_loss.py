@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch.nn import functional
 
+from faultbank.core.numerics import Array
 from faultbank.estimators.features import SURE, network_inputs
 from faultbank.estimators.mlp import NAMING, SMALL, sizing
 from faultbank.estimators.opinion import Sample
 from faultbank.estimators.verdicts import NO_FAULT, UNKNOWN_FAULT
 from faultbank.evidence.evidence import Evidence
-from faultbank.numerics import Array
 
 # On a real plant, tomorrow is unlike the runs, and the filters carry over better than what the
 # network finds in them. So it pays for each squared logit and each relative size that it departs

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from faultbank.settings import Settings
+from faultbank.core.settings import Settings
 
 Width = Annotated[int, Field(ge=1, le=2048)]
 Layers = Annotated[tuple[Width, ...], Field(min_length=1, max_length=8)]

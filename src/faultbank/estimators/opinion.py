@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.evidence.clues import Clues
-from faultbank.numerics import Array
 
 NEGLIGIBLE = 0.1  # of a statistic's healthy level; below it, differences are not to name a fault
 LEAST_LEVEL = 1e-6  # so that a statistic which never moves in health can be divided by

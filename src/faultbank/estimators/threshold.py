@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from faultbank.core.kernels import row_maximum
+from faultbank.core.numerics import Array
 from faultbank.estimators.misfit import Misfit
 from faultbank.estimators.opinion import NEGLIGIBLE, Opinion, Sample
 from faultbank.evidence.clues import LEVEL, MIDDLE, Clues
 from faultbank.evidence.evidence import Evidence
 from faultbank.faults.catalogue import Fault
-from faultbank.kernels import row_maximum
-from faultbank.numerics import Array
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch.optim.adamw import adamw
 
+from faultbank.core.numerics import Array
 from faultbank.estimators.features import SIZES, SLOPES
 from faultbank.estimators.mlp import SCALAR_OUTPUTS, Mlp
 from faultbank.estimators.mlp_loss import Batch, loss_of, tensors_of
 from faultbank.estimators.opinion import Sample
 from faultbank.evidence.evidence import Evidence
-from faultbank.numerics import Array
 
 _PAIRS_PER_BATCH = 1536  # of cell and fault
 _FEWEST_CANDIDATES = 3  # with fewer, a batch has no more cells

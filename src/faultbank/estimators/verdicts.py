@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from faultbank.numerics import Array
+from faultbank.core.numerics import Array
 from faultbank.residuals.scaling import Scaling
 
 NO_FAULT, UNKNOWN_FAULT = -1, -2

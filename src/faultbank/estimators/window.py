@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from faultbank.core.numerics import Array
 from faultbank.faults.catalogue import Fault
-from faultbank.numerics import Array
 from faultbank.residuals.glr_2d import WindowGlr
 from faultbank.residuals.grid_banks import KalmanGridBank
 

@@ -1,1 +1,1 @@
-"""Metrics and baselines: numbers only."""
+"""Numbers that say how well a model does: metrics, baselines, and the smallest faults."""

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from faultbank.core.numerics import Array
+from faultbank.core.smoothing import fading_mean
 from faultbank.evaluation.sensors import Judgement, Sensors, running_mean
 from faultbank.identify.regressors import with_neighbours
-from faultbank.numerics import Array
-from faultbank.smoothing import fading_mean
 
 _EXPLAINED = 0.9
 

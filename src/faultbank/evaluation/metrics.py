@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from faultbank.core.numerics import Array
 from faultbank.estimators.verdicts import NO_FAULT, Verdicts
 from faultbank.faults.catalogue import HEALTHY, UNKNOWN, Labels
-from faultbank.numerics import Array
 
 _RESAMPLES = 400
 _POINTS_PER_RUN = 12

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from faultbank.core.numerics import Array
 from faultbank.evaluation.sensors import Judgement, Sensors, running_mean
 from faultbank.identify.ensemble import TIME_CONSTANTS, filtered, fresh_filters
 from faultbank.identify.regressors import with_neighbours
-from faultbank.numerics import Array
 
 _REMEMBERED_ROWS = 1000
 _BANDWIDTH = 0.3  # of the kernel, in standard deviations

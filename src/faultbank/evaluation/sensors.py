@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from faultbank.core.numerics import Array
+from faultbank.core.smoothing import fading_mean, hold
 from faultbank.estimators.verdicts import UNKNOWN_FAULT
 from faultbank.faults.catalogue import Fault
-from faultbank.numerics import Array
-from faultbank.smoothing import fading_mean, hold
 
 
 class Judgement(NamedTuple):

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from faultbank.core.kernels import inlined, kernel
+from faultbank.core.numerics import Array
 from faultbank.evidence import clues
 from faultbank.evidence.filters import DEVIATION, SIZE
 from faultbank.evidence.probes import PROBES
-from faultbank.kernels import inlined, kernel
-from faultbank.numerics import Array
 
 _LEAST_CARRIER = 1e-4  # squared, in its usual size: a gain's size is not read off a signal at 0
 _LEAST_ANGLE = 1e-3  # its squared sine, between two signatures that are told apart

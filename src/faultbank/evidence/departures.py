@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from faultbank.core.kernels import kernel
+from faultbank.core.numerics import Array
+from faultbank.core.smoothing import fading_mean
 from faultbank.evidence.clues import MEMORIES, SHORT
 from faultbank.evidence.gaussians import behind_the_best
 from faultbank.evidence.view import View
 from faultbank.evidence.whitening import whitener
 from faultbank.faults.catalogue import Labels
-from faultbank.kernels import kernel
-from faultbank.numerics import Array
-from faultbank.smoothing import fading_mean
 
 
 def departure_sums(

@@ -8,7 +8,7 @@ inputs: where there are some, they explain the plant's state, and a slow error i
 
 import numpy as np
 
-from faultbank.numerics import Array
+from faultbank.core.numerics import Array
 
 _BLOCKS = 4  # the quarters of the logs
 _AHEAD = 80.0  # the variance to come, over that between blocks, where that is all of the variance

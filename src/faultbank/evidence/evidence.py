@@ -6,6 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from faultbank.core.kernels import row_maximum
+from faultbank.core.numerics import Array
+from faultbank.core.smoothing import fade, fresh_means
 from faultbank.evidence import clues
 from faultbank.evidence.clues import LONG, MEMORIES, MIDDLE, SHORT, Clues
 from faultbank.evidence.contrasts import beside_rivals, fill_means, level_moves, strongest_rivals
@@ -19,11 +22,8 @@ from faultbank.evidence.probes import APART, PROBES, SLOW, Probes
 from faultbank.evidence.view import Series, View, ViewState
 from faultbank.evidence.whitening import by_position
 from faultbank.identify.regressors import with_neighbours
-from faultbank.kernels import row_maximum
 from faultbank.logs.log import Log
 from faultbank.logs.sampling import Sampling
-from faultbank.numerics import Array
-from faultbank.smoothing import fade, fresh_means
 
 _LOUDEST_CHANGE = 16.0  # in healthy variances: capped, so that a fault's onset is soon forgotten
 _HISTORY_MEMORY = 4  # in long memories

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.evidence.error_model import ErrorModel
 from faultbank.evidence.filters import (
     GROWING,
@@ -15,7 +16,6 @@ from faultbank.evidence.filters import (
     in_blocks,
     run_filters,
 )
-from faultbank.numerics import Array
 
 # How often each is expected within the horizon. A jump is rare, or every manoeuvre would be one.
 # So is a steady fault that turns to growing, or its size would follow every slow error.

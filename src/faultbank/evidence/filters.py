@@ -13,9 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from faultbank.evidence.error_model import COMPONENTS, ErrorModel
-from faultbank.kernels import kernel, merged
-from faultbank.lanes import (
+from faultbank.core.kernels import kernel, merged
+from faultbank.core.numerics import Array
+from faultbank.core.simd import (
     LANES,
     Lanes,
     absolute,
@@ -32,7 +32,7 @@ from faultbank.lanes import (
     sqrt,
     where,
 )
-from faultbank.numerics import Array
+from faultbank.evidence.error_model import COMPONENTS, ErrorModel
 
 HEALTH, STEADY, GROWING, MODES = range(4)
 # Health has only the error's components as states, a steady fault the size too, and so on.

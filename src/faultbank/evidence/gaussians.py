@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.evidence.whitening import whitener
-from faultbank.numerics import Array
 
 
 @dataclass(frozen=True)

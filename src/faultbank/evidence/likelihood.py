@@ -5,9 +5,9 @@ The first two classes are what such a fault must beat: health, and the additive 
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.evidence.gaussians import Gaussians, behind_the_best, leaning, mean_and_covariance
 from faultbank.evidence.whitening import floored
-from faultbank.numerics import Array
 
 _OWN_SHARE = 1e-3  # small, because faults show in the directions that health hardly takes
 

@@ -7,14 +7,14 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from faultbank.core.numerics import Array
+from faultbank.core.smoothing import fade, fading_mean, fresh_means
 from faultbank.evidence.clues import MEMORIES, SHORT
 from faultbank.evidence.probes import Probes
 from faultbank.evidence.view import View
 from faultbank.evidence.whitening import OWN_SHARE, floored, whitener
 from faultbank.faults.catalogue import Labels
 from faultbank.identify.regressors import with_neighbours
-from faultbank.numerics import Array
-from faultbank.smoothing import fade, fading_mean, fresh_means
 
 _TERMS = 3  # of a fault's effect: as it stands, its change, and what a lag has yet to follow
 _LAG = 8.0  # rows

@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from faultbank.core.numerics import Array
+from faultbank.core.smoothing import fade
 from faultbank.evidence.gaussians import Gaussians, behind_the_best
 from faultbank.evidence.traits import Traits, TraitState
-from faultbank.numerics import Array
-from faultbank.smoothing import fade
 
 # What is said of each fault, from the summary over each memory.
 (

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from faultbank.core.numerics import Array, group_rows
 from faultbank.evidence.whitening import by_position, floored, whitener
-from faultbank.numerics import Array, group_rows
 
 SLOW = 0  # for a fault that lasts: Σ is that of the longest means
 QUICK = 1  # for one that jumps: Σ is that of the changes from row to row

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from faultbank.numerics import Array
-from faultbank.smoothing import fade
+from faultbank.core.numerics import Array
+from faultbank.core.smoothing import fade
 
 _LINEAR_LEVELS = 4.0  # healthy deviations; beyond them a level counts by its logarithm
 _QUIETEST = 0.05  # of a healthy variance, added before the logarithm

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from faultbank.core.numerics import Array
+from faultbank.core.smoothing import fade, hold
 from faultbank.faults.catalogue import Fault
 from faultbank.identify.regressors import with_neighbours
-from faultbank.numerics import Array
 from faultbank.residuals.channels import BRIDGED_ROWS
-from faultbank.smoothing import fade, hold
 
 REACH = 2  # on a grid, a cell sees this many neighbours on each side
 _RATE_MEMORIES = 2.0, 8.0  # rows: a signal's rate is the difference of these two means

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from faultbank.numerics import Array
+from faultbank.core.numerics import Array
 
 OWN_SHARE = 0.01  # of each channel's variance, taken to be shared with no other
 _QUIETEST = 1e-4  # no residual is trusted below this, in its signal's standard deviations

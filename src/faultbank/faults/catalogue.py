@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from faultbank.numerics import Array
+from faultbank.core.numerics import Array
 
 HEALTHY, UNKNOWN = "healthy", "unknown"
 SENSOR_KINDS = ("bias", "gain", "stuck", "noise")

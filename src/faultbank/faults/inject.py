@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.faults.catalogue import Episode, Fault
-from faultbank.numerics import Array
 
 
 def inject(values: Array, fault: Fault, episode: Episode, rng: np.random.Generator) -> Array:

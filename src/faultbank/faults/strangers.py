@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.signal
 
-from faultbank.numerics import Array
+from faultbank.core.numerics import Array
 
 _LASTING = 0.6  # the share that never end
 _SPAN = 8.0  # the largest stranger, in multiples of the smallest

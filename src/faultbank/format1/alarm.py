@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from faultbank.kernels import kernel, row_maximum
-from faultbank.numerics import Array
+from faultbank.core.kernels import kernel, row_maximum
+from faultbank.core.numerics import Array
 
 HYSTERESIS = 1.3
 _HOLD = 4

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.format1.signal_bank import SignalBank, SignalBankState
 from faultbank.logs.log import Log
 from faultbank.logs.sampling import Sampling, between
-from faultbank.numerics import Array
 from faultbank.residuals.grid_banks import (
     GridState,
     IdentifiedGridBank,

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from faultbank.core.kernels import row_maximum
+from faultbank.core.numerics import Array, row_sum
 from faultbank.format1.glr import Glr
 from faultbank.format1.mlp import Mlp
 from faultbank.format1.opinion import Opinion
 from faultbank.format1.threshold import Threshold
-from faultbank.kernels import row_maximum
-from faultbank.numerics import Array, row_sum
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from faultbank.kernels import kernel
-from faultbank.numerics import Array
+from faultbank.core.kernels import kernel
+from faultbank.core.numerics import Array
 
 # Four matched statistics, each standard normal on a healthy plant.
 STEADY = 0  # the fault has been there for longer than the window

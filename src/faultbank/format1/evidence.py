@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from faultbank.core.kernels import row_maximum
+from faultbank.core.numerics import Array
 from faultbank.format1.cues import CUES, SIZES, STEADY, Clues, fill_cues, shortlist
 from faultbank.format1.likelihood import Likelihoods
 from faultbank.format1.smoothing import FadingMean, MovingMean
 from faultbank.format1.view import Series, View, ViewState
 from faultbank.format1.whitening import Gap, Whitener, by_position, find_gaps
 from faultbank.identify.regressors import with_neighbours
-from faultbank.kernels import row_maximum
-from faultbank.numerics import Array
 
 TRACE_WINDOW = 1  # row-by-row evidence is weighed as in this short window
 

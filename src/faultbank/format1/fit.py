@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from faultbank.core.kernels import kernel
+from faultbank.core.numerics import Array
 from faultbank.format1.cues import APART, SIZES, STEADY, UNEXPLAINED, Clues
 from faultbank.format1.opinion import pick
-from faultbank.kernels import kernel
-from faultbank.numerics import Array
 
 DOUBTS = 4
 _RIVAL_SLACK = 0.2

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from faultbank.core.kernels import kernel, row_maximum
+from faultbank.core.numerics import Array
 from faultbank.format1.cues import APART, CUES, LEAD, LIKELIHOOD, MATCHES, SIZES, STEADY, Clues
 from faultbank.format1.opinion import (
     RULED_OUT,
     Opinion,
     plain_spread,
 )
-from faultbank.kernels import kernel, row_maximum
-from faultbank.numerics import Array
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from faultbank.core.kernels import kernel, row_maximum
+from faultbank.core.numerics import Array, row_sum
 from faultbank.format1.cues import (
     CUES,
     LEAD,
@@ -23,8 +25,6 @@ from faultbank.format1.cues import (
     Clues,
 )
 from faultbank.format1.opinion import RULED_OUT, Opinion
-from faultbank.kernels import kernel, row_maximum
-from faultbank.numerics import Array, row_sum
 
 Tensor = Any  # a NumPy array here, and a torch tensor in training
 _FAINTEST, _QUIET_LOGIT = 2.0, -12.0  # a z, and the logit of a fault that stays below it

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from faultbank.core.numerics import Array, prefetched, row_sum
 from faultbank.estimators.verdicts import NO_FAULT, SUSPECTS, UNKNOWN_FAULT, Diagnosis, Verdicts
 from faultbank.faults.catalogue import Fault
 from faultbank.format1.alarm import HYSTERESIS, Novelty, fresh_steadier, steady
@@ -24,7 +25,6 @@ from faultbank.format1.view import REACH
 from faultbank.identify.regressors import with_neighbours
 from faultbank.logs.log import Log
 from faultbank.logs.sampling import Sampling
-from faultbank.numerics import Array, prefetched, row_sum
 from faultbank.residuals.channels import best_channels
 
 _BELIEF_MEMORY = 3.0

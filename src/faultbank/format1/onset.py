@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from faultbank.kernels import kernel
-from faultbank.numerics import Array
+from faultbank.core.kernels import kernel
+from faultbank.core.numerics import Array
 
 _REVISED_FOR = 40  # rows after a fault is named; then the estimate stands
 

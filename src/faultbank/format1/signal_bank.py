@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from faultbank.core.kernels import kernel
+from faultbank.core.numerics import Array
 from faultbank.format1.spread import SpreadModel
 from faultbank.identify.regressors import LAGS, Lifting, fresh_taps, tap
-from faultbank.kernels import kernel
-from faultbank.numerics import Array
 from faultbank.residuals.channels import Channel
 from faultbank.residuals.kalman import KalmanBank, KalmanState, ObserverBank
 from faultbank.residuals.scaling import Scaling

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.identify.regressors import LAGS, Lifting
-from faultbank.numerics import Array
 
 
 @dataclass(frozen=True)

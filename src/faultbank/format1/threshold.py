@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.format1.cues import Clues
 from faultbank.format1.opinion import Opinion, plain_spread
-from faultbank.numerics import Array
 
 
 @dataclass(frozen=True)

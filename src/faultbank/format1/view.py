@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.faults.catalogue import Fault
 from faultbank.format1.smoothing import FadingMean
 from faultbank.identify.regressors import with_neighbours
-from faultbank.numerics import Array
 
 REACH = 2  # on a grid, a cell sees this many neighbours on each side
 _RATE_MEMORIES = 2.0, 8.0

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from faultbank.numerics import Array
+from faultbank.core.numerics import Array
 
 _REMEMBERED_PATTERNS = 64
 

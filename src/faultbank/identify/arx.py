@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 import scipy  # which loads each of its parts when that is first used
 
-from faultbank.errors import InputError
-from faultbank.numerics import Array
+from faultbank.core.errors import InputError
+from faultbank.core.numerics import Array
 from faultbank.systems.arx import Arx
 
 Criterion = Literal["ppcre", "fpe", "aic", "mdl"]

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.identify.forest import Forest
 from faultbank.identify.regressors import LAGS, fresh_taps, tap
-from faultbank.numerics import Array
 
 TIME_CONSTANTS = np.array([4.0, 16.0, 64.0, 256.0])  # of the input filters, in rows
 _TRUSTED_ROWS = 2000  # with far fewer, held-out errors are luck, and the members weigh alike

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from faultbank.kernels import inlined, kernel
-from faultbank.numerics import Array
+from faultbank.core.kernels import inlined, kernel
+from faultbank.core.numerics import Array
 from faultbank.systems.equations import Equations, Machine, load, move, shaped, slope
 from faultbank.systems.program import execute
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from faultbank.kernels import kernel
-from faultbank.numerics import Array
+from faultbank.core.kernels import kernel
+from faultbank.core.numerics import Array
 
 _TREES = 16
 _LEAVES = 200  # in each tree

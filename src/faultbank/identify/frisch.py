@@ -15,9 +15,9 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from faultbank.errors import InputError
+from faultbank.core.errors import InputError
+from faultbank.core.numerics import Array
 from faultbank.identify.arx import LagMoments, Records, as_records, join_records
-from faultbank.numerics import Array
 from faultbank.systems.arx import Arx
 
 _SHIFTS = 8

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from faultbank.errors import InputError
+from faultbank.core.errors import InputError
+from faultbank.core.numerics import Array
 from faultbank.identify.extended_kalman import ExtendedKalman
 from faultbank.identify.likelihood import likeliest
-from faultbank.numerics import Array
 from faultbank.systems.equations import MOST_SUBSTEPS
 from faultbank.systems.formulas import Formulas
 

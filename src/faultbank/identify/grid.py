@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.identify import ridge
 from faultbank.identify.regressors import LAGS, fresh_taps, tap, with_neighbours
-from faultbank.numerics import Array
 
 REACH = 2
 _KINDS = "innovation", "cross", "free_run"

@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.optimize
 
-from faultbank.numerics import Array
+from faultbank.core.numerics import Array
 
 _TAILS = 7  # ν
 _CONSISTENCY = 0.8396  # κ: the mean of (ν + 1) z² / (ν + z²) for a standard normal z

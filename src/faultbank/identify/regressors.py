@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from faultbank.kernels import kernel
-from faultbank.numerics import Array
+from faultbank.core.kernels import kernel
+from faultbank.core.numerics import Array
 
 LAGS = 3  # x(t), x(t-1), x(t-2)
 _MOST_PRODUCTS = 60

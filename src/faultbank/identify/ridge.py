@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from faultbank.numerics import Array
+from faultbank.core.numerics import Array
 
 PENALTIES = (1e-1, 1e-2, 1e-3, 1e-5, 1e-8)
 CLEAR_WIN = 0.95  # a richer model must cut the out-of-fold squared error to this share

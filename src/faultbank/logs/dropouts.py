@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from faultbank.numerics import Array
+from faultbank.core.numerics import Array
 
 _JUMP = 5.0  # times what all but one step in a hundred stay below
 _RARE = 0.1  # no stretch is longer than this share of all rows

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import scipy  # which loads ndimage only when it is used
 
-from faultbank.numerics import Array
+from faultbank.core.numerics import Array
 
 _EXACT = 1e-10  # unexplained share of variance below which a column only repeats others
 _EXCITATION_LAGS = 8

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from faultbank.errors import InputError, listing
+from faultbank.core.errors import InputError, listing
+from faultbank.core.numerics import Array
 from faultbank.logs.names import unit_in
 from faultbank.logs.options import Habits, Needs
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.treatment import Treatment
-from faultbank.numerics import Array
 
 _ROUNDING = 1e-6  # relative; a file of single precision changes a constant by less
 

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from faultbank.errors import InputError, listing
+from faultbank.core.errors import InputError, listing
+from faultbank.core.numerics import Array
 from faultbank.logs.formats.detect import PathLike
 from faultbank.logs.options import ReadOptions
 from faultbank.logs.read import read_cells
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.counted_time import EXCEL, NUMBER
-from faultbank.numerics import Array
 
 ABNORMAL = "abnormal"  # the name of an entry that gives none
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from faultbank.errors import InputError, collected_warnings
+from faultbank.core.errors import InputError, collected_warnings
 from faultbank.logs.formats.detect import read_pieces, source_of
 from faultbank.logs.log import Layout
 from faultbank.logs.options import Needs, ReadOptions

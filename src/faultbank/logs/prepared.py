@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from faultbank.errors import InputError, listing, warn
+from faultbank.core.errors import InputError, listing, warn
+from faultbank.core.numerics import Array
 from faultbank.logs.log import Layout
 from faultbank.logs.roles import watchable
 from faultbank.logs.table import Table
@@ -14,7 +15,6 @@ from faultbank.logs.tidy.clock import LOCAL, Clock
 from faultbank.logs.tidy.zones import as_dates, fixed_zone
 from faultbank.logs.treated import extract
 from faultbank.logs.treating import Asked, Survey
-from faultbank.numerics import Array
 
 
 def prepared(tables: Sequence[Table], asked: Asked) -> pd.DataFrame:

@@ -8,14 +8,14 @@ from typing import Any
 
 import pandas as pd
 
-from faultbank.errors import InputError, listing
+from faultbank.core.errors import InputError, listing
+from faultbank.core.numerics import prefetched
 from faultbank.logs.formats.detect import PathLike, pieces_of_bytes, read_pieces, source_of
 from faultbank.logs.options import NONE, Needs, ReadOptions
 from faultbank.logs.table import UNITS, Table
 from faultbank.logs.tidy.joining import recordings
 from faultbank.logs.tidy.shapes import reshaped
 from faultbank.logs.tidy.wide import without_placeholders
-from faultbank.numerics import prefetched
 
 _STILL_HOLD = "dates", "timezone", "time_format", "not_missing"  # for the frame that was read
 

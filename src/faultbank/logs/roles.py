@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from faultbank.errors import InputError, listing, warn
+from faultbank.core.errors import InputError, listing, warn
 from faultbank.logs.log import Layout
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.wide import signal_columns

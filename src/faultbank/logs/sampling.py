@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from faultbank.errors import InputError
-from faultbank.numerics import Array
+from faultbank.core.errors import InputError
+from faultbank.core.numerics import Array
 
 _TOLERANCE = 1.2  # a step within this factor of the usual one is on time
 _IMPROBABLE = 14.0  # nats: chance explains so many late or early steps once in a million logs

@@ -12,7 +12,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from faultbank.errors import InputError, listing, suggestion
+from faultbank.core.errors import InputError, listing, suggestion
+from faultbank.core.numerics import Array
 from faultbank.logs.options import Habits, ReadOptions
 from faultbank.logs.tidy.numbers import (
     Parsed,
@@ -21,7 +22,6 @@ from faultbank.logs.tidy.numbers import (
     parse_signal,
     without_sentinels,
 )
-from faultbank.numerics import Array
 
 UNITS = "faultbank.units"  # the key of a frame's attrs
 _SAMPLE = 1000  # cells

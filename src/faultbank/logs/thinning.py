@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from faultbank.errors import warn
+from faultbank.core.errors import warn
 from faultbank.logs.formats.detect import PathLike, read_pieces
 from faultbank.logs.options import Needs, ReadOptions
 from faultbank.logs.read import read_logs

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from faultbank.errors import InputError, listing, warn
+from faultbank.core.errors import InputError, listing, warn
+from faultbank.core.numerics import Array
 from faultbank.logs.log import Extract, Layout, Log
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import LOCAL, Clock
@@ -14,7 +15,6 @@ from faultbank.logs.tidy.cycles import cycle_names, cycle_values
 from faultbank.logs.tidy.holding import Held, hold, step_text
 from faultbank.logs.tidy.numbers import was_read
 from faultbank.logs.tidy.treatment import Treatment, TreatmentState
-from faultbank.numerics import Array
 
 
 def extract(

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from faultbank.errors import InputError, listing, warn
+from faultbank.core.errors import InputError, listing, warn
+from faultbank.core.numerics import Array
 from faultbank.logs.log import Layout
 from faultbank.logs.names import unit_in, words
 from faultbank.logs.options import NONE, Habits
@@ -26,7 +27,6 @@ from faultbank.logs.tidy.holding import (
 )
 from faultbank.logs.tidy.numbers import was_read
 from faultbank.logs.tidy.treatment import Treatment
-from faultbank.numerics import Array
 
 
 @dataclass(frozen=True)

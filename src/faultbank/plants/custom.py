@@ -8,9 +8,9 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from faultbank.errors import InputError, listing
+from faultbank.core.errors import InputError, listing
+from faultbank.core.settings import Settings
 from faultbank.plants.plant import Plant
-from faultbank.settings import Settings
 
 
 class CustomPlant(Settings):

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from pydantic import NonNegativeFloat
 
+from faultbank.core.numerics import Array
 from faultbank.faults.catalogue import changed
-from faultbank.numerics import Array
 from faultbank.plants.excitation import Excitation, Range, by_name
 from faultbank.plants.plant import Scenario
 from faultbank.systems.equations import Equations

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from faultbank.numerics import Array
-from faultbank.smoothing import fade
+from faultbank.core.numerics import Array
+from faultbank.core.smoothing import fade
 
 _DAY = 1440  # rows
 _UNITS = {"speed": "rpm", "valve": "%", "flow": "m3/h", "pressure": "bar", "temperature": "degC"}

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from pydantic import Field, NonNegativeFloat
 
-from faultbank.errors import InputError, suggestion
-from faultbank.numerics import Array
+from faultbank.core.errors import InputError, suggestion
+from faultbank.core.numerics import Array
+from faultbank.core.settings import Settings
 from faultbank.plants.plant import MOST_ROWS, random_levels
-from faultbank.settings import Settings
 
 Range = tuple[float, float]
 _SENSOR_NOISE = 0.02  # of an output's healthy deviation, where none is given

@@ -10,9 +10,9 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from faultbank.errors import InputError, listing, suggestion
+from faultbank.core.errors import InputError, listing, suggestion
+from faultbank.core.numerics import Array
 from faultbank.faults.catalogue import changed
-from faultbank.numerics import Array
 from faultbank.plants.excitation import Excitation
 from faultbank.plants.plant import Scenario
 

@@ -7,10 +7,10 @@ from typing import ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from faultbank.errors import InputError
-from faultbank.numerics import Array
+from faultbank.core.errors import InputError
+from faultbank.core.numerics import Array
+from faultbank.core.settings import Settings
 from faultbank.plants.plant import MOST_ROWS, Matrix, Scenario, random_levels
-from faultbank.settings import Settings
 from faultbank.systems.fornasini_marchesini import FornasiniMarchesini, square_root
 from faultbank.systems.state_space import as_matrix
 

@@ -6,10 +6,10 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, NonNegativeFloat, model_validator
 
-from faultbank.errors import InputError
-from faultbank.numerics import Array
+from faultbank.core.errors import InputError
+from faultbank.core.numerics import Array
+from faultbank.core.settings import Settings
 from faultbank.plants.plant import MOST_ROWS, Matrix, Scenario, random_levels
-from faultbank.settings import Settings
 from faultbank.systems.state_space import StateSpace, as_matrix
 
 Deviations = NonNegativeFloat | tuple[NonNegativeFloat, ...]

@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.faults.catalogue import Episode, Fault
-from faultbank.numerics import Array
 
 Matrix = tuple[tuple[float, ...], ...]
 MOST_ROWS = 1_000_000

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.signal
 from pydantic import Field
 
-from faultbank.numerics import Array
+from faultbank.core.numerics import Array
+from faultbank.core.settings import Settings
 from faultbank.plants import turbine_physics as physics
 from faultbank.plants.plant import MOST_ROWS, Scenario, random_levels
-from faultbank.settings import Settings
 
 _LEAD_IN = 150  # rows in which a run leaves the reference point, before its log begins
 _SWAY_PERIODS = 3.0, 5.0  # s

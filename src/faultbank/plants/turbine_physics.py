@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from faultbank.kernels import kernel
-from faultbank.numerics import Array, across_runs
+from faultbank.core.kernels import kernel
+from faultbank.core.numerics import Array, across_runs
 
 STEP = 0.08  # s
 

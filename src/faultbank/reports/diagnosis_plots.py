@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
+from faultbank.core.numerics import Array
 from faultbank.diagnosis.model import Model
 from faultbank.faults.catalogue import UNKNOWN
-from faultbank.numerics import Array
 from faultbank.reports import wording
 from faultbank.reports.pages import BLUE, GREY, ORANGE, RED, colours, figure, plain
 from faultbank.reports.sketch import Sketch

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from faultbank.core.numerics import Array
 from faultbank.identify.arx import Records, as_records
 from faultbank.identify.frisch import fit_frisch, singularity_surface
-from faultbank.numerics import Array
 from faultbank.reports.pages import colours, figure, plain
 from faultbank.residuals.observer import CANDIDATE_POLES
 

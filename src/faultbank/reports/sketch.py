@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from faultbank.numerics import Array
+from faultbank.core.numerics import Array
 
 _MOST_BUCKETS = 1600
 

@@ -8,12 +8,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, PercentFormatter
 
+from faultbank.core.numerics import Array
 from faultbank.diagnosis.model import Model
 from faultbank.estimators.verdicts import NO_FAULT, Verdicts
 from faultbank.evaluation.metrics import Scorecard
 from faultbank.faults.catalogue import Labels
 from faultbank.logs.log import Log
-from faultbank.numerics import Array
 from faultbank.reports import method_plots, wording
 from faultbank.reports.pages import (
     BLUE,

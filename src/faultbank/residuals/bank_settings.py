@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from faultbank.core.settings import Settings
 from faultbank.identify.arx import Criterion
-from faultbank.settings import Settings
 
 Kind = Literal[
     "innovation",

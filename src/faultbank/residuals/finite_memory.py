@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from faultbank.errors import InputError
-from faultbank.numerics import Array
+from faultbank.core.errors import InputError
+from faultbank.core.numerics import Array
 from faultbank.systems.fornasini_marchesini import FornasiniMarchesini, as_covariance, square_root
 from faultbank.systems.state_space import as_matrix
 

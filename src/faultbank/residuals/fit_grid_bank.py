@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from faultbank.errors import InputError
+from faultbank.core.errors import InputError
+from faultbank.core.numerics import Array
 from faultbank.identify.grid import fit_grid
 from faultbank.identify.regressors import LAGS
-from faultbank.numerics import Array
 from faultbank.residuals.bank_settings import BankSettings
 from faultbank.residuals.finite_memory import observer_bank
 from faultbank.residuals.folds import Folds, typical_length

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.identify.extended_kalman import ExtendedKalman, Filtered
 from faultbank.identify.grey_box import GreyBox, Record, forgets, free_running, without_sensors
-from faultbank.numerics import Array
 from faultbank.residuals.physics_bank import (
     FREE_RUN,
     PARAMETER,

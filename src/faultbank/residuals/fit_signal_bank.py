@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from faultbank.errors import InputError, listing, warn
+from faultbank.core.errors import InputError, listing, warn
+from faultbank.core.numerics import Array
 from faultbank.identify import ridge
 from faultbank.identify.arx import LagMoments, choose_order
 from faultbank.identify.frisch import fit_frisch
 from faultbank.identify.regressors import LAGS, Lifting, fresh_taps, tap
-from faultbank.numerics import Array
 from faultbank.residuals.bank_settings import BankSettings
 from faultbank.residuals.folds import Folds, training_sets, typical_length, usable_rows
 from faultbank.residuals.kalman import KalmanBank, ObserverBank

@@ -4,8 +4,8 @@ from collections.abc import Sequence, Sized
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.identify.regressors import LAGS
-from faultbank.numerics import Array
 
 # For each fold its records (time, …, signals). The last fold is spare, and may be empty: it
 # decides nothing, and only the last bank is fitted on it. A record may begin with rows that have

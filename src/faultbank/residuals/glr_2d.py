@@ -10,8 +10,8 @@ import numpy as np
 import scipy  # which loads each of its parts when that is first used
 from numpy.lib.stride_tricks import sliding_window_view
 
-from faultbank.errors import InputError
-from faultbank.numerics import Array
+from faultbank.core.errors import InputError
+from faultbank.core.numerics import Array
 from faultbank.residuals.kalman_2d import Kalman2d, advance_front, noise_in_row
 from faultbank.systems.fornasini_marchesini import square_root
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from faultbank.core.kernels import kernel
+from faultbank.core.numerics import Array
 from faultbank.identify.grid import REACH, GridModel
 from faultbank.identify.regressors import LAGS, fresh_taps
-from faultbank.kernels import kernel
-from faultbank.numerics import Array
 from faultbank.residuals.channels import Channel
 from faultbank.residuals.finite_memory import FiniteMemoryObserver
 from faultbank.residuals.kalman_2d import Kalman2d, Kalman2dState

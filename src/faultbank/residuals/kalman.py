@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # which loads each of its parts when that is first used
 
-from faultbank.errors import InputError
-from faultbank.numerics import Array, across_runs
+from faultbank.core.errors import InputError
+from faultbank.core.numerics import Array, across_runs
 from faultbank.residuals.kalman_kernels import run_fixed, run_riccati, run_unrolled
 from faultbank.systems.arx import Arx
 

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from faultbank.errors import InputError
-from faultbank.kernels import kernel
-from faultbank.numerics import Array
+from faultbank.core.errors import InputError
+from faultbank.core.kernels import kernel
+from faultbank.core.numerics import Array
 from faultbank.systems.fornasini_marchesini import FornasiniMarchesini, as_covariance, over_grid
 from faultbank.systems.state_space import as_matrix
 

@@ -7,8 +7,8 @@ the shift matrix with first column `a`, and C picks the first state.
 import numpy as np
 from numba.cpython.unsafe.tuple import tuple_setitem
 
-from faultbank.kernels import kernel
-from faultbank.numerics import Array
+from faultbank.core.kernels import kernel
+from faultbank.core.numerics import Array
 
 _CONVERGED = 1e-13  # change of P in one step, relative to the innovation variance
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from faultbank.errors import InputError
-from faultbank.numerics import Array
+from faultbank.core.errors import InputError
+from faultbank.core.numerics import Array
 from faultbank.residuals.kalman import ObserverBank
 from faultbank.systems.arx import Arx
 

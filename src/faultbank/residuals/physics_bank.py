@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from faultbank.core.numerics import Array
+from faultbank.core.smoothing import hold
 from faultbank.identify.extended_kalman import ExtendedKalman, ExtendedState
 from faultbank.identify.forest import Forest
-from faultbank.numerics import Array
 from faultbank.residuals.channels import BRIDGED_ROWS, Channel
 from faultbank.residuals.scaling import Scaling
 from faultbank.residuals.signal_bank import SignalBank, SignalBankState
-from faultbank.smoothing import hold
 
 FREE_RUN = "equations"
 # What is read off a filter.

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.identify.ensemble import Fold, filtered, fit_ensembles, fresh_filters
-from faultbank.numerics import Array
 from faultbank.residuals.folds import Folds, length_of, training_sets, typical_length, usable_rows
 from faultbank.residuals.signal_bank import Prediction, SignalBank
 from faultbank.residuals.spread import SpreadModel, fit_spread

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from faultbank.numerics import Array
+from faultbank.core.numerics import Array
 
 _LARGEST = 1e6
 _WIDE, _TOO_WIDE = 2.0, 1000.0  # ratios of a signal's largest value to its smallest

@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from faultbank.core.kernels import kernel
+from faultbank.core.numerics import Array
+from faultbank.core.smoothing import fade
 from faultbank.identify.ensemble import Ensemble, filtered, fresh_filters
 from faultbank.identify.regressors import LAGS, Lifting, fresh_taps, tap
-from faultbank.kernels import kernel
-from faultbank.numerics import Array
 from faultbank.residuals.channels import BRIDGED_ROWS, SETTLING_ROWS, Channel
 from faultbank.residuals.kalman import KalmanBank, KalmanState, ObserverBank
 from faultbank.residuals.scaling import Scaling
 from faultbank.residuals.spread import SpreadModel
 from faultbank.residuals.tracker import ParameterTracker, TrackerState
 from faultbank.residuals.whiteness import fresh_running_tests, running_tests
-from faultbank.smoothing import fade
 
 OUTPUT_TIME_CONSTANTS = np.array([4.0])
 _AFTER_GAP = 3  # filters that were fed a stale input take this many times longer to settle

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from faultbank.core.numerics import Array
+from faultbank.core.smoothing import fade
 from faultbank.identify.regressors import LAGS
-from faultbank.numerics import Array
-from faultbank.smoothing import fade
 
 WIDEST = 5.0  # new inputs widen the limits by at most this factor, and
 _WIDEST_ERROR = 0.75  # only until a typical error is this share of the outputs' deviation

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from faultbank.kernels import kernel
-from faultbank.numerics import Array
+from faultbank.core.kernels import kernel
+from faultbank.core.numerics import Array
 from faultbank.systems.arx import Arx
 
 

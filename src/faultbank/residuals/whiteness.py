@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # which loads each of its parts when that is first used
 
-from faultbank.kernels import kernel
-from faultbank.numerics import Array
+from faultbank.core.kernels import kernel
+from faultbank.core.numerics import Array
 
 TESTS = ("mean", "variance", "cusum", "whiteness")
 _MEMORY = 50.0

@@ -13,8 +13,8 @@ from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
+from faultbank.core.errors import InputError
 from faultbank.diagnosis.model import Model
-from faultbank.errors import InputError
 from faultbank.serving import messages
 from faultbank.serving.guard import Guard, Metrics, refusal
 from faultbank.serving.messages import Diagnose, Diagnosed, Invocation, Predictions, Query, Refusal

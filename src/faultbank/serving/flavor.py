@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from faultbank.core.errors import InputError
 from faultbank.diagnosis.model import Model, load
-from faultbank.errors import InputError
 
 _SET_BY_MLFLOW_SERVER = "__pyfunc_model_path__"
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import uvicorn
 from fastapi import FastAPI
 
+from faultbank.core.errors import InputError
 from faultbank.diagnosis.model import load
-from faultbank.errors import InputError
 from faultbank.serving.app import create_app
 from faultbank.serving.guard import METRICS_FOLDER
 

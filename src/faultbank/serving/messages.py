@@ -9,10 +9,10 @@ import pydantic
 import pydantic_core
 from pydantic import BaseModel, ConfigDict, Field
 
-from faultbank.errors import InputError
+from faultbank.core.errors import InputError
+from faultbank.core.numerics import Array
 from faultbank.logs.options import MOST_COLUMNS, ReadOptions
 from faultbank.logs.table import Table
-from faultbank.numerics import Array
 
 SOURCE = "the request"
 _ROWS_AT_ONCE = 2000  # encoding holds the GIL, so other requests get a turn between slices

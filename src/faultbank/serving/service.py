@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from faultbank.core.errors import InputError, collected_warnings
 from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.stream import Piece, Stream
-from faultbank.errors import InputError, collected_warnings
 from faultbank.logs.read import read_bytes
 from faultbank.logs.table import Table
 from faultbank.serving import messages

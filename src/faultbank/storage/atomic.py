@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
-from faultbank.errors import InputError, listing, warn
+from faultbank.core.errors import InputError, listing, warn
 
 MANIFEST = "manifest.json"
 # Left by file browsers and by MLflow's download; losing them loses nothing.

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from importlib import metadata
 from typing import Any
 
-from faultbank.errors import InputError
+from faultbank.core.errors import InputError
 from faultbank.storage.atomic import MANIFEST
 from faultbank.storage.schema import FORMAT
 

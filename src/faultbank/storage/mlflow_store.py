@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from faultbank import passwords
-from faultbank.errors import InputError
-from faultbank.manners import no_progress_logged, settings_kept
+from faultbank.core import passwords
+from faultbank.core.errors import InputError
+from faultbank.core.logging_state import no_progress_logged, settings_kept
 from faultbank.storage.relocation import DATABASE, artifacts_beside, relocate, relocated
 
 _VARIABLE = "MLFLOW_TRACKING_URI"

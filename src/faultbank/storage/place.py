@@ -9,8 +9,8 @@ from typing import Any
 
 import fsspec
 
-from faultbank import passwords
-from faultbank.errors import InputError
+from faultbank.core import passwords
+from faultbank.core.errors import InputError
 from faultbank.storage import atomic
 
 # On these a file shows while it is being written, or cannot be written at all.

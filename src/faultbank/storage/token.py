@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from faultbank.errors import InputError
+from faultbank.core.errors import InputError
 from faultbank.storage.schema import Schema, schema
 
 State = TypeVar("State")

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from faultbank.numerics import Array
+from faultbank.core.numerics import Array
 from faultbank.storage.schema import FORMAT, Schema, schema
 
 Value = TypeVar("Value")

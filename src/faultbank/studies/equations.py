@@ -5,9 +5,9 @@ from typing import Annotated, NamedTuple, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
-from faultbank.errors import InputError, listing, suggestion, warn
+from faultbank.core.errors import InputError, listing, suggestion, warn
+from faultbank.core.settings import Settings
 from faultbank.plants.equations import EquationPlant, Simulation
-from faultbank.settings import Settings
 from faultbank.studies import matrices
 from faultbank.studies.matrices import Entries
 from faultbank.systems.expression import quoted

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from faultbank.errors import InputError
+from faultbank.core.errors import InputError
 from faultbank.systems.expression import quoted
 from faultbank.systems.formulas import Formulas
 

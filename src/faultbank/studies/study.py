@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
+from faultbank.core.settings import Settings
 from faultbank.estimators.mlp_settings import MlpSettings
 from faultbank.logs.options import Needs, ReadOptions
 from faultbank.logs.treating import Asked
@@ -15,7 +16,6 @@ from faultbank.plants.grid import GridPlant, Reactor, Sheet, ThreeSensor
 from faultbank.plants.linear import LinearPlant
 from faultbank.plants.turbine import Turbine
 from faultbank.residuals.bank_settings import BankSettings
-from faultbank.settings import Settings
 from faultbank.studies.equations import EquationSettings
 
 MOST_RUNS = 10_000_000

@@ -11,7 +11,7 @@ from typing import Any
 import pydantic
 import tomli_w
 
-from faultbank.errors import InputError, listing, suggestion
+from faultbank.core.errors import InputError, listing, suggestion
 from faultbank.studies.study import Study
 
 _LARGEST_FILE = 4_000_000

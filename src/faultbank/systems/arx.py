@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from faultbank.numerics import Array
+from faultbank.core.numerics import Array
 from faultbank.systems.state_space import StateSpace
 
 

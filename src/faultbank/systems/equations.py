@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from faultbank.errors import InputError
-from faultbank.kernels import inlined, kernel
-from faultbank.numerics import Array
+from faultbank.core.errors import InputError
+from faultbank.core.kernels import inlined, kernel
+from faultbank.core.numerics import Array
 from faultbank.systems.program import Program, execute
 
 MOST_SUBSTEPS = 32

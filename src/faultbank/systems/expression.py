@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from faultbank.errors import InputError, listing, suggestion
+from faultbank.core.errors import InputError, listing, suggestion
 from faultbank.systems import program as ops
 from faultbank.systems.graph import FUNCTIONS, Graph
 

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from faultbank.errors import InputError, listing, suggestion
+from faultbank.core.errors import InputError, listing, suggestion
 from faultbank.systems.equations import Equations
 from faultbank.systems.expression import Expression, quoted
 from faultbank.systems.graph import Graph

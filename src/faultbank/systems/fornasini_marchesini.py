@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from faultbank.errors import InputError
-from faultbank.kernels import kernel
-from faultbank.numerics import Array
+from faultbank.core.errors import InputError
+from faultbank.core.kernels import kernel
+from faultbank.core.numerics import Array
 from faultbank.systems.state_space import as_matrix
 
 _ANGLES = np.exp(1j * np.linspace(0, np.pi, 721))

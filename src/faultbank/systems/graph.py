@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from faultbank.numerics import Array
+from faultbank.core.numerics import Array
 from faultbank.systems import program as ops
 from faultbank.systems.program import Program
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from faultbank.kernels import inlined
-from faultbank.numerics import Array
+from faultbank.core.kernels import inlined
+from faultbank.core.numerics import Array
 
 # Stored models hold these numbers, so new operations go at the end.
 (

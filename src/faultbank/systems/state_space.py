@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from faultbank.errors import InputError
-from faultbank.kernels import kernel
-from faultbank.numerics import Array
+from faultbank.core.errors import InputError
+from faultbank.core.kernels import kernel
+from faultbank.core.numerics import Array
 
 
 @dataclass(frozen=True)

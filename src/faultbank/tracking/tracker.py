@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from faultbank.core.errors import InputError
 from faultbank.diagnosis.model import Model
-from faultbank.errors import InputError
 from faultbank.logs.write import csv_text
 from faultbank.storage.mlflow_store import Store, import_mlflow
-from faultbank.training.stages import Outcome
+from faultbank.workflows.stages import Outcome
 
 _EXPERIMENT = "faultbank"
 _LONGEST_PARAMETER = 5000

@@ -1,1 +1,1 @@
-"""The stages from a dataset to a scored model."""
+"""Fitting the evidence, the estimators and their limits to a dataset."""

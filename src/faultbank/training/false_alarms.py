@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from faultbank.core.errors import warn
+from faultbank.core.numerics import Array
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.references import Reference
-from faultbank.errors import warn
 from faultbank.estimators.alarm import AlarmState, alarm_limit, independent_samples, pooled_strength
 from faultbank.estimators.calibration import Estimator
 from faultbank.estimators.mlp import strength_at
 from faultbank.evidence.clues import LONG
 from faultbank.evidence.evidence import Evidence
-from faultbank.numerics import Array
 from faultbank.studies.study import AlarmSettings
 from faultbank.training.fit_evidence import tolerances
 from faultbank.training.material import Material

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.run import FOLDS
 from faultbank.evidence.clues import MEMORIES
 from faultbank.evidence.departures import departure_sums, departures
 from faultbank.evidence.probes import PROBES, Probes
 from faultbank.evidence.view import View
-from faultbank.numerics import Array
 from faultbank.residuals.physics_bank import PhysicsBank
 from faultbank.training.material import Material
 

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.schedule import Schedule
 from faultbank.estimators.calibration import Estimator
@@ -12,7 +13,6 @@ from faultbank.estimators.opinion import Sample
 from faultbank.estimators.threshold import Threshold
 from faultbank.estimators.window import WindowDetector
 from faultbank.evidence.evidence import Evidence
-from faultbank.numerics import Array
 from faultbank.residuals.grid_banks import KalmanGridBank
 from faultbank.studies.study import AlarmSettings, Study
 from faultbank.training.fit_evidence import tolerances

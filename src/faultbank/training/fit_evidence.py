@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from faultbank.core.errors import InputError, listing, warn
+from faultbank.core.numerics import Array
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.run import FOLDS, TRAIN, Subject
-from faultbank.errors import InputError, listing, warn
 from faultbank.evidence.drift import drift_covariance
 from faultbank.evidence.error_model import ErrorModel
 from faultbank.evidence.evidence import Evidence
@@ -16,7 +17,6 @@ from faultbank.evidence.likelihood import fit_likelihoods
 from faultbank.evidence.moments import Moments
 from faultbank.evidence.probes import APART, PROBES, QUICK, Probes
 from faultbank.evidence.view import View
-from faultbank.numerics import Array
 from faultbank.training.fit_departures import echoes_of_drift, with_departures
 from faultbank.training.fit_portraits import fit_portraits
 from faultbank.training.material import Material

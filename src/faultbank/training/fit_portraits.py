@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from faultbank.core.numerics import Array
+from faultbank.core.smoothing import fading_mean
 from faultbank.datasets.references import SPARE
 from faultbank.datasets.run import FOLDS
 from faultbank.evidence.clues import LONG, MIDDLE
@@ -12,9 +14,7 @@ from faultbank.evidence.portraits import Portraits
 from faultbank.evidence.traits import Traits
 from faultbank.evidence.view import View
 from faultbank.evidence.whitening import floored
-from faultbank.numerics import Array
 from faultbank.residuals.channels import best_channels
-from faultbank.smoothing import fading_mean
 from faultbank.training.material import Material
 from faultbank.training.stretches import Stretch, read_stretches
 

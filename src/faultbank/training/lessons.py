@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from faultbank.core.numerics import Array
+from faultbank.core.smoothing import fading_mean
 from faultbank.datasets.run import Run
 from faultbank.estimators.verdicts import UNKNOWN_FAULT
 from faultbank.evidence.clues import LONG, MIDDLE, SHORT
@@ -16,9 +18,7 @@ from faultbank.evidence.evidence import Evidence
 from faultbank.faults.catalogue import Labels
 from faultbank.faults.strangers import stranger
 from faultbank.logs.log import Log
-from faultbank.numerics import Array
 from faultbank.residuals.spread import WIDEST
-from faultbank.smoothing import fading_mean
 from faultbank.training.material import Material
 
 _HEALTHY_CELLS = 120_000

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.identification import Identified, identify
 from faultbank.datasets.references import SPARE, Reference, references
 from faultbank.datasets.run import TEST, Run
 from faultbank.logs.log import Log
-from faultbank.numerics import Array
 from faultbank.residuals.bank import run_bank
 from faultbank.storage.schema import FORMAT
 from faultbank.studies.study import Study

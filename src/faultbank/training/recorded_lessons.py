@@ -9,14 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
+from faultbank.core.numerics import Array
+from faultbank.core.smoothing import fading_mean
 from faultbank.estimators.verdicts import NO_FAULT, UNKNOWN_FAULT
 from faultbank.evidence.clues import LONG
 from faultbank.evidence.evidence import Evidence
 from faultbank.evidence.traits import Traits
 from faultbank.faults.catalogue import Labels
 from faultbank.logs.log import Log
-from faultbank.numerics import Array
-from faultbank.smoothing import fading_mean
 from faultbank.training.lessons import Lesson, back_and_forth
 from faultbank.training.stretches import Stretch
 

@@ -6,9 +6,11 @@ from dataclasses import dataclass, fields
 import numpy as np
 import scipy.ndimage
 
+from faultbank.core.errors import InputError
+from faultbank.core.numerics import Array
+from faultbank.core.smoothing import fading_mean
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.run import CALIBRATION, TEST, TRAIN, Subject, random_stream
-from faultbank.errors import InputError
 from faultbank.estimators.opinion import Sample
 from faultbank.estimators.verdicts import NO_FAULT
 from faultbank.evidence.clues import BESIDE, LEFT, LIKELIHOOD, LIKELIHOOD_LEAD, LONG, MATCH, Clues
@@ -16,8 +18,6 @@ from faultbank.evidence.evidence import Evidence
 from faultbank.evidence.filters import DEVIATION, SIZE
 from faultbank.evidence.portraits import STANDING
 from faultbank.evidence.probes import APART
-from faultbank.numerics import Array
-from faultbank.smoothing import fading_mean
 from faultbank.training.fit_evidence import tolerances
 from faultbank.training.lessons import Lesson, Teacher
 from faultbank.training.material import Material

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.datasets.references import SPARE
 from faultbank.datasets.run import TEST, Run
 from faultbank.faults.catalogue import Labels
 from faultbank.logs.log import Log
-from faultbank.numerics import Array
 from faultbank.training.material import Material
 
 _LEAD_IN = 300  # rows

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from faultbank import DataWarning
+from faultbank.core.errors import warn
 from faultbank.diagnosis.events import EventList
-from faultbank.errors import warn
 from faultbank.logs.options import ReadOptions
 from faultbank.serving.live.judge import Judge
 from faultbank.serving.live.pace import Pace

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from faultbank.errors import InputError
+from faultbank.core.errors import InputError
 
 Result = TypeVar("Result")
 

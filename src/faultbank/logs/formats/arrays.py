@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from faultbank.errors import InputError, listing
+from faultbank.core.errors import InputError, listing
 from faultbank.logs.options import MOST_COLUMNS, ReadOptions
 from faultbank.logs.table import Table
 

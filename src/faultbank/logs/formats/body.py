@@ -9,11 +9,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from faultbank.errors import InputError, listing, warn
+from faultbank.core.errors import InputError, listing, warn
+from faultbank.core.numerics import Array
 from faultbank.logs.formats.dialect import is_data, is_marker, trimmed
 from faultbank.logs.formats.head import Head
 from faultbank.logs.names import vocabulary, words
-from faultbank.numerics import Array
 
 Line: TypeAlias = tuple[int, list[str]]
 

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, cast
 
-from faultbank.errors import InputError, listing, warn
+from faultbank.core.errors import InputError, listing, warn
 from faultbank.logs.formats.apart import Allowance
 from faultbank.logs.formats.excel import read_excel
 from faultbank.logs.formats.matlab import is_version_4, read_matlab

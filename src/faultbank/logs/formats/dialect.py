@@ -5,7 +5,7 @@ import csv
 import re
 from collections.abc import Sequence
 
-from faultbank.errors import InputError
+from faultbank.core.errors import InputError
 from faultbank.logs.tidy.numbers import MARKERS, looks_numeric
 from faultbank.logs.tidy.stamps import fields_of
 

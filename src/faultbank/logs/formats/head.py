@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from faultbank.errors import InputError
+from faultbank.core.errors import InputError
 from faultbank.logs.formats.dialect import is_data, is_marker, is_stamp, trimmed
 from faultbank.logs.names import TIME, mentions, vocabulary
 from faultbank.logs.options import MOST_COLUMNS, ReadOptions

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from faultbank.errors import InputError
+from faultbank.core.errors import InputError
 from faultbank.logs.formats.dialect import trimmed
 from faultbank.logs.options import ReadOptions
 from faultbank.logs.table import Table

@@ -7,13 +7,13 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from faultbank.errors import InputError, listing
+from faultbank.core.errors import InputError, listing
+from faultbank.core.numerics import Array
 from faultbank.logs.formats import parsers
 from faultbank.logs.formats.apart import Allowance, apart
 from faultbank.logs.formats.arrays import check_width, choose, named
 from faultbank.logs.options import ReadOptions
 from faultbank.logs.table import Table
-from faultbank.numerics import Array
 
 _LONGEST_NAME = 64
 

@@ -14,14 +14,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from faultbank.errors import InputError, warn
+from faultbank.core.errors import InputError, warn
+from faultbank.core.numerics import Array
 from faultbank.logs.formats import dialect, labview
 from faultbank.logs.formats.body import Body, Line
 from faultbank.logs.formats.head import Head, find_head
 from faultbank.logs.options import LONGEST_LINE, ReadOptions
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.numbers import decimal_mark
-from faultbank.numerics import Array
 
 SNIFFED_LINES = 200
 

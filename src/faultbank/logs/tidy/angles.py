@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.logs.names import mentions, vocabulary
 from faultbank.logs.tidy.counters import FEWEST_READINGS
-from faultbank.numerics import Array
 
 _DIRECTIONS = vocabulary("direction dir angle heading azimuth yaw bearing course phase wd")
 _SECTORS = 36

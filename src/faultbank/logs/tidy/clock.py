@@ -9,14 +9,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from faultbank.errors import InputError, listing, warn
+from faultbank.core.errors import InputError, listing, warn
+from faultbank.core.numerics import Array
 from faultbank.logs.options import Habits
 from faultbank.logs.table import Table
 from faultbank.logs.tidy import counted_time, zones
 from faultbank.logs.tidy.counted_time import EPOCHS, EXCEL, NUMBER
 from faultbank.logs.tidy.stamps import DAY, Stamps, elapsed_text, is_time_of_day, times_of_day
 from faultbank.logs.tidy.zones import HOUR, as_dates, as_seconds, zone_called
-from faultbank.numerics import Array
 
 LOCAL = "local"  # the home of dates whose zone is not known
 _PLACEHOLDERS = -8.5e9, 8.8e9  # before 1700 and after 2250 a date is a placeholder

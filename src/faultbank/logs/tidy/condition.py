@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from faultbank.errors import InputError
+from faultbank.core.errors import InputError
+from faultbank.core.numerics import Array
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.numbers import STATES
-from faultbank.numerics import Array
 
 _OPERATORS = {
     "<=": operator.le,

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.logs.names import mentions, unit_in, vocabulary, words
 from faultbank.logs.tidy.stamps import DAY, days_since_1970
 from faultbank.logs.tidy.zones import as_dates
-from faultbank.numerics import Array
 
 NUMBER, EXCEL = "number", "excel"
 EPOCHS = {"epoch-s": 1.0, "epoch-ms": 1e3, "epoch-us": 1e6, "epoch-ns": 1e9}  # counts in a second

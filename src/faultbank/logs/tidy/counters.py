@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.logs.names import mentions, unit_in, vocabulary
-from faultbank.numerics import Array
 
 FEWEST_READINGS = 100  # from which a plain case is told
 _COUNTING = vocabulary("total totaliser totalizer counter count cumulative energy odometer meter")

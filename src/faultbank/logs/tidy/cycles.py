@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from faultbank.core.numerics import Array
 from faultbank.logs.tidy.stamps import DAY
-from faultbank.numerics import Array
 
 PERIODS = {"time of day": DAY, "time of week": 7 * DAY}
 

@@ -9,14 +9,14 @@ from pathlib import PurePath
 
 import numpy as np
 
-from faultbank.errors import InputError, listing, warn
+from faultbank.core.errors import InputError, listing, warn
+from faultbank.core.numerics import Array
 from faultbank.logs.names import VALUE, is_only, unit_in
 from faultbank.logs.options import Habits, Needs
 from faultbank.logs.table import Table, key_of, mixed_units
 from faultbank.logs.tidy.clock import LOCAL, Clock
 from faultbank.logs.tidy.readings import Readings
 from faultbank.logs.tidy.wide import signal_columns
-from faultbank.numerics import Array
 
 _SUFFIXES = re.compile(r"(\.(csv|tsv|txt|dat|log|lvm|xlsx?|parquet|mat|gz))+$", re.IGNORECASE)
 _PERIOD = re.compile(r"[ _.-]+(19|20)\d\d([_.-][01]\d|[01]\d[0-3]\d)([T_.-]?\d\d){0,4}$")

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from faultbank.errors import InputError, listing, warn
+from faultbank.core.errors import InputError, listing, warn
+from faultbank.core.numerics import Array
 from faultbank.logs.names import VALUE, is_only
 from faultbank.logs.options import MOST_COLUMNS, Habits, Needs
 from faultbank.logs.table import Table, mixed_units
@@ -18,7 +19,6 @@ from faultbank.logs.tidy.readings import Readings
 from faultbank.logs.tidy.tags import Tags, series_names
 from faultbank.logs.tidy.time_parts import with_one_time
 from faultbank.logs.tidy.wide import without_bad
-from faultbank.numerics import Array
 
 _SYSTEM_TAG = re.compile(r"\$.*\$")  # a panel's own entries, such as $RT_OFF$
 

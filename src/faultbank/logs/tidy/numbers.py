@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from faultbank.errors import InputError
-from faultbank.numerics import Array
+from faultbank.core.errors import InputError
+from faultbank.core.numerics import Array
 
 Mark = Literal[".", ","]
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from faultbank.numerics import Array
+from faultbank.core.numerics import Array
 
 _NINES = [10.0**digits - short for digits in range(3, 10) for short in (1, 0.1, 0.01, 0.001)]
 _CODES = np.array([*_NINES, 999.25, 6999, 7999, 32767, 32768, 65535, 2147483647, 2147483648])

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from faultbank.errors import InputError, listing, warn
+from faultbank.core.errors import InputError, listing, warn
+from faultbank.core.numerics import Array
 from faultbank.logs.names import QUALITY, STATUS, VALIDITY, VALUE, is_only, mentions, stem, words
 from faultbank.logs.options import NONE
 from faultbank.logs.table import Table
-from faultbank.numerics import Array
 
 RATINGS = QUALITY | VALIDITY | STATUS
 _GOOD = re.compile(

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from faultbank.errors import InputError, warn
+from faultbank.core.errors import InputError, warn
+from faultbank.core.numerics import Array
 from faultbank.logs.options import Habits
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.numbers import was_read
-from faultbank.numerics import Array
 
 MOST_CELLS = 400_000_000  # of a table that is made here: 3.2 GB
 _MOST_CLASHES = 0.3  # the share of readings that may contradict another of their time

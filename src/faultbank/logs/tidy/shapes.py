@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from faultbank.errors import collected_warnings, listing, warn
+from faultbank.core.errors import collected_warnings, listing, warn
 from faultbank.logs.options import Needs
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock

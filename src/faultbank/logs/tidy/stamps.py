@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from faultbank.numerics import Array
+from faultbank.core.numerics import Array
 
 DAY = 86_400.0
 _MONTHS = (  # how they begin in English, German, French, Spanish, Italian and Dutch

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from faultbank.errors import InputError, collected_warnings, listing
+from faultbank.core.errors import InputError, collected_warnings, listing
 from faultbank.logs.names import VALUE, is_only, mentions, vocabulary, words
 from faultbank.logs.options import NONE, Needs
 from faultbank.logs.table import Table, key_of

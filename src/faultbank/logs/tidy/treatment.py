@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from faultbank.errors import listing
+from faultbank.core.errors import listing
+from faultbank.core.numerics import Array
 from faultbank.logs.tidy.angles import Angle
 from faultbank.logs.tidy.condition import Comparison, Condition
 from faultbank.logs.tidy.counters import fresh_counters, rates
 from faultbank.logs.tidy.holding import HoldState, step_text
-from faultbank.numerics import Array
 
 
 @dataclass

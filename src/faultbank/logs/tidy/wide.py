@@ -5,7 +5,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from faultbank.errors import listing, warn
+from faultbank.core.errors import listing, warn
+from faultbank.core.numerics import Array
 from faultbank.logs.names import mentions
 from faultbank.logs.options import Habits, Needs
 from faultbank.logs.table import Table, mixed_units
@@ -14,7 +15,6 @@ from faultbank.logs.tidy.placeholders import placeholders
 from faultbank.logs.tidy.quality import RATINGS, Ratings, with_named_ratings
 from faultbank.logs.tidy.time_columns import further_times
 from faultbank.logs.tidy.time_parts import with_one_time
-from faultbank.numerics import Array
 
 _SAMPLE = 1000  # rows
 

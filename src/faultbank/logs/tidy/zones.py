@@ -7,8 +7,8 @@ import zoneinfo
 import numpy as np
 import pandas as pd
 
-from faultbank.errors import InputError
-from faultbank.numerics import Array
+from faultbank.core.errors import InputError
+from faultbank.core.numerics import Array
 
 HOUR = 3600.0
 # CST, IST and AST are missing because each stands for several zones.

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
 
-from faultbank import passwords
-from faultbank.errors import InputError, listing, suggestion
+from faultbank.core import passwords
+from faultbank.core.errors import InputError, listing, suggestion
 from faultbank.logs.table import key_of
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "opc.tcp": 4840}

@@ -5,7 +5,7 @@ import ssl
 import sys
 from typing import Any
 
-from faultbank.errors import InputError, warn
+from faultbank.core.errors import InputError, warn
 from faultbank.serving.live.access import Address, Credentials
 from faultbank.serving.live.source import FIRST_WAIT, LONGEST_WAIT, extra
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from faultbank.errors import warn
+from faultbank.core.errors import warn
+from faultbank.core.numerics import Array
 from faultbank.logs.tidy.numbers import BAD, was_read
-from faultbank.numerics import Array
 from faultbank.serving.live.source import LATENESS, Reading
 
 _ROUNDS_BEHIND = 3  # of all tags; then it was the leading stamp that was wrong

@@ -13,7 +13,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from faultbank.errors import InputError, collected_warnings, warn
+from faultbank.core.errors import InputError, collected_warnings, warn
 from faultbank.logs.formats.text import read_text
 from faultbank.logs.log import Layout
 from faultbank.logs.options import LONGEST_LINE, Needs, ReadOptions

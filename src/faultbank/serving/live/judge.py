@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from faultbank.core.errors import InputError, warn
+from faultbank.core.numerics import Array
 from faultbank.diagnosis.events import Writer
 from faultbank.diagnosis.model import Model
-from faultbank.errors import InputError, warn
 from faultbank.logs.options import ReadOptions
 from faultbank.logs.sampling import RateError
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import LOCAL, Clock
-from faultbank.numerics import Array
 from faultbank.serving.live.gathering import GatheringState
 from faultbank.serving.live.pace import Pace, gatherer_for, on_a_grid
 from faultbank.serving.live.rows import RowShaper

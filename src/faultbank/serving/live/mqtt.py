@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from faultbank.errors import InputError, listing, warn
+from faultbank.core.errors import InputError, listing, warn
 from faultbank.logs.names import TIME, VALUE, is_only
 from faultbank.logs.options import ReadOptions
 from faultbank.logs.tidy.clock import Clock

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from faultbank.errors import InputError, listing, warn
+from faultbank.core.errors import InputError, listing, warn
 from faultbank.logs.tidy.numbers import STATES
 from faultbank.serving.live.access import Address, Credentials
 from faultbank.serving.live.source import Delivery, Reading, back_off, extra

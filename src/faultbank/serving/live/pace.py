@@ -3,8 +3,8 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+from faultbank.core.errors import InputError
 from faultbank.diagnosis.model import Model
-from faultbank.errors import InputError
 from faultbank.logs.tidy.holding import step_of
 from faultbank.logs.tidy.treatment import Treatment
 from faultbank.logs.treating import seconds_per_unit

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
-from faultbank.errors import InputError, warn
+from faultbank.core.errors import InputError, warn
 from faultbank.serving.live.access import Address, Credentials
 from faultbank.serving.live.broker import Broker, is_topic
 from faultbank.serving.live.mqtt import Mqtt

@@ -4,8 +4,8 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from faultbank.core.errors import listing, warn
 from faultbank.diagnosis.model import Model
-from faultbank.errors import listing, warn
 from faultbank.logs.names import TIME, is_only
 from faultbank.logs.table import key_of
 from faultbank.serving.live.source import Row

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any, NamedTuple, Protocol
 
-from faultbank.errors import InputError
+from faultbank.core.errors import InputError
 from faultbank.logs.table import Table
 
 # Seconds by which one tag may trail another. A row whose tags have all come does not wait.

@@ -12,8 +12,8 @@ from typing import Any
 
 import pandas as pd
 
+from faultbank.core.errors import InputError, collected_warnings, warn
 from faultbank.diagnosis.events import EventList
-from faultbank.errors import InputError, collected_warnings, warn
 from faultbank.serving.live.judge import Judge, Judged
 from faultbank.serving.live.publisher import Publisher
 from faultbank.serving.live.source import Source

@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 from numba.np.arrayobj import populate_array
 
-from faultbank.kernels import MERGED
+from faultbank.core.kernels import MERGED
 
 LANES = 4
 Lanes: TypeAlias = Any  # and likewise a mask of them, or a float that stands for all

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from faultbank.core.errors import InputError, listing
 from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.run import TEST, Run
 from faultbank.diagnosis.model import Model
-from faultbank.errors import InputError, listing
 from faultbank.estimators.verdicts import Verdicts
+from faultbank.evaluation.fit_baselines import Baseline
 from faultbank.evaluation.metrics import Scorecard
 from faultbank.logs.log import Log
-from faultbank.training.fit_baselines import Baseline
 
 Cards = dict[tuple[int, str], Scorecard]  # by a model's index and estimator; baselines have -1
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from faultbank.kernels import kernel
-from faultbank.numerics import Array
+from faultbank.core.kernels import kernel
+from faultbank.core.numerics import Array
 
 
 def fade(values: Array, memory: float, mean: Array) -> Array:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from faultbank.core.errors import listing, warn
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.run import Subject
 from faultbank.diagnosis.monitor import Monitor
-from faultbank.errors import listing, warn
 from faultbank.evidence.probes import PROBES, SLOW
 from faultbank.faults.catalogue import Fault
 from faultbank.logs.log import Log

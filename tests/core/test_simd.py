@@ -1,7 +1,7 @@
 import numba
 import numpy as np
 
-from faultbank.lanes import LANES, absolute, any_of, as_lanes, exp, larger, log, sqrt, where
+from faultbank.core.simd import LANES, absolute, any_of, as_lanes, exp, larger, log, sqrt, where
 
 
 @numba.njit

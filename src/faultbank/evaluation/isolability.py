@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from faultbank.core.numerics import Array
 from faultbank.datasets.laying import effect_of
 from faultbank.datasets.physics import Physics
 from faultbank.datasets.run import Subject
 from faultbank.faults.catalogue import HEALTHY, Fault
 from faultbank.logs.log import Log
-from faultbank.numerics import Array
 
 _ALIKE = 0.995  # a cosine; a tenth of the effect is then all that differs
 _UNSEEN = 1e-3  # the effect of the largest fault, in the signals' deviations

@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from faultbank.core.errors import listing, warn
+from faultbank.core.numerics import Array
 from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.labelling import Marks
 from faultbank.datasets.run import TEST, Run
 from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.stream import Piece
-from faultbank.errors import listing, warn
 from faultbank.estimators.verdicts import NO_FAULT
 from faultbank.evaluation.metrics import Scorecard
 from faultbank.faults.catalogue import HEALTHY, UNKNOWN
 from faultbank.logs.log import Log
-from faultbank.numerics import Array
 from faultbank.reports.wording import fault_size, percent
 from faultbank.training.stretches import after
 

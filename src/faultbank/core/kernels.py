@@ -6,8 +6,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
-from faultbank import manners
-from faultbank.numerics import Array
+from faultbank.core import logging_state
+from faultbank.core.numerics import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
@@ -19,7 +19,7 @@ class _Announcer(event.Listener):
     """numba tells it of a compilation, and not of a kernel that comes from the cache."""
 
     def on_start(self, _: Any) -> None:
-        manners.announce_compiling()
+        logging_state.announce_compiling()
 
     def on_end(self, _: Any) -> None:
         pass

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from typing import Any
 
-from faultbank.passwords import redacted
+from faultbank.core.passwords import redacted
 
 
 class InputError(ValueError):

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from faultbank.core.errors import listing, warn
 from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.identification import Identified
 from faultbank.datasets.run import Subject
 from faultbank.diagnosis.monitor import Monitor
-from faultbank.errors import listing, warn
 from faultbank.estimators.threshold import Threshold
 from faultbank.faults.catalogue import HEALTHY
 from faultbank.logs.log import Log

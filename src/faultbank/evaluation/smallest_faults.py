@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
+from faultbank.core.numerics import Array
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.plant_source import PlantSource
 from faultbank.datasets.run import Subject, random_stream
@@ -15,7 +16,6 @@ from faultbank.diagnosis.monitor import Monitor
 from faultbank.estimators.verdicts import NO_FAULT
 from faultbank.faults.catalogue import Episode, Labels
 from faultbank.logs.log import Log
-from faultbank.numerics import Array
 from faultbank.studies.study import LimitSettings
 
 CAUGHT = 0.95

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from faultbank.core.errors import listing, warn
 from faultbank.datasets.physics import Physics
-from faultbank.errors import listing, warn
 from faultbank.identify.grey_box import GreyBox
 
 

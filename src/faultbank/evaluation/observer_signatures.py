@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from faultbank.core.numerics import Array
 from faultbank.datasets.run import Subject
 from faultbank.logs.log import Log
-from faultbank.numerics import Array
 from faultbank.residuals.finite_memory import FiniteMemoryObserver
 from faultbank.residuals.grid_banks import ObserverGridBank
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from faultbank.core.errors import warn
 from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.identification import Identified
@@ -14,18 +15,17 @@ from faultbank.datasets.plant_source import PlantSource
 from faultbank.datasets.run import TEST, Run
 from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.monitor import Monitor
-from faultbank.errors import warn
+from faultbank.evaluation import findings
+from faultbank.evaluation.compare import Cards, comparison_table
+from faultbank.evaluation.isolability import isolability_table
+from faultbank.evaluation.observer_signatures import observer_table
+from faultbank.evaluation.physics_findings import parameter_table, warn_of_weak_equations
+from faultbank.evaluation.sensor_table import sensor_table, warn_of_weak_sensors
+from faultbank.evaluation.smallest_faults import Trials, smallest_faults
 from faultbank.logs.log import Log
 from faultbank.reports import wording
 from faultbank.residuals.grid_banks import ObserverGridBank
 from faultbank.studies.study import Study
-from faultbank.training import findings
-from faultbank.training.compare import Cards, comparison_table
-from faultbank.training.isolability import isolability_table
-from faultbank.training.observer_signatures import observer_table
-from faultbank.training.physics_findings import parameter_table, warn_of_weak_equations
-from faultbank.training.sensors import sensor_table, warn_of_weak_sensors
-from faultbank.training.smallest_faults import Trials, smallest_faults
 
 _HELD_OUT_RUNS = 20
 _EXAMPLES = 3

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from faultbank.core.errors import InputError, warn
+from faultbank.core.numerics import Array
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.labelling import UNSURE, Marks, column_marks
 from faultbank.datasets.log_source import LogSource
@@ -16,19 +18,18 @@ from faultbank.datasets.recordings import check_healthy, labelled_parts, sound_r
 from faultbank.datasets.review import events_by_log, marked_events, reviewed_marks
 from faultbank.diagnosis.model import STUDY, Model
 from faultbank.diagnosis.stream import Piece
-from faultbank.errors import InputError, warn
+from faultbank.evaluation.compare import compare
 from faultbank.faults.catalogue import HEALTHY
 from faultbank.logs.log import Layout, Log
 from faultbank.logs.options import ReadOptions
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import LOCAL, Clock
 from faultbank.logs.tidy.shapes import tidied
-from faultbank.numerics import Array
 from faultbank.studies.study import Study
 from faultbank.studies.study_file import study_of_text
-from faultbank.training.changes import Differences, side_by_side
-from faultbank.training.compare import compare
-from faultbank.training.stages import Outcome, conclude, generated, train
+from faultbank.training.train import train
+from faultbank.workflows.changes import Differences, side_by_side
+from faultbank.workflows.stages import Outcome, conclude, generated
 
 
 @dataclass(frozen=True)

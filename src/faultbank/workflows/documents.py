@@ -5,21 +5,21 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+from faultbank.core.errors import InputError
+from faultbank.core.numerics import Array
 from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.identification import Identified
 from faultbank.diagnosis.model import COMPARISON, REPORT, STUDY, Model
-from faultbank.errors import InputError
 from faultbank.estimators.verdicts import Verdicts
+from faultbank.evaluation.compare import verdicts_on
 from faultbank.evaluation.metrics import Scorecard
 from faultbank.faults.catalogue import Labels
 from faultbank.logs.log import Log
 from faultbank.logs.write import csv_text
-from faultbank.numerics import Array
 from faultbank.studies.study import Study
 from faultbank.studies.study_file import study_text
-from faultbank.training.assessment import Showcase
-from faultbank.training.compare import verdicts_on
 from faultbank.training.fit_estimators import Fitted
+from faultbank.workflows.assessment import Showcase
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from faultbank.core.errors import InputError
+from faultbank.core.numerics import Array
 from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.references import SPARE, Reference, references
 from faultbank.datasets.run import CALIBRATION, FOLDS, TRAIN, random_stream
-from faultbank.errors import InputError
 from faultbank.estimators.alarm import fresh_steadier, steady
 from faultbank.estimators.verdicts import NO_FAULT, Verdicts
 from faultbank.evaluation.baselines import PcaBaseline, RawClassifier
 from faultbank.evaluation.peers import Aakr, NormalBehaviour, Peer, errors_of, peer_table
 from faultbank.evaluation.sensors import Judgement, Sensors, running_mean
-from faultbank.numerics import Array
 from faultbank.studies.study import AlarmSettings
 from faultbank.training.false_alarms import calibrated_limit
 

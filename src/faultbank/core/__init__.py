@@ -1,0 +1,1 @@
+"""What every other package builds on: errors, arrays, compiled kernels and settings."""
