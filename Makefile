@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test test-oldest lint wheel-check accuracy bench ui
+.PHONY: install demo test test-oldest lint wheel-check pretrain accuracy bench ui
 
 install: .venv/installed
 
@@ -33,6 +33,11 @@ lint: install
 
 wheel-check: install
 	bash .ci/check-wheel
+
+# More options, such as --scheduler, go in ARGS.
+pretrain: install
+	$(BIN)/python -m faultbank.cli.pretraining --out src/faultbank/estimators/shared_network.npz \
+		--commit $$(git describe --always --dirty --exclude '*') $(ARGS)
 
 accuracy: install
 	$(BIN)/python -m benchmarks.fleet

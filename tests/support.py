@@ -23,8 +23,10 @@ ROOT = Path(__file__).parents[1]
 BIN = Path(sys.executable).parent
 FAULTBANK = [sys.executable, "-m", "faultbank"]
 INPUTS, OUTPUTS = ["pump", "valve"], ["level", "flow", "pressure"]
-QUICK = {"dataset.runs": 120, "mlp.steps": 600, "limits.repeats": 2}
+SMALL = {"dataset.runs": 60, "limits.repeats": 2}  # where the shared network serves
+QUICK = {"dataset.runs": 120, "mlp.steps": 600, "limits.repeats": 2}  # where one is trained
 THOROUGH = {"dataset.runs": 200, "limits.repeats": 2}
+SMALL_FLAGS = [f"--set={key}={value}" for key, value in SMALL.items()]
 QUICK_FLAGS = [f"--set={key}={value}" for key, value in QUICK.items()]
 
 

@@ -14,7 +14,16 @@ import pytest
 
 import faultbank
 from tests.serving.live.watching import watching
-from tests.support import FAULTBANK, QUICK, QUICK_FLAGS, ROOT, serving, strip_log, tank_log
+from tests.support import (
+    FAULTBANK,
+    QUICK,
+    QUICK_FLAGS,
+    ROOT,
+    SMALL_FLAGS,
+    serving,
+    strip_log,
+    tank_log,
+)
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SHORT_TURBINE = (
@@ -32,6 +41,14 @@ def blocks(page):
 def made_small(words):
     if words[0] not in ("fit", "run", "train"):
         return words
+    if words[0] == "fit" and not {
+        "--tune",
+        "--labelled",
+        "--labels",
+        "--equations",
+        "--position",
+    } & {*words}:
+        return [*words, *SMALL_FLAGS, "--no-track"]
     smaller = [f"--set={setting}" for setting in SHORT_TURBINE if "turbine" in words]
     return [*words, *QUICK_FLAGS, *smaller, "--set=mlp.steps=200", "--no-track"]
 

@@ -44,6 +44,7 @@ def fit(
     faults: Sequence[Mapping[str, Any]] = (),
     false_alarm_rate: float = 0.01,
     seed: int = 0,
+    tune: bool = False,
     keep_no_data: bool = False,
     settings: dict[str, Any] | None = None,
     track: bool = False,
@@ -54,7 +55,8 @@ def fit(
     `equations` is a dict with the keys of a study's [equations], a linear system of python-control
     or SciPy, or the name of a study. `faults` are taught too, each with the keys of [[faults]].
     `settings` sets other keys of the study, such as {"dataset.runs": 300}. With `track` the
-    study is recorded in MLflow.
+    study is recorded in MLflow. Where nothing is trained, the model's tables and its report are
+    worked out when they are first read or saved.
     """
     from faultbank.datasets.executors import Executor
     from faultbank.datasets.log_source import LogSource
@@ -80,7 +82,7 @@ def fit(
         equations, faults = stated["equations"], [*stated["faults"], *faults]
     elif equations is not None and not isinstance(equations, Mapping):
         equations = keys_of(equations)
-    settings = {"keep_data": not keep_no_data} | (settings or {})
+    settings = {"keep_data": not keep_no_data, "mlp.tune": tune} | (settings or {})
     labelled_too, more = bool(recorded or entries), (settings, equations, faults)
     study = fit_study("fit", logs, fault, labelled_too, false_alarm_rate, seed, *more)
     source = LogSource.read(study, healthy, recorded, entries)

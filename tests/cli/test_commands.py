@@ -7,7 +7,7 @@ import pytest
 
 import faultbank
 from faultbank.logs.formats import detect
-from tests.support import FAULTBANK, QUICK_FLAGS, assert_same_verdicts, running, tank_log
+from tests.support import FAULTBANK, SMALL_FLAGS, assert_same_verdicts, running, tank_log
 
 
 @pytest.fixture
@@ -25,7 +25,7 @@ def test_fit_leaves_a_study_that_makes_the_same_model(cli, tmp_path):
     tank_log(1200, 0).rename(columns=names).to_csv(
         tmp_path / "h.csv", index=False, sep=";", decimal=","
     )
-    ended = cli("fit", "h.csv", "--inputs", "pump,valve", "--out", "models/a", *QUICK_FLAGS)
+    ended = cli("fit", "h.csv", "--inputs", "pump,valve", "--out", "models/a", *SMALL_FLAGS)
     assert ended.code == 0, ended.err
     assert "free-run" in ended.out
     assert "Tracked as runs:/" in ended.err

@@ -19,6 +19,7 @@ from faultbank.datasets.log_source import LogSource
 from faultbank.logs.table import Table
 from faultbank.studies.study_file import build_study, read_study
 from faultbank.training.train import train
+from faultbank.workflows.pretrain import Pretraining
 from tests.support import BIN, FAULTBANK, INPUTS, OUTPUTS, free_port, running, tank_log, wait_until
 
 RUNS = 1200  # fourteen shards
@@ -174,3 +175,6 @@ def test_a_cluster_gives_the_same_data_though_a_worker_dies(tmp_path, whole, cli
             "train", "linear", "--out", "model", "--scheduler", address, "--no-track", *sweep
         )
         assert (ended.code, "Saved the model" in ended.err) == (0, True)
+        small = Pretraining(plants=2, steps=40, seed=2)
+        remote, here = (small.carry_out("", Executor(own))[0] for own in (client, None))
+        np.testing.assert_allclose(remote.curve, here.curve, rtol=1e-3)

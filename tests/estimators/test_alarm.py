@@ -6,7 +6,7 @@ import scipy.special
 from scipy.signal import lfilter
 
 from faultbank.estimators.alarm import (
-    HYSTERESIS,
+    AlarmDelays,
     AlarmState,
     alarm_limit,
     fresh_steadier,
@@ -17,16 +17,22 @@ from faultbank.estimators.alarm import (
 from faultbank.estimators.opinion import Opinion
 from faultbank.evidence.clues import MEMORIES, SIGNS
 
+DELAYS = AlarmDelays()
+
+
+def debounced(raw):
+    return steady(raw[:, None], fresh_steadier(1, DELAYS), DELAYS.hysteresis)[:, 0]
+
 
 def test_a_score_that_hovers_at_the_limit_gives_one_alarm():
     raw = np.r_[np.zeros(20), 1.2, 1.2, np.tile([0.9, 1.1], 30), np.zeros(20)]
-    alarm = steady(raw[:, None], fresh_steadier(1))[:, 0] >= 1
+    alarm = debounced(raw) >= 1
     assert np.count_nonzero(np.diff(alarm)) == 2
     assert not alarm[-10:].any()
 
 
 def test_a_lone_spike_gives_none():
-    assert steady(np.array([[0.1], [50.0], [0.1], [0.1]]), fresh_steadier(1)).max() < 1
+    assert debounced(np.array([0.1, 50.0, 0.1, 0.1])).max() < 1
 
 
 @pytest.mark.parametrize("pole", [0.0, 0.9, 0.98])
@@ -52,5 +58,5 @@ def test_only_a_mild_untaught_or_recorded_fault_outlasts_a_lull(logits, energy, 
     strength, blank = np.repeat([3.0, 0.0], 1000), np.zeros((2000, 1))
     opinion = Opinion(strength, np.tile(logits, (2000, 1)), blank, blank, blank)
     clues = SimpleNamespace(signs=np.full((2000, MEMORIES, SIGNS), energy))
-    score = pooled_strength(opinion, clues, 50.0, 1, AlarmState.start(1))[1000:, 0]
-    assert np.count_nonzero(score >= HYSTERESIS) == pytest.approx(rows, abs=4)
+    score = pooled_strength(opinion, clues, 50.0, 1, DELAYS, AlarmState.start(1, DELAYS))[1000:, 0]
+    assert np.count_nonzero(score >= DELAYS.hysteresis) == pytest.approx(rows, abs=4)

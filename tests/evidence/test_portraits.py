@@ -16,7 +16,7 @@ def test_class_densities_are_those_of_scipy():
         scipy.stats.multivariate_normal(own.mean(axis=0), np.cov(own.T, ddof=0)).logpdf(points)
         for own in classes
     ]
-    deviances = fitted.distances(points) + fitted.constant + 4 * np.log(2 * np.pi)
+    deviances = fitted.ranked(points)[1] + fitted.constant + 4 * np.log(2 * np.pi)
     np.testing.assert_allclose(deviances.T, -2 * np.array(expected), rtol=1e-4)
 
 

@@ -10,6 +10,7 @@ import faultbank
 from faultbank import InputError
 from faultbank.storage import atomic
 from faultbank.storage.manifest import digest, manifest_bytes
+from faultbank.storage.schema import FORMAT
 from tests.support import assert_same_verdicts
 
 
@@ -38,8 +39,8 @@ def test_a_truncated_file_is_named(copy, name):
 
 def test_a_newer_format_is_refused(copy):
     manifest = json.loads((copy / "manifest.json").read_text())
-    (copy / "manifest.json").write_text(json.dumps(manifest | {"format": 3}))
-    with pytest.raises(InputError, match="format 3, newer"):
+    (copy / "manifest.json").write_text(json.dumps(manifest | {"format": FORMAT + 1}))
+    with pytest.raises(InputError, match=f"format {FORMAT + 1}, newer"):
         faultbank.load(copy)
 
 

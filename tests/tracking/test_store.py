@@ -16,7 +16,7 @@ from faultbank.tracking.tracker import Tracker
 from tests.support import FAULTBANK, INPUTS, free_port, tank_log
 
 pytestmark = pytest.mark.xdist_group("store")
-TINY = {"dataset.runs": 30, "mlp.steps": 40, "limits.repeats": 1}
+TINY = {"dataset.runs": 30, "limits.repeats": 1}
 FIT = ["fit", "h.csv", "--inputs", "pump,valve", *(f"--set={k}={v}" for k, v in TINY.items())]
 WINDOWS = {"PYTHONIOENCODING": "cp1252"}
 

@@ -7,12 +7,12 @@ import pytest
 import faultbank
 from faultbank import DataWarning
 from tests.closed_loop import ROLES, closed_loop
-from tests.support import INPUTS, OUTPUTS, QUICK, THOROUGH, biased, tank_log
+from tests.support import INPUTS, OUTPUTS, SMALL, THOROUGH, biased, tank_log
 
 
 def fit_with_warnings(log, **arguments):
     with pytest.warns(DataWarning) as caught:
-        model = faultbank.fit(log, **{"inputs": INPUTS, "settings": QUICK} | arguments)
+        model = faultbank.fit(log, **{"inputs": INPUTS, "settings": SMALL} | arguments)
     return model, " ".join(str(warning.message) for warning in caught)
 
 

@@ -8,11 +8,11 @@ import faultbank
 from faultbank import DataWarning, InputError
 from faultbank.datasets.executors import Executor
 from faultbank.evaluation import sensor_table
-from tests.support import INPUTS, OUTPUTS, QUICK, THOROUGH, biased, strip_log, tank_log
+from tests.support import INPUTS, OUTPUTS, QUICK, SMALL, THOROUGH, biased, strip_log, tank_log
 
 
 def fit(log, **arguments):
-    return faultbank.fit(log, **{"inputs": INPUTS, "settings": QUICK} | arguments)
+    return faultbank.fit(log, **{"inputs": INPUTS, "settings": SMALL} | arguments)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -24,15 +24,14 @@ def test_units_change_no_verdict(model, faulty_log, seed):
         return log.assign(**(log[scale.index] * scale + 1e6 * (scale == 1)))
 
     other = fit(converted(tank_log(3000, 0)), settings=THOROUGH)
-    # Rounding sends the network's training another way, so its sizes agree only within their noise.
-    for estimator, tolerance in (("glr", 1e-4), ("threshold", 1e-4), ("mlp", 0.05)):
+    for estimator in ("glr", "threshold", "mlp"):
         plain, found = (
             model.diagnose(faulty_log, estimator),
             other.diagnose(converted(faulty_log), estimator),
         )
         assert found["fault"].tolist() == plain["fault"].tolist()
         error = (found["size"] / scale["flow"] / plain["size"] - 1).abs()
-        assert error.quantile(0.9) < tolerance
+        assert error.quantile(0.9) < 1e-4
 
 
 def test_a_messy_healthy_log_gives_nearly_the_same_model(model, faulty_log):
@@ -67,7 +66,9 @@ def test_recorded_faults_are_learned_even_if_only_the_spread_changes():
             level=log["level"] - size, pressure=log["pressure"] - size / 2, fault=name, size=size
         )
 
-    model = fit(tank_log(3000, 0), labelled=[recorded(5, "rattle"), recorded(6, "leak")])
+    model = fit(
+        tank_log(3000, 0), labelled=[recorded(5, "rattle"), recorded(6, "leak")], settings=QUICK
+    )
     assert model.faults == ["rattle", "leak"]
     for name in model.faults:
         log = recorded(7, name)

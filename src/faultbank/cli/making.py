@@ -34,6 +34,7 @@ def make_model(
     tracker = Tracker.connect() if track else None
     with console.progress() as report, executors.connect(scheduler, report) as executor:
         outcome = work(executor)
+        outcome.assessment.finish()
     console.say("Writing the report...")
     outcome.model.save(out)
     show_findings(outcome.model)

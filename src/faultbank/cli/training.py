@@ -89,6 +89,9 @@ def fit(
         float, Option(help="The share of healthy rows that may alarm.")
     ] = 0.01,
     seed: options.Seed = None,
+    tune: Annotated[
+        bool, Option("--tune", help="Also train the shared network on this plant. It takes longer.")
+    ] = False,
     keep_no_data: Annotated[
         bool,
         Option("--keep-no-data", help="Keep no sample of the logs, which `update` would need."),
@@ -100,10 +103,10 @@ def fit(
     track: options.Track = True,
     register: options.Register = None,
 ) -> None:
-    """Learn a plant from its healthy logs, and train a model that names and sizes its faults.
+    """Learn a plant from its healthy logs, for a model that names and sizes its faults.
 
-    Faults are injected into copies of the logs. The folder also gets the study that was run
-    (study.toml) and a report (report.html).
+    It is tested on copies of the logs with faults injected. The folder also gets the study that
+    was run (study.toml) and a report (report.html).
 
     Example: faultbank fit healthy.csv --inputs valve,speed --out models/pump
     """
@@ -129,7 +132,7 @@ def fit(
     signals = options.split(fault_sensors)
     fault = {"kind": fault_kind, "size": fault_size, "unit": fault_unit, "signals": signals}
     name, extra = out.absolute().name[:200] or "model", parse_settings(settings or [])
-    extra = {"keep_data": not keep_no_data} | extra
+    extra = {"keep_data": not keep_no_data, "mlp.tune": tune} | extra
     physics = {} if equations is None else read_equations(equations)
     study = fit_study(
         name, logs, fault, bool(labelled or labels), false_alarm_rate, seed or 0, extra, **physics

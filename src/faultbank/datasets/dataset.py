@@ -66,13 +66,21 @@ class Dataset:
     def shards(self) -> range:
         return range(self.manifest["shards"])
 
+    @property
+    def has_banks(self) -> bool:
+        """Those of format 1 are of a method that no longer trains."""
+        return "banks.json" in self.manifest["files"] and self.manifest["format"] > 1
+
     def runs(self, shard: int) -> list[Run]:
         """Those of the first shards, which most stages read, are decoded once. Change none."""
         if (runs := self._decoded.get(shard)) is None:
-            runs = shards.decode_runs(self.read(shard_name("runs", shard)), self.subject)
+            runs = self._shard(shard)
             if shard < _REMEMBERED_SHARDS:
                 self._decoded[shard] = runs
         return runs
+
+    def _shard(self, index: int) -> list[Run]:
+        return shards.decode_runs(self.read(shard_name("runs", index)), self.subject)
 
     @cached_property
     def _decoded(self) -> dict[int, list[Run]]:

@@ -3,6 +3,8 @@
 import hashlib
 import json
 import math
+from dataclasses import dataclass
+from functools import cached_property
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,7 @@ from faultbank.datasets.executors import Executor
 from faultbank.datasets.identification import Identified, identify
 from faultbank.datasets.log_source import LogSource
 from faultbank.datasets.plant_source import PlantSource
+from faultbank.datasets.run import Run, Subject
 from faultbank.storage.atomic import MANIFEST
 from faultbank.storage.manifest import digest, manifest_bytes
 from faultbank.storage.place import Place
@@ -33,21 +36,12 @@ def generate(source: Source, out: str | Path, executor: Executor) -> Dataset:
     target.check_replaceable("dataset")
     files = dict(zip(("subject.json", "subject.npz"), pack(subject), strict=True))
     place = target.unfinished(_recipe(source, files))
-    run_values = subject.rows * subject.layout.width * (len(subject.layout.signals) + 8)
-    per_shard = max(_VALUES_PER_SHARD // run_values, 2)
-    indices = range(math.ceil(source.runs / per_shard))
+    indices = range(_shard_count(source))
 
-    job = source, place, per_shard
+    job = source, place
     written = list(executor.map("Making runs", _write_runs, job, indices))
     digests = {shard_name("runs", index): file for index, (file, _) in enumerate(written)}
-    details: dict[str, Any] = {
-        "study": study.model_dump(mode="json", by_alias=True, exclude_none=True),
-        "seed": study.seed,
-        "content_hash": digest("".join(content for _, content in written).encode()),
-        "runs": source.runs,
-        "logged_runs": len(source.stretches) if isinstance(source, LogSource) else 0,
-        "shards": len(indices),
-    }
+    details = _details(source, [content for _, content in written])
     digests |= _write_all(place, files)
     dataset = Dataset(place, json.loads(manifest_bytes("dataset", digests, **details)))
 
@@ -62,6 +56,55 @@ def generate(source: Source, out: str | Path, executor: Executor) -> Dataset:
     place.write(MANIFEST, manifest_bytes("dataset", digests, **details))
     place.publish(target, "dataset")
     return Dataset.open(target.url)
+
+
+@dataclass(frozen=True)
+class UnwrittenDataset(Dataset):
+    """The runs that `generate` would write, each shard made when it is read. It has no banks."""
+
+    source: LogSource
+
+    @classmethod
+    def of(cls, source: LogSource) -> "UnwrittenDataset":
+        contents = [shards.checksum_of(_runs(source, k)) for k in range(_shard_count(source))]
+        manifest = json.loads(manifest_bytes("dataset", {}, **_details(source, contents)))
+        return cls(Place.of("the dataset"), manifest, source)
+
+    @cached_property
+    def subject(self) -> Subject:
+        return self.source.subject
+
+    def _shard(self, index: int) -> list[Run]:
+        return _runs(self.source, index)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return UnwrittenDataset, (self.place, self.manifest, self.source)
+
+
+def _runs_per_shard(subject: Subject) -> int:
+    run_values = subject.rows * subject.layout.width * (len(subject.layout.signals) + 8)
+    return max(_VALUES_PER_SHARD // run_values, 2)
+
+
+def _shard_count(source: Source) -> int:
+    return math.ceil(source.runs / _runs_per_shard(source.subject))
+
+
+def _runs(source: Source, shard: int) -> list[Run]:
+    count = _runs_per_shard(source.subject)
+    return [source.run(n) for n in range(shard * count, min((shard + 1) * count, source.runs))]
+
+
+def _details(source: Source, contents: list[str]) -> dict[str, Any]:
+    """For the manifest. `contents` are the checksums of each shard's values."""
+    return {
+        "study": source.study.model_dump(mode="json", by_alias=True, exclude_none=True),
+        "seed": source.study.seed,
+        "content_hash": digest("".join(contents).encode()),
+        "runs": source.runs,
+        "logged_runs": len(source.stretches) if isinstance(source, LogSource) else 0,
+        "shards": len(contents),
+    }
 
 
 def _recipe(source: Source, subject_files: dict[str, bytes]) -> str:
@@ -84,12 +127,11 @@ def _write_all(place: Place, files: dict[str, bytes]) -> dict[str, str]:
     return {name: digest(content) for name, content in files.items()}
 
 
-def _write_runs(job: tuple[Source, Place, int], index: int) -> tuple[str, str]:
-    source, place, per_shard = job
+def _write_runs(job: tuple[Source, Place], index: int) -> tuple[str, str]:
+    source, place = job
     name = shard_name("runs", index)
     if not place.has(name):
-        numbers = range(index * per_shard, min((index + 1) * per_shard, source.runs))
-        place.write(name, shards.encode_runs([source.run(n) for n in numbers], source.subject))
+        place.write(name, shards.encode_runs(_runs(source, index), source.subject))
     content = place.read(name)
     return digest(content), shards.content_hash(content)
 

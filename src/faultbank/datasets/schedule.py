@@ -13,7 +13,8 @@ from faultbank.datasets.run import SPLIT_CYCLE, Subject
 from faultbank.faults.catalogue import Episode, Fault, Labels, draw_episode
 from faultbank.faults.inject import inject
 from faultbank.logs.log import Log
-from faultbank.studies.study import DatasetSettings
+from faultbank.residuals.signal_bank import LINEAR_KINDS
+from faultbank.studies.study import DatasetSettings, Study
 
 _CELL_BUDGET = 2_500_000
 # Rows in all runs together, then the fewest and the most runs. For plain biases on logs the
@@ -106,6 +107,16 @@ class Schedule:
             again = min((len(self.taught) - 1) // max(len(own_kind), 1), 4) - 1
         faults = self.taught + own_kind * again
         return mixed_in(mixed_in(faults, _PAIR, pairs), _HEALTHY, self.settings.healthy_share)
+
+
+def superposes(study: Study, subject: Subject) -> bool:
+    """Whether each fault adds a response to the residuals that is known in closed form."""
+    linear = subject.physics is None and LINEAR_KINDS.issuperset(study.bank.residuals)
+    return linear and study.logs is not None and bool(Schedule(subject, study.dataset).plain.all())
+
+
+def shares_network(study: Study, subject: Subject) -> bool:
+    return superposes(study, subject) and not study.mlp.asks_for_training
 
 
 def with_faults(

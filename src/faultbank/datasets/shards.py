@@ -49,11 +49,21 @@ def encode_runs(runs: Sequence[Run], subject: Subject) -> bytes:
     for slot, names in enumerate(_SLOT_COLUMNS):
         for name, label in zip(names, (size, slope), strict=True):
             columns[name] = np.where(sized[:, slot], label[:, slot], np.nan)
+    return _parquet(columns, {"content": checksum_of(runs)})
+
+
+def checksum_of(runs: Sequence[Run]) -> str:
+    width = runs[0].log.values.shape[1]
+    arrays = (
+        [np.array([[run.number, run.fold, len(run.split)] for run in runs])],
+        (np.repeat(run.log.time, width) for run in runs),
+        (run.log.values for run in runs),
+        *([getattr(run.labels, label) for run in runs] for label in ("fault", "size", "slope")),
+    )
     checksum = hashlib.sha256()
-    numbers = [[run.number, run.fold, len(run.split)] for run in runs]
-    for array in (np.array(numbers), columns["time"], values, fault, size, slope):
-        checksum.update(array.astype("<f8").tobytes())
-    return _parquet(columns, {"content": checksum.hexdigest()})
+    for array in itertools.chain(*arrays):
+        checksum.update(np.ascontiguousarray(array, "<f8").data)
+    return checksum.hexdigest()
 
 
 def content_hash(shard: bytes) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from faultbank.core.kernels import kernel, row_maximum
 from faultbank.core.numerics import Array, row_sum
 from faultbank.core.smoothing import fade
-from faultbank.estimators.alarm import HYSTERESIS, AlarmState, pooled_strength
+from faultbank.estimators.alarm import AlarmDelays, AlarmState, pooled_strength
 from faultbank.estimators.calibration import Calibrated
 from faultbank.estimators.opinion import Opinion, pick
 from faultbank.estimators.verdicts import NO_FAULT, SUSPECTS, UNKNOWN_FAULT, Verdicts
@@ -17,12 +17,17 @@ from faultbank.evidence.clues import LONG, MIDDLE, Clues
 from faultbank.evidence.filters import ODDS, ONSET
 from faultbank.faults.catalogue import Fault
 
-_ESTRANGED = 0.15  # the lead of `unknown`, over two long memories, from which it holds
-_AS_RESTLESS = 0.4  # of the most restless signal's activity, from which another is listed too
-# A row's say in the name is its strength, from this on, to this power.
-_FAINTEST, _SHARPNESS = 1e-3, 4
 _SUREST = 50.0  # log odds; beyond them a chance is 0 or 1 anyway
-_LEAST_TRUTH = 0.05  # of a reading: a gain is sized up to twenty times
+
+
+class DecisionSettings(NamedTuple):
+    estranged: float = 0.15  # the lead of `unknown` from which it holds, over
+    estrangement_memory: float = 2.0  # so many long memories
+    # A row's say in the name is its strength, from the faintest on, to the power of the sharpness.
+    faintest: float = 1e-3
+    sharpness: int = 4
+    as_restless: float = 0.4  # of the most restless signal's activity, from which another is listed
+    least_truth: float = 0.05  # of a reading: a gain is sized up to twenty times
 
 
 class Observed(NamedTuple):
@@ -51,10 +56,12 @@ class Decision:
     step: float
     memories: tuple[float, ...]  # of the evidence, in rows
     positions: int
+    delays: AlarmDelays
+    settings: DecisionSettings
 
     def start(self) -> DecisionState:
         return DecisionState(
-            AlarmState.start(self.positions),
+            AlarmState.start(self.positions, self.delays),
             np.zeros((self.positions, len(self.faults) + 1)),
             np.zeros(self.positions),
             np.full(self.positions, NO_FAULT),
@@ -66,12 +73,12 @@ class Decision:
         opinion = calibrated.estimator.judge(clues)
         strength = opinion.strength / calibrated.limit
         pooled = pooled_strength(
-            opinion, clues, self.memories[LONG], self._recorded.sum(), state.alarm
+            opinion, clues, self.memories[LONG], self._recorded.sum(), self.delays, state.alarm
         )
         score = pooled.ravel() / calibrated.limit
         # A name holds while its alarm is fading: faint rows have little say, and a lull has none.
-        say = np.clip(strength, _FAINTEST, 1.0) ** _SHARPNESS
-        say[(score >= 1) & (strength * HYSTERESIS < 1)] = np.nan
+        say = np.clip(strength, self.settings.faintest, 1.0) ** self.settings.sharpness
+        say[(score >= 1) & (strength * self.delays.hysteresis < 1)] = np.nan
         weighted = calibrated.which(opinion) * say[:, None]
         belief = fade(weighted.reshape(rows, -1), self.memories[MIDDLE], state.belief).reshape(
             weighted.shape
@@ -82,7 +89,12 @@ class Decision:
         taught = np.where(second >= 0, 1 - belief[:, -1], pick(belief, first))
         # What was long like no fault does not become a sensor's by holding still for a while.
         lead = (row_sum(weighted) - 2 * weighted[:, -1]).reshape(rows, -1)
-        familiar = fade(lead, 2 * self.memories[LONG], state.familiar).ravel() > -_ESTRANGED
+        familiar = (
+            fade(
+                lead, self.settings.estrangement_memory * self.memories[LONG], state.familiar
+            ).ravel()
+            > -self.settings.estranged
+        )
         named = (score >= 1) & (taught >= belief[:, -1]) & familiar
         broken = row_maximum(observed.broken)
         abnormal = np.interp(score, calibrated.scores, calibrated.faulty_share)
@@ -103,7 +115,7 @@ class Decision:
             probability = np.where(both, pick(each, first) * pick(present, second), probability)
 
         # A gain's effect is size / (1 + bend x size); this undoes that.
-        stretch = 1 / np.maximum(1 - opinion.size * self._bend, _LEAST_TRUTH)
+        stretch = 1 / np.maximum(1 - opinion.size * self._bend, self.settings.least_truth)
         sizes = opinion.size * stretch * self._unit
         unit = np.where(named, self._unit[first] * pick(stretch, first) ** 2, np.nan)
         size = np.where(named, pick(sizes, first), np.nan)
@@ -155,7 +167,7 @@ class Decision:
                 unrest[:, signal] += activity[:, self.owners == signal].max(axis=1)
             ranked = np.argsort(-unrest, axis=1)[:, :SUSPECTS]
             levels = np.take_along_axis(unrest, ranked, axis=1)
-            listed = np.where(levels > _AS_RESTLESS * levels[:, :1], ranked, -1)
+            listed = np.where(levels > self.settings.as_restless * levels[:, :1], ranked, -1)
             suspects[unclear, : listed.shape[1]] = listed
         return suspects
 

@@ -22,6 +22,7 @@ class Envelope:
     input_high: Array
     centre: Array
     metric: Array  # (inputs, inputs): the furthest allowed row has |(u - centre) @ metric| = 1
+    wild: float = 1.0  # ranges beyond the healthy one, from which a lone reading is a spike
 
     @classmethod
     def fit(cls, low: Array, high: Array, inputs: Array) -> "Envelope":
@@ -55,7 +56,7 @@ class Envelope:
 
         A lone one then leaves no echo in the filters. `was_wild` marks those of the last row.
         """
-        span = self.high - self.low
+        span = self.wild * (self.high - self.low)
         wild = (values < self.low - span) | (values > self.high + span)
         first = wild & ~np.concatenate([was_wild[None], wild[:-1]])
         was_wild[:] = wild[-1]

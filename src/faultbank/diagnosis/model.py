@@ -39,7 +39,7 @@ class Model:
     monitor: Monitoring
     false_alarm_rate: float
     dataset_hash: str
-    findings: dict[str, Any] = field(default_factory=dict)  # tables, each a list of records
+    findings: Mapping[str, Any] = field(default_factory=dict)  # tables, each a list of records
     documents: Mapping[str, str] = field(default_factory=dict)  # files for people, by name
     kept: tuple[KeptStretch, ...] = ()  # of its logs, for an update
     format: int = FORMAT  # a model stays in the format that it was made in
@@ -79,13 +79,15 @@ class Model:
 
     def table(self, name: str) -> pd.DataFrame:
         """What fitting found: "sensors", "comparison", "limits" and so on."""
-        if name not in self.findings:
+        if name not in [*self.findings]:
             raise InputError(f"There is no table '{name}'. Choose {', '.join(self.findings)}.")
         return pd.DataFrame(self.findings[name])
 
     def save(self, path: PathLike) -> None:
         """Write the folder, or leave what was there if anything goes wrong."""
-        structure, arrays = tree.pack(replace(self, documents={}), self.format)
+        structure, arrays = tree.pack(
+            replace(self, findings=dict(self.findings), documents={}), self.format
+        )
         texts = dict(self.documents) | flavor_files(self.fingerprint)
         files = {_STRUCTURE: structure, _ARRAYS: arrays} | {n: t.encode() for n, t in texts.items()}
         digests = {name: digest(content) for name, content in files.items()}

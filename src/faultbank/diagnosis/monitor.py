@@ -10,10 +10,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from faultbank.core.numerics import Array, prefetched
-from faultbank.diagnosis.decision import Decision, DecisionState, Observed
+from faultbank.diagnosis.decision import Decision, DecisionSettings, DecisionState, Observed
 from faultbank.diagnosis.envelope import Envelope
 from faultbank.diagnosis.frozen import FrozenCheck, FrozenState
 from faultbank.diagnosis.window_decision import WindowDecision, WindowState
+from faultbank.estimators.alarm import AlarmDelays
 from faultbank.estimators.calibration import Calibrated
 from faultbank.estimators.verdicts import Diagnosis, Verdicts
 from faultbank.estimators.window import WindowDetector
@@ -48,6 +49,9 @@ class Monitor:
     estimators: dict[str, Calibrated | WindowDetector]
     tested_bank: Bank | None = None  # `bank` without the test split, where that differs
     tested_portraits: Portraits | None = None
+    delays: AlarmDelays = AlarmDelays()
+    decision: DecisionSettings = DecisionSettings()
+    widest: float = WIDEST  # the spread to expect where an input moves that never did
 
     @property
     def faults(self) -> tuple[Fault, ...]:
@@ -97,7 +101,7 @@ class Monitor:
             self.evidence, portraits=self.tested_portraits or self.evidence.portraits
         )
         bank = self.tested_bank or self.bank
-        return Monitor(bank, evidence, self.envelope, self.frozen, self.estimators)
+        return replace(self, bank=bank, evidence=evidence, tested_bank=None, tested_portraits=None)
 
     def in_other_units(self, rows: Array) -> Array:
         return self.envelope.in_other_units(rows)
@@ -110,7 +114,7 @@ class Monitor:
             calm = Log(log.time[rows], self.envelope.calmed(log.values[rows], state.wild))
             residuals, predicted = observe(self.bank, self.sampling, calm, state.bank)
             # Nothing is known of what such an input does, so it gets the most doubt.
-            residuals[moved.inputs[rows].any(axis=2), -1] = WIDEST
+            residuals[moved.inputs[rows].any(axis=2), -1] = self.widest
             return rows, residuals, predicted
 
         def weighed(piece: tuple[slice, Array, Array]) -> Observed:
@@ -136,7 +140,14 @@ class Monitor:
             name: WindowDecision(own, self.faults)
             if isinstance(own, WindowDetector)
             else Decision(
-                own, self.faults, owners, self.sampling.step, view.memories, view.positions
+                own,
+                self.faults,
+                owners,
+                self.sampling.step,
+                view.memories,
+                view.positions,
+                self.delays,
+                self.decision,
             )
             for name, own in self.estimators.items()
         }

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,16 +12,19 @@ from faultbank.core.smoothing import fade
 from faultbank.estimators.opinion import Opinion
 from faultbank.evidence.clues import ENERGY, LONG, Clues
 
-HYSTERESIS = 1.3  # about the scatter of a score at its limit
-_HOLD = 4  # rows; one or two below the limit are noise
-# Long memories over which a fault fades: an untaught one, and a recorded one, which is known well
-# enough to be missed in fewer rows.
-_LINGERING = 2.0, 0.5
-_MOST_LINGERING = 4.0  # about three times a usual limit, so an alarm outlasts its cause by a memory
-_GROSS = 30.0  # healthy deviations; what is this large cannot hide in a lull
 _TAIL = 0.1  # the share of high scores: few enough to be a tail, and enough to fit one
 _MOST_MARGIN = 1.1  # over the plain quantile, so that one wild stretch cannot blind a model
 _COUNTABLE = 5  # exceedances; with fewer, a quantile is mostly chance
+
+
+class AlarmDelays(NamedTuple):
+    hysteresis: float = 1.3  # about the scatter of a score at its limit
+    hold: int = 4  # rows; one or two below the limit are noise
+    # Long memories over which a fault fades: an untaught one, and a recorded one, which is known
+    # well enough to be missed in fewer rows.
+    lingering: tuple[float, ...] = (2.0, 0.5)
+    most_lingering: float = 4.0  # about three usual limits: an alarm outlasts its cause by a memory
+    gross: float = 30.0  # healthy deviations; what is this large cannot hide in a lull
 
 
 @dataclass
@@ -29,12 +33,17 @@ class AlarmState:
     lingering: Array  # (2, positions) the faded strength of an untaught and of a recorded fault
 
     @classmethod
-    def start(cls, positions: int) -> "AlarmState":
-        return cls(fresh_steadier(positions), np.zeros((len(_LINGERING), positions)))
+    def start(cls, positions: int, delays: AlarmDelays) -> "AlarmState":
+        return cls(fresh_steadier(positions, delays), np.zeros((len(delays.lingering), positions)))
 
 
 def pooled_strength(
-    opinion: Opinion, clues: Clues, long_memory: float, recorded: int, state: AlarmState
+    opinion: Opinion,
+    clues: Clues,
+    long_memory: float,
+    recorded: int,
+    delays: AlarmDelays,
+    state: AlarmState,
 ) -> Array:
     """(time, positions): an opinion's strength, steadied.
 
@@ -43,36 +52,38 @@ def pooled_strength(
     its strength fades slowly.
     """
     pooled = opinion.strength.reshape(-1, len(state.steadier))
-    mild = np.minimum(opinion.strength, _MOST_LINGERING) * (clues.signs[:, LONG, ENERGY] < _GROSS)
+    mild = np.minimum(opinion.strength, delays.most_lingering) * (
+        clues.signs[:, LONG, ENERGY] < delays.gross
+    )
     likeliest = opinion.logits.argmax(axis=1)
     kinds = likeliest == opinion.logits.shape[1] - 1, likeliest < recorded
-    for kind, memories, faded in zip(kinds, _LINGERING, state.lingering, strict=True):
+    for kind, memories, faded in zip(kinds, delays.lingering, state.lingering, strict=True):
         own = (mild * kind).reshape(pooled.shape)
         pooled = np.maximum(pooled, fade(own, max(memories * long_memory, 1), faded))
-    return steady(pooled, state.steadier)
+    return steady(pooled, state.steadier, delays.hysteresis)
 
 
-def fresh_steadier(width: int) -> Array:
-    return np.zeros((width, _HOLD + 2))
+def fresh_steadier(width: int, delays: AlarmDelays) -> Array:
+    return np.zeros((width, delays.hold + 2))
 
 
 @kernel
-def steady(raw: Array, state: Array) -> Array:
+def steady(raw: Array, state: Array, hysteresis: float) -> Array:
     """Debounce (time, series) for every limit at once.
 
-    The score passes a limit when two rows in succession do. It falls below only when `_HOLD`
-    rows in succession lie below the limit divided by `HYSTERESIS`.
+    The score passes a limit when two rows in succession do. It falls below only when the rows
+    that `state` holds all lie below the limit divided by `hysteresis`.
     """
     score = np.empty_like(raw)
     for t in range(len(raw)):
         for j in range(raw.shape[1]):
             confirmed, state[j, 0] = min(raw[t, j], state[j, 0]), raw[t, j]
             recent = confirmed
-            for lag in range(_HOLD + 1, 2, -1):
+            for lag in range(state.shape[1] - 1, 2, -1):
                 state[j, lag] = state[j, lag - 1]
                 recent = max(recent, state[j, lag])
             state[j, 2] = confirmed
-            state[j, 1] = score[t, j] = max(confirmed, min(state[j, 1], HYSTERESIS * recent))
+            state[j, 1] = score[t, j] = max(confirmed, min(state[j, 1], hysteresis * recent))
     return score
 
 

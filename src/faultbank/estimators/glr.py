@@ -7,15 +7,13 @@ import numpy as np
 from faultbank.core.kernels import row_maximum
 from faultbank.core.numerics import Array
 from faultbank.estimators.misfit import Misfit
-from faultbank.estimators.opinion import NEGLIGIBLE, Opinion, Sample, healthy_level
+from faultbank.estimators.opinion import Opinion, Sample, healthy_level
 from faultbank.evidence import portraits
 from faultbank.evidence.clues import LIKELIHOOD, LONG, MATCH, MIDDLE, Clues
 from faultbank.evidence.filters import DEVIATION, GROWTH, SIZE, SLOPE
 from faultbank.evidence.probes import APART, SLOW
 from faultbank.evidence.view import View
 
-_LIKELIHOOD_WEIGHT = 3.0  # against log z; a fault that departs widely pays much in it
-_STEEPNESS = 10  # log odds per log z: a fault that fits a tenth better is clearly likelier
 _HIGH = 0.99  # the quantile of health that each statistic is scaled by
 
 
@@ -32,6 +30,9 @@ class Glr:
     tolerated: Array  # (faults,) a sound sensor's drift, which is taken off the size
     limits: Array  # (1 + MEMORIES,) healthy high level of z, and of each mean likelihood ratio
     misfit: Misfit
+    negligible: float = 0.1  # of a statistic's healthy level; smaller differences name no fault
+    steepness: float = 10.0  # log odds per log z: what fits a tenth better is clearly likelier
+    likelihood_weight: float = 3.0  # against log z; a fault that departs widely loses much in it
 
     @classmethod
     def fit(cls, sample: Sample, view: View, tolerated: Array, own: Array) -> "Glr":
@@ -52,13 +53,15 @@ class Glr:
                 self.misfit.by_spread[clues.candidates], scaled[:, :, 1:].max(2), merit
             )
         logits, additive = (
-            _STEEPNESS * np.log(merit + NEGLIGIBLE),
+            self.steepness * np.log(merit + self.negligible),
             ~self.misfit.by_spread[clues.candidates],
         )
         if self.grid and not self.misfit.by_spread.any():
-            logits = _STEEPNESS * np.log(np.abs(clues.means[:, :, LONG, MATCH]) + NEGLIGIBLE)
+            logits = self.steepness * np.log(
+                np.abs(clues.means[:, :, LONG, MATCH]) + self.negligible
+            )
         # Only where equations give each fault a likelihood of its own is this more than 0.
-        logits += _LIKELIHOOD_WEIGHT * additive * clues.means[:, :, MIDDLE, LIKELIHOOD]
+        logits += self.likelihood_weight * additive * clues.means[:, :, MIDDLE, LIKELIHOOD]
         strength, logits, present = self.misfit.joined(clues, row_maximum(merit), logits)
         said, both = clues.readings[:, :, SLOW].copy(), (present > 0).sum(axis=1) > 1
         said[both] = clues.readings[both, :, APART]

@@ -24,13 +24,6 @@ from faultbank.evidence.clues import (
 )
 from faultbank.faults.catalogue import Fault
 
-_SLACK = 0.3  # no signature is exact: a fault may leave this share of what it explains
-_PLAIN = 2.0  # the misfit, in healthy high levels, from which a fault's name is withheld
-_ADDS = 3.0  # deviations by which a second fault must match what the first leaves
-_SURE = 10.0  # log odds
-_LIKELY = 2.0  # a standing against health
-_MOST_SWING = 0.4  # of a fault's size; a step or a ramp stays well below
-
 
 @dataclass(frozen=True)
 class Misfit:
@@ -43,6 +36,12 @@ class Misfit:
     by_spread: Array  # (faults,) whether it is known by its spread, and so expected to be restless
     limits: Array  # (channels,) healthy high level of each residual's mean
     own: Array  # (faults,) for a shift of an output, the channel of its own observer; or -1
+    slack: float = 0.3  # no signature is exact: a fault may leave this share of what it explains
+    plain: float = 2.0  # the misfit, in healthy high levels, from which a fault's name is withheld
+    adds: float = 3.0  # deviations by which a second fault must match what the first leaves
+    likely: float = 2.0  # a standing against health
+    most_swing: float = 0.4  # of a fault's size; a step or a ramp stays well below
+    sure: float = 10.0  # log odds
 
     @classmethod
     def fit(cls, sample: Sample, faults: Sequence[Fault], own: Array) -> "Misfit":
@@ -68,16 +67,18 @@ class Misfit:
         """
         alone = np.abs(self.own_levels(clues))
         best, cells = logits.argmax(axis=1), np.arange(len(logits))
-        adds = np.abs(clues.means[:, :, MIDDLE:, BESIDE]).max(axis=2) > _ADDS
+        adds = np.abs(clues.means[:, :, MIDDLE:, BESIDE]).max(axis=2) > self.adds
         others = alone * adds * (pick(alone, best) > 1)[:, None]
         others[cells, best] = 0
         second, both = others.argmax(axis=1), row_maximum(others) > 1
-        present = np.full(logits.shape, -_SURE)
-        present[cells, best] = present[cells[both], second[both]] = _SURE
+        present = np.full(logits.shape, -self.sure)
+        present[cells, best] = present[cells[both], second[both]] = self.sure
 
         left, energy = pick(clues.means[:, :, :LONG, LEFT], best), clues.signs[:, :LONG, ENERGY]
         left[both] = clues.means[both, second[both], :LONG, LEFT_BESIDE]
-        allowed = np.sqrt(self.energy[:LONG] ** 2 + _SLACK**2 * np.maximum(energy**2 - left**2, 0))
+        allowed = np.sqrt(
+            self.energy[:LONG] ** 2 + self.slack**2 * np.maximum(energy**2 - left**2, 0)
+        )
         if clues.around.shape[2]:  # on a grid, the same fault next door leaves much unexplained
             left = 0 * left
         restless = (clues.signs[:, MIDDLE:, BUSTLE:] / self.restless[MIDDLE:]).reshape(
@@ -85,13 +86,13 @@ class Misfit:
         )
         # Where equations give a fault a likelihood, that already allows for how it stirs them.
         additive = ~self.by_spread[pick(clues.candidates, best)]
-        foreseen = additive & (pick(clues.means[:, :, MIDDLE, LIKELIHOOD], best) > _LIKELY)
+        foreseen = additive & (pick(clues.means[:, :, MIDDLE, LIKELIHOOD], best) > self.likely)
         restless[foreseen] = 0
         misfit = np.maximum(row_maximum(left / allowed), np.sqrt(row_maximum(restless).clip(0)))
-        misfit /= _PLAIN
+        misfit /= self.plain
         past = pick(clues.history, best)
-        swings = past[:, MAGNITUDE] - np.abs(past[:, SIGNED]) > _MOST_SWING * past[:, MAGNITUDE]
+        swings = past[:, MAGNITUDE] - np.abs(past[:, SIGNED]) > self.most_swing * past[:, MAGNITUDE]
         swings &= (past[:, VARIATION] > self.variation) & ~both & ~foreseen
         unlike = ((misfit > 1) | swings) & additive
-        unknown = pick(logits, best) + np.where(unlike | (misfit > strength), _SURE, -_SURE)
+        unknown = pick(logits, best) + np.where(unlike | (misfit > strength), self.sure, -self.sure)
         return np.maximum(strength, misfit), np.column_stack([logits, unknown]), present

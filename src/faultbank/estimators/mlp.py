@@ -14,22 +14,31 @@ import numpy as np
 
 from faultbank.core.kernels import kernel, row_maximum
 from faultbank.core.numerics import Array, row_sum
-from faultbank.estimators.features import SIZES, network_inputs
+from faultbank.estimators.features import SIZES, FeatureSettings, network_inputs
 from faultbank.estimators.opinion import Opinion
 from faultbank.evidence.clues import Clues
+from faultbank.evidence.evidence import Evidence
 from faultbank.evidence.portraits import UNTAUGHT
 
 Tensor = Any  # a NumPy array here, and a torch tensor in training
 # The outputs. First three logits: of the fault against health, of something untaught that comes
 # nearest to it, and of its being there whatever else is. Then those that `sizing` reads.
 NAMING, SCALAR_OUTPUTS = 3, 7
-SMALL = 0.3  # in typical sizes: the errors of smaller faults count as if they were this large
-_UNTAUGHT_SPREAD = 0.2  # of the distance to the nearest recorded size: nothing shows the way there
-_CORRECTION = 0.1  # of a size or a slope, for an output of 1; so training begins near the filters'
-_LOG_SPREADS = -8.0, 3.0  # from far below any sensor's resolution to an interval that says nothing
 _LARGEST_EXPONENT = 30.0  # single precision still holds its square
 _PAIRS_AT_ONCE = 512  # of cell and fault; their layers stay in the processor's cache
-_LOGIT_SCALE = 3.0  # of the strength, so that an alarm's hysteresis spans about one nat
+
+
+class OutputSettings(NamedTuple):
+    small: float = 0.3  # typical sizes: the errors of smaller faults count as if they were as large
+    correction: float = 0.1  # of a size or a slope, for an output of 1; training begins near none
+    least_log_spread: float = -8.0  # far below any sensor's resolution
+    most_log_spread: float = 3.0  # an interval that says nothing
+    untaught_spread: float = 0.2  # of the distance to the nearest recorded size
+    logit_scale: float = 3.0  # of the strength, so that an alarm's hysteresis spans about one nat
+
+    def strength_at(self, logit: Array | float) -> Array:
+        """Rises from 0 with the odds against health, and is 1 where they are even."""
+        return np.logaddexp(0, logit / self.logit_scale) / np.log(2)
 
 
 class Sizing(NamedTuple):
@@ -39,7 +48,11 @@ class Sizing(NamedTuple):
 
 
 def sizing(
-    out: Tensor, estimates: Tensor, inexact: Tensor, exp: Callable[[Tensor], Tensor]
+    out: Tensor,
+    estimates: Tensor,
+    inexact: Tensor,
+    exp: Callable[[Tensor], Tensor],
+    settings: OutputSettings,
 ) -> Sizing:
     """From the network's outputs (·, pairs) and the filters' estimates (·, pairs)."""
     attention = exp(out[SCALAR_OUTPUTS:].clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
@@ -47,20 +60,38 @@ def sizing(
     size = weighted[:SIZES].sum(0) / attention[:SIZES].sum(0)
     slope = weighted[SIZES:].sum(0) / (1 + attention[SIZES:].sum(0))  # the 1 is for a step
     # A sensor's estimates are unbiased, and a free correction would only pull them to the prior.
-    size = size + _CORRECTION * inexact * (size * gain + offset)
-    return Sizing(size, slope * (1 + _CORRECTION * haste), log_spread.clip(*_LOG_SPREADS))
+    size = size + settings.correction * inexact * (size * gain + offset)
+    return Sizing(
+        size,
+        slope * (1 + settings.correction * haste),
+        log_spread.clip(settings.least_log_spread, settings.most_log_spread),
+    )
 
 
-def strength_at(logit: Array | float) -> Array:
-    """Rises from 0 with the odds against health, and is 1 where they are even."""
-    return np.logaddexp(0, logit / _LOGIT_SCALE) / np.log(2)
+class Network(NamedTuple):
+    """A bias is a vector, or has a row for each fault."""
+
+    weights: tuple[Array, ...]
+    biases: tuple[Array, ...]
+    low: Array  # (features,) the range that training saw; beyond it the network would only guess
+    high: Array
+
+
+class TrainedNetwork(NamedTuple):
+    network: Network
+    layers: tuple[int, ...]
+    curve: Array  # rows of step, training loss, validation loss
+
+    @property
+    def validation_loss(self) -> float:
+        return float(self.curve[:, 2].min())
 
 
 @dataclass(frozen=True)
 class Mlp:
     weights: tuple[Array, ...]
     biases: tuple[Array, ...]
-    low: Array  # (features,) the range that training saw; beyond it the network would only guess
+    low: Array
     high: Array
     inexact: Array  # (faults,) whether the filters' sizes need correcting
     anchored: Array  # (faults,) whether its logit is added to that of the filters
@@ -68,26 +99,35 @@ class Mlp:
     recorded: int  # how many faults were
     growth_time: float
     several: bool  # whether it was taught simultaneous faults
+    features: FeatureSettings = FeatureSettings()
+    outputs: OutputSettings = OutputSettings()
+
+    @classmethod
+    def of(cls, network: Network, evidence: Evidence, anchored: Array, several: bool) -> "Mlp":
+        view, growth_time = evidence.view, evidence.filters.growth_time
+        return cls(
+            *network, view.inexact, anchored, view.least, view.recorded, growth_time, several
+        )
 
     def judge(self, clues: Clues) -> Opinion:
         features, estimates, belief, _ = network_inputs(
-            clues, self.least, self.recorded, self.growth_time
+            clues, self.least, self.recorded, self.growth_time, self.features
         )
         fault = np.ascontiguousarray(clues.candidates).ravel()
         out = self._outputs(features.reshape(len(fault), -1), fault)
         blended = estimates.reshape(len(fault), -1).T.copy()
-        sized = sizing(out, blended, self.inexact[fault], np.exp)
+        sized = sizing(out, blended, self.inexact[fault], np.exp, self.outputs)
         logit, stranger, present, size, slope, log_spread = (
             own.reshape(belief.shape) for own in (*out[:NAMING], *sized)
         )
         logit = logit + belief * self.anchored[clues.candidates]
         logits = np.column_stack([logit, row_maximum(stranger)])
-        spread = np.exp(log_spread) * (np.abs(size) + SMALL)
+        spread = np.exp(log_spread) * (np.abs(size) + self.outputs.small)
         if self.recorded:
-            spread += _UNTAUGHT_SPREAD * clues.likenesses[:, :, 0, UNTAUGHT]
+            spread += self.outputs.untaught_spread * clues.likenesses[:, :, 0, UNTAUGHT]
         top = row_maximum(logits)
         return Opinion(
-            strength_at(top + np.log(row_sum(np.exp(logits - top[:, None])))),
+            self.outputs.strength_at(top + np.log(row_sum(np.exp(logits - top[:, None])))),
             logits,
             size,
             slope / self.growth_time,
@@ -105,7 +145,10 @@ class Mlp:
             for weight, bias in zip(self.weights[:-1], self.biases, strict=False):
                 layer = layer @ weight
                 _activate(layer, np.atleast_2d(bias), fault[part])
-            out[:, part] = (layer @ self.weights[-1] + self.biases[-1].take(fault[part], axis=0)).T
+            out[:, part] = (
+                layer @ self.weights[-1]
+                + np.atleast_2d(self.biases[-1]).take(fault[part], axis=0, mode="clip")
+            ).T
         return out
 
 

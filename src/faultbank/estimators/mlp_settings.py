@@ -14,3 +14,9 @@ class MlpSettings(Settings):
     architectures: tuple[Layers, ...] = Field(((48, 48),), min_length=1, max_length=64)
     steps: int | None = Field(None, ge=40, le=10_000_000)
     learning_rate: float = Field(0.01, gt=0, le=1)
+    tune: bool = False  # whether it trains on this plant where the shared network would do
+
+    @property
+    def asks_for_training(self) -> bool:
+        """Each of these settings does."""
+        return self.model_dump() != MlpSettings().model_dump()

@@ -1,13 +1,13 @@
 """What every estimator returns, and the labelled cells that they all learn from."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 
 import numpy as np
 
 from faultbank.core.numerics import Array
 from faultbank.evidence.clues import Clues
 
-NEGLIGIBLE = 0.1  # of a statistic's healthy level; below it, differences are not to name a fault
 LEAST_LEVEL = 1e-6  # so that a statistic which never moves in health can be divided by
 _HIGH = 0.995  # a quantile that some hundred independent samples still show
 
@@ -41,6 +41,11 @@ class Sample:
     def __getitem__(self, cells: Array | slice) -> "Sample":
         labels = self.fault, self.size, self.slope, self.untouched, self.faint
         return Sample(self.clues[cells], *(array[cells] for array in labels))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Sample"]) -> "Sample":
+        labels = (np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)[1:])
+        return cls(Clues.joined([part.clues for part in parts]), *labels)
 
     @property
     def single(self) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from faultbank.core.kernels import row_maximum
 from faultbank.core.numerics import Array
 from faultbank.estimators.misfit import Misfit
-from faultbank.estimators.opinion import NEGLIGIBLE, Opinion, Sample
+from faultbank.estimators.opinion import Opinion, Sample
 from faultbank.evidence.clues import LEVEL, MIDDLE, Clues
 from faultbank.evidence.evidence import Evidence
 from faultbank.faults.catalogue import Fault
@@ -17,6 +17,7 @@ from faultbank.faults.catalogue import Fault
 class Threshold:
     signatures: Array  # (faults, channels): the response to a typical fault, in limits
     misfit: Misfit
+    negligible: float = 0.1  # of a residual's limit, squared; smaller differences name no fault
 
     @classmethod
     def fit(cls, sample: Sample, evidence: Evidence, own: Array) -> "Threshold":
@@ -31,7 +32,7 @@ class Threshold:
         along = levels @ self.signatures.T / (np.linalg.norm(self.signatures, axis=1) + 1e-12)
         along = np.take_along_axis(along, clues.candidates, axis=1)
         power = np.einsum("ij,ij->i", levels, levels)[:, None]
-        logits = -np.log(np.maximum(power - along**2, 0) + NEGLIGIBLE)
+        logits = -np.log(np.maximum(power - along**2, 0) + self.negligible)
         strength, logits, present = self.misfit.joined(clues, row_maximum(np.abs(levels)), logits)
         own, alone = self.misfit.own[clues.candidates], self.misfit.own_levels(clues)
         both = ((present > 0).sum(axis=1) > 1)[:, None] & (own >= 0)

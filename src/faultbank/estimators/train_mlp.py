@@ -9,11 +9,10 @@ import torch
 from torch.optim.adamw import adamw
 
 from faultbank.core.numerics import Array
+from faultbank.estimators.examples import LISTED, Examples
 from faultbank.estimators.features import SIZES, SLOPES
-from faultbank.estimators.mlp import SCALAR_OUTPUTS, Mlp
-from faultbank.estimators.mlp_loss import Batch, loss_of, tensors_of
-from faultbank.estimators.opinion import Sample
-from faultbank.evidence.evidence import Evidence
+from faultbank.estimators.mlp import SCALAR_OUTPUTS, Network, TrainedNetwork
+from faultbank.estimators.mlp_loss import loss_of
 
 _PAIRS_PER_BATCH = 1536  # of cell and fault
 _FEWEST_CANDIDATES = 3  # with fewer, a batch has no more cells
@@ -24,21 +23,12 @@ _RATES, _MOMENTA = (0.04, 1.0, 4e-6), (0.95, 0.85, 0.95)
 _LEAST_SPREAD = 0.3  # added to each feature's, so that one that hardly moves is not magnified
 _CHECKS = 40  # of the validation loss; the weights are averaged over as long as one takes
 _PATIENCE = 12  # checks without a better validation loss
-_VALIDATION_CELLS = 8000  # more only take longer
+_SURVEYED_CELLS = 8000  # for the features' range and spread
 _RANGE = 0.0005, 0.9995  # the quantiles of each feature that it is held within
 _FIRST_OUTPUTS = 0.1  # of the usual scale, so that training begins at what the filters say
 _SECOND_MOMENTUM = 0.999  # Adam's usual one
 
-
-@dataclass(frozen=True)
-class TrainedMlp:
-    mlp: Mlp
-    layers: tuple[int, ...]
-    curve: Array  # rows of step, training loss, validation loss
-
-    @property
-    def validation_loss(self) -> float:
-        return float(self.curve[:, 2].min())
+_Parameters = tuple[list[torch.Tensor], list[torch.Tensor]]  # the weights, and the biases
 
 
 @dataclass(frozen=True)
@@ -46,14 +36,19 @@ class _Network:
     """Its weights and biases lie in one vector, so that a step updates all of them at once."""
 
     shapes: list[torch.Size]  # of each weight, then of each bias
+    low: torch.Tensor  # of each feature
+    high: torch.Tensor
+    centre: torch.Tensor
+    spread: torch.Tensor
 
-    def parts(self, vector: torch.Tensor) -> tuple[list[torch.Tensor], list[torch.Tensor]]:
+    def parts(self, vector: torch.Tensor) -> _Parameters:
         pieces = torch.split(vector, [shape.numel() for shape in self.shapes])
         tensors = [piece.view(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
         return tensors[: len(tensors) // 2], tensors[len(tensors) // 2 :]
 
-    def loss(self, vector: torch.Tensor, batch: Batch) -> torch.Tensor:
+    def loss(self, vector: torch.Tensor, batch: Examples) -> torch.Tensor:
         out, fault = batch.features.flatten(0, 1), batch.fault.flatten()
+        out = out.clamp(self.low, self.high).sub_(self.centre).div_(self.spread)
         for layer, (weight, bias) in enumerate(zip(*self.parts(vector), strict=True)):
             own = bias if bias.ndim == 1 else _rows_of(bias, fault)
             out = torch.addmm(own, _rectified(out) if layer else out, weight)
@@ -72,63 +67,55 @@ def _rows_of(biases: torch.Tensor, fault: torch.Tensor) -> torch.Tensor:
     return torch.eye(len(biases), device=biases.device).index_select(0, fault) @ biases
 
 
-def train_mlp(
-    training: Sample,
-    validation: Sample,
-    evidence: Evidence,
+def train_network(
+    training: Examples,
+    validation: Examples,
     layers: tuple[int, ...],
     steps: int,
     rate: float,
     seed: int,
-    anchored: Array,
-) -> TrainedMlp:
+    faults: int = 1,
+    start: Network | None = None,
+) -> TrainedNetwork:
     """Adam on a one-cycle schedule. It stops early, and keeps the weights that validated best.
 
-    `anchored` marks the faults for which it starts from what the filters say.
+    It begins at `start`, or at random. The first and the last biases are each fault's own.
     """
     torch.set_num_threads(1)  # more only contend on so small a net, and would change its rounding
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    faults, recorded = evidence.view.faults, evidence.view.recorded
-    inexact = np.array([not fault.is_shift for fault in faults])
-    least = np.array([fault.low / fault.typical for fault in faults])
+    some = np.s_[:: 1 + len(training.fault) // _SURVEYED_CELLS]
+    features = training.features[some][training.naming[some, :, LISTED] > 0]
+    low, high = np.quantile(features.T.copy(), _RANGE, axis=1).astype(np.float32)
+    if start is not None:
+        low, high = np.minimum(low, start.low), np.maximum(high, start.high)
+    centre, spread = features.mean(axis=0), features.clip(low, high).std(axis=0) + _LEAST_SPREAD
+    scaling = [
+        torch.as_tensor(a, dtype=torch.float32, device=device) for a in (low, high, centre, spread)
+    ]
     data, checked = (
-        tensors_of(sample, inexact, anchored, least, evidence, device)
-        for sample in (training, validation[:: 1 + len(validation) // _VALIDATION_CELLS])
+        Examples(*(torch.as_tensor(array, device=device) for array in own))
+        for own in (training, validation)
     )
-    some = data.features[:: 1 + len(training) // _VALIDATION_CELLS].flatten(0, 1)
-    low, high = torch.as_tensor(np.quantile(some.cpu().numpy().T.copy(), _RANGE, axis=1)).to(some)
-    centre, spread = some.mean(dim=0), some.clamp(low, high).std(dim=0).nan_to_num() + _LEAST_SPREAD
-    for batch in (data, checked):
-        batch.features.clamp_(low, high).sub_(centre).div_(spread)
 
     generator = torch.Generator().manual_seed(seed)
-    widths = len(centre), *layers, SCALAR_OUTPUTS + SIZES + SLOPES
-    first = _initial(widths, len(faults), generator)
-    network = _Network([tensor.shape for tensor in first])
-    vector = torch.cat([tensor.flatten() for tensor in first]).to(device)
-    best, curve = _descend(network, vector, data, checked, steps, rate, generator)
-    several = bool((training.fault[:, 1] >= 0).any())
-    weights, biases = _folded(*network.parts(best), centre, spread)
-    mlp = Mlp(
-        weights,
-        biases,
-        _array(low),
-        _array(high),
-        inexact,
-        anchored,
-        least,
-        recorded,
-        evidence.filters.growth_time,
-        several,
+    weights, biases = (
+        _initial((len(centre), *layers), generator)
+        if start is None
+        else _unfolded(start, centre, spread)
     )
-    return TrainedMlp(mlp, layers, curve)
+    biases[0], biases[-1] = biases[0].repeat(faults, 1), biases[-1].repeat(faults, 1)
+    network = _Network([tensor.shape for tensor in (*weights, *biases)], *scaling)
+    vector = torch.cat([tensor.flatten() for tensor in (*weights, *biases)]).to(device)
+    best, curve = _descend(network, vector, data, checked, steps, rate, generator)
+    folded = _folded(*network.parts(best), *scaling[2:])
+    return TrainedNetwork(Network(*folded, low.astype(float), high.astype(float)), layers, curve)
 
 
 def _descend(
     network: _Network,
     vector: torch.Tensor,
-    data: Batch,
-    checked: Batch,
+    data: Examples,
+    checked: Examples,
     steps: int,
     rate: float,
     generator: torch.Generator,
@@ -144,7 +131,8 @@ def _descend(
         total = 0.0
         for step in range(check * stride, (check + 1) * stride):
             drawn = torch.randint(len(data.fault), (cells,), generator=generator)
-            loss = network.loss(vector, data.drawn(drawn.to(vector.device)))
+            batch = Examples(*(own.index_select(0, drawn.to(vector.device)) for own in data))
+            loss = network.loss(vector, batch)
             [gradient] = torch.autograd.grad(loss, vector)
             with torch.no_grad():
                 # Adam as a function: its class would load torch's compiler, which takes seconds.
@@ -182,19 +170,24 @@ def _in_cycle(values: tuple[float, float, float], step: int, steps: int) -> floa
     return end + (begin - end) * (1 + math.cos(math.pi * share)) / 2
 
 
-def _initial(
-    widths: tuple[int, ...], faults: int, generator: torch.Generator
-) -> list[torch.Tensor]:
+def _initial(widths: tuple[int, ...], generator: torch.Generator) -> _Parameters:
+    widths = *widths, SCALAR_OUTPUTS + SIZES + SLOPES
     weights = [
         torch.randn(pair, generator=generator) / pair[0] ** 0.5
         for pair in itertools.pairwise(widths)
     ]
     weights[-1] *= _FIRST_OUTPUTS
     biases = [torch.zeros(width) for width in widths[1:]]
-    biases[0], biases[-1] = torch.zeros(faults, widths[1]), torch.zeros(faults, widths[-1])
-    biases[-1][:, SCALAR_OUTPUTS - 1] = -2  # the spread starts near a tenth of the size
-    biases[-1][:, SCALAR_OUTPUTS + SIZES :] = -1
-    return [*weights, *biases]
+    biases[-1][SCALAR_OUTPUTS - 1] = -2  # the spread starts near a tenth of the size
+    biases[-1][SCALAR_OUTPUTS + SIZES :] = -1
+    return weights, biases
+
+
+def _unfolded(network: Network, centre: Array, spread: Array) -> _Parameters:
+    """The same function, of features that are centred and scaled."""
+    (first, *weights), (bias, *biases) = network.weights, network.biases
+    weights, biases = [first * spread[:, None], *weights], [bias + centre @ first, *biases]
+    return [torch.tensor(w).float() for w in weights], [torch.tensor(b).float() for b in biases]
 
 
 def _folded(

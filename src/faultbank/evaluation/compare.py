@@ -30,6 +30,15 @@ def compare(
     return cards
 
 
+def logged_card(model: Model, dataset: Dataset) -> Scorecard:
+    """The MLP on the test split's stretches as they were logged."""
+    card = Scorecard()
+    for run in (run for run in dataset.logged_runs() if run.split == TEST):
+        said = verdicts_on(model, run, dataset, ["mlp"])["mlp"]
+        card.add(run.log.time, run.labels, model.faults, said, model.faults)
+    return card
+
+
 def comparison_table(cards: Cards, names: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame(
         {"model": [*names, "baseline"][model], "estimator": estimator, **card.summary()}
@@ -37,11 +46,13 @@ def comparison_table(cards: Cards, names: Sequence[str]) -> pd.DataFrame:
     )
 
 
-def verdicts_on(model: Model, run: Run, dataset: Dataset) -> dict[str, Verdicts]:
+def verdicts_on(
+    model: Model, run: Run, dataset: Dataset, estimators: Sequence[str] = ()
+) -> dict[str, Verdicts]:
     """Of the model as it was before its last fit, which took in the test split."""
     columns = [dataset.subject.layout.signals.index(name) for name in model.layout.signals]
     log, monitor = Log(run.log.time, run.log.values[:, :, columns]), model.monitor.as_tested()
-    return monitor.advance(monitor.start(list(monitor.estimators)), log).verdicts
+    return monitor.advance(monitor.start(estimators or [*monitor.estimators]), log).verdicts
 
 
 def _check_fits(model: Model, dataset: Dataset) -> None:

@@ -12,6 +12,7 @@ from faultbank.datasets.identification import Identified
 from faultbank.datasets.run import Subject
 from faultbank.diagnosis.monitor import Monitor
 from faultbank.estimators.threshold import Threshold
+from faultbank.evaluation.metrics import Scorecard
 from faultbank.faults.catalogue import HEALTHY
 from faultbank.logs.log import Log
 from faultbank.residuals.bank import run_bank
@@ -97,8 +98,8 @@ def warn_of_single_recordings(counts: pd.DataFrame) -> None:
         )
 
 
-def warn_of_missed_rate(comparison: pd.DataFrame, alarms: AlarmSettings) -> None:
-    mlp = comparison.set_index("estimator").loc["mlp"].to_dict()
+def warn_of_missed_rate(card: Scorecard, alarms: AlarmSettings) -> None:
+    mlp = card.summary()
     found = mlp["false_alarm_rate"]
     if alarms.per == "run":
         found = mlp["healthy_runs_with_alarm"] / max(mlp["healthy_runs"], 1)

@@ -10,7 +10,7 @@ from faultbank.core.numerics import Array
 from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.references import SPARE, Reference, references
 from faultbank.datasets.run import CALIBRATION, FOLDS, TRAIN, random_stream
-from faultbank.estimators.alarm import fresh_steadier, steady
+from faultbank.estimators.alarm import AlarmDelays, fresh_steadier, steady
 from faultbank.estimators.verdicts import NO_FAULT, Verdicts
 from faultbank.evaluation.baselines import PcaBaseline, RawClassifier
 from faultbank.evaluation.peers import Aakr, NormalBehaviour, Peer, errors_of, peer_table
@@ -142,4 +142,5 @@ def _splits(healthy: list[Reference]) -> Iterator[tuple[list[Reference], list[Re
 
 
 def _steadied(strength: Array) -> Array:
-    return steady(np.ascontiguousarray(strength, dtype=float), fresh_steadier(strength.shape[1]))
+    state = fresh_steadier(strength.shape[1], delays := AlarmDelays())
+    return steady(np.ascontiguousarray(strength, dtype=float), state, delays.hysteresis)

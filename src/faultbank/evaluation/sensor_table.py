@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,14 @@ from faultbank.core.errors import listing, warn
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.run import Subject
 from faultbank.diagnosis.monitor import Monitor
+from faultbank.evaluation.smallest_faults import smallest_size
 from faultbank.evidence.probes import PROBES, SLOW
 from faultbank.faults.catalogue import Fault
 from faultbank.logs.log import Log
 
 _NAMED = 0.8  # of the scored rows of each trial, for a bias to count as named
 _SETTLING = 30  # rows after a step that are not scored
-_HALVINGS = 5  # of the range of sizes, in logarithms; that leaves about 15%
+_RUNGS = 31  # of a ladder of sizes; they lie about 15% apart
 _BELOW, _ABOVE = 4.0, 3.0  # how far the search goes beyond the sizes that were taught
 _CELL_BUDGET = 30_000  # for one size on all sensors
 _MOST_TRIALS = 8
@@ -28,24 +30,17 @@ class _Trials:
     monitor: Monitor
     subject: Subject
     hosts: Sequence[Log]
+    only_largest: bool = False  # whether to try no size but the largest that was taught
 
-    def smallest(self, signal: int) -> tuple[float, float]:
+    def smallest(self, signal: int) -> list[float]:
         """Of a step and of a standing bias; NaN where even the largest goes unnamed."""
-        taught = _taught_range(self.subject, signal)
-        if taught is None:
-            return np.nan, np.nan
-        low, high = taught[0] / _BELOW, taught[1] * _ABOVE
-        return self._bisect(signal, False, low, high), self._bisect(signal, True, low, high)
-
-    def _bisect(self, signal: int, standing: bool, low: float, high: float) -> float:
-        named = np.nan
-        for _ in range(_HALVINGS):
-            size = np.sqrt(low * high)
-            if all(self._is_named(signal, standing, size, n) for n in range(self._count)):
-                named = high = size
-            else:
-                low = size
-        return named
+        low, high = _taught_range(self.subject, signal) or (np.nan, np.nan)
+        ladder = np.geomspace(high * _ABOVE, low / _BELOW, _RUNGS + 2)[1:-1].tolist()
+        sizes = [high] if self.only_largest else ladder
+        return [
+            smallest_size(sizes, partial(self._is_named, signal, standing), self._count)
+            for standing in (False, True)
+        ]
 
     def _is_named(self, signal: int, standing: bool, size: float, trial: int) -> bool:
         host, monitor = self.hosts[trial // 2 % len(self.hosts)], self.monitor
@@ -81,7 +76,7 @@ def sensor_table(
         for log in held_out
     ]
     errors = [own[len(own) // 4 :] for own in errors]  # the start is not the model's fault
-    table = _smallest(_Trials(monitor, subject, held_out), outputs, executor)
+    table = _smallest(_Trials(monitor, subject, held_out), executor)
     table.insert(0, "signal", layout.outputs)
     table.insert(
         1, "error", pd.DataFrame(np.vstack(errors).reshape(-1, len(outputs)) ** 2).mean() ** 0.5
@@ -89,8 +84,9 @@ def sensor_table(
     return table
 
 
-def _smallest(trials: _Trials, outputs: range, executor: Executor) -> pd.DataFrame:
+def _smallest(trials: _Trials, executor: Executor) -> pd.DataFrame:
     """Of many sensors some are tried, and each other one goes by the next noisier of those."""
+    outputs = range(len(trials.subject.layout.inputs), len(trials.subject.scale))
     noises = pd.Series({k: _noise(trials.monitor, k) for k in outputs}).dropna().sort_values()
     ranks = np.linspace(0, len(noises) - 1, min(len(noises), _MOST_SENSORS)).round()
     tried = noises.index[ranks.astype(int)]
@@ -111,15 +107,16 @@ def _noise(monitor: Monitor, signal: int) -> float:
     return float(variances[own[0] * PROBES + SLOW]) if own else np.nan
 
 
-def warn_of_weak_sensors(table: pd.DataFrame, subject: Subject) -> None:
+def warn_of_weak_sensors(
+    monitor: Monitor, subject: Subject, held_out: Sequence[Log], executor: Executor
+) -> None:
     """Those on which not even the largest bias that was taught is named."""
+    table = _smallest(_Trials(monitor, subject, held_out, only_largest=True), executor)
     blind, sudden_only = list[str](), list[str]()
     for signal, row in enumerate(table.to_dict("records"), len(subject.layout.inputs)):
-        if (taught := _taught_range(subject, signal)) is None:
-            continue
-        step, standing = (row[key] <= taught[1] for key in ("smallest_step", "smallest_standing"))
-        if not standing:
-            (sudden_only if step else blind).append(row["signal"])
+        if _taught_range(subject, signal) and np.isnan(row["smallest_standing"]):
+            weak = blind if np.isnan(row["smallest_step"]) else sudden_only
+            weak.append(subject.layout.signals[signal])
     cure = (
         "Add the signals that drive them to --inputs, log another sensor that moves with them, "
         "or give longer healthy logs."

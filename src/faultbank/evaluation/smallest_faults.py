@@ -1,8 +1,10 @@
 """The smallest fault that each estimator catches within an allowed delay, found by trying."""
 
-from collections.abc import Sequence
+import bisect
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -95,42 +97,42 @@ def smallest_faults(trials: Trials, executor: Executor, faults: Sequence[int] = 
     return pd.DataFrame(rows, columns=["fault", "estimator", "delay", "smallest", "trials"])
 
 
-def _descend(trials: Trials, fault: int) -> Array:
-    """(estimators, delays): the lowest rung of a ladder of sizes at which each keeps up.
+def smallest_size(
+    sizes: Sequence[float], passes: Callable[[float, int], bool], repeats: int, allowed: int = 0
+) -> float:
+    """The last of the falling `sizes` that fails at most `allowed` repeats of a trial, or NaN.
 
-    The first trials find how far down to look. All of them are needed only on the way back up.
+    Bisection on the first repeats finds how far down to look. All are needed only on the way up.
     """
+    passed = cache(passes)
+
+    def fails(size: float, count: int = allowed + 1) -> bool:
+        failures = (repeat for repeat in range(count) if not passed(size, repeat))
+        return next(itertools.islice(failures, allowed, None), None) is not None
+
+    reach = bisect.bisect_left(sizes, True, key=fails)
+    return next((size for size in sizes[:reach][::-1] if not fails(size, repeats)), np.nan)
+
+
+def _descend(trials: Trials, fault: int) -> Array:
+    """(estimators, delays): the lowest rung of a ladder of sizes at which each keeps up."""
     spec, delays = trials.subject.faults[fault], trials.delays
     reached = delays / delays[-1] if trials.settings.shape == "ramp" else np.ones(len(delays))
-    smallest = np.full((len(trials.monitor.estimators), len(delays)), np.nan)
+    top = spec.high / reached[0]
     top = (
-        spec.high / reached[0]
-        if spec.kind == "bias"
-        else min(spec.high / reached[0], 3 * spec.high)
+        top if spec.kind == "bias" else min(top, 3 * spec.high, 0.9 if spec.kind == "gain" else top)
     )
-    top = min(top, 0.9) if spec.kind == "gain" else top
     sizes = trials.sizes or [float(top / _RUNG**rung) for rung in range(_MOST_RUNGS)]
     allowed = int((1 - CAUGHT) * trials.repeats + 1e-9)
-    missed = cache(
-        lambda rung, repeat: trials.catch_times(fault, sizes[rung], repeat)[:, None] > delays
-    )
+    times = cache(partial(trials.catch_times, fault))
 
-    def holding(rung: int, repeats: int, open_: Array) -> Array:
-        misses = np.zeros(smallest.shape)
-        for repeat in range(repeats):
-            misses += missed(rung, repeat)
-            if not (open_ & (misses <= allowed)).any():
-                break
-        return np.asarray(open_ & (misses <= allowed))
+    def caught(estimator: int, delay: int, size: float, repeat: int) -> bool:
+        return bool(times(size, repeat)[estimator] <= delay)
 
-    reach, still = np.zeros(smallest.shape), np.ones(smallest.shape, dtype=bool)
-    for rung in range(len(sizes)):
-        if not (still := holding(rung, allowed + 1, still)).any():
-            break
-        reach += still
-    for rung in reversed(range(int(reach.max()))):
-        if (open_ := np.isnan(smallest) & (reach > rung)).any():
-            smallest = np.where(
-                holding(rung, trials.repeats, open_), sizes[rung] * reached, smallest
-            )
-    return smallest
+    return reached * [
+        [
+            smallest_size(sizes, partial(caught, k, delay), trials.repeats, allowed)
+            for delay in delays
+        ]
+        for k in range(len(trials.monitor.estimators))
+    ]

@@ -14,7 +14,7 @@ from faultbank.core.kernels import kernel
 from faultbank.core.numerics import Array
 from faultbank.core.smoothing import fading_mean
 from faultbank.evidence.clues import MEMORIES, SHORT
-from faultbank.evidence.gaussians import behind_the_best
+from faultbank.evidence.gaussians import Ranking
 from faultbank.evidence.view import View
 from faultbank.evidence.whitening import whitener
 from faultbank.faults.catalogue import Labels
@@ -74,10 +74,8 @@ class Hypotheses:
         """`means` is (cells, width)."""
         along = np.nan_to_num(means) @ self.axes
         left, deviances = _deviances(along, self.signatures, self.departures)
-        behind = behind_the_best(np.column_stack([(along[0] ** 2).sum(axis=1), deviances]))
-        best, second = np.sort(behind, axis=1)[:, :2].T[:, :, None]
-        health, faults = behind[:, :1], behind[:, 1:]
-        return Fits(health - faults, np.where(faults == best, second, best) - faults, left)
+        ranking = Ranking.of(np.column_stack([(along[0] ** 2).sum(axis=1), deviances]))
+        return Fits(ranking.standing(), ranking.lead(), left)
 
 
 @kernel

@@ -17,10 +17,8 @@ from faultbank.core.numerics import Array
 COMPONENTS = 4
 _FASTEST = 3.0  # rows
 _LAGS = 20  # four for each variance that is fitted
-_UNSEEN_SLOW = 0.1  # a log holds few samples of its slowest part, which gets this share on top
-_WILD = 2.5  # times what nine errors in ten stay below; one excursion must not set the model
 _LEAST_WHITE = 1e-4  # as a share of the whole
-_USUAL = 0.9  # the quantile that `_WILD` refers to
+_MOST_STEPS = 1000  # of the fit; SciPy's three for each variance are too few on some plants
 _FURTHEST_LAG = 4  # in slowest time constants, by when the variogram has levelled off
 
 
@@ -37,8 +35,6 @@ class ErrorModel:
         """
         import scipy.optimize  # slow to load, and a diagnosis has no need of it
 
-        wild = _WILD * np.nan_to_num(np.nanquantile(np.abs(np.vstack(records)), _USUAL, axis=0))
-        records = [np.clip(record, -wild, wild) for record in records]
         constants = np.geomspace(_FASTEST, max(slowest, 2 * _FASTEST), COMPONENTS)
         longest = max(min(max(map(len, records)) // 2, _FURTHEST_LAG * slowest), 2)
         lags = np.unique(np.geomspace(1, longest, _LAGS).astype(int))
@@ -48,10 +44,15 @@ class ErrorModel:
         shapes = np.ones((len(observed), 1 + COMPONENTS))
         shapes[:-1, 1:] -= np.exp(-lags[:, None] / constants)
         variances = np.array(
-            [scipy.optimize.nnls(shapes / own[:, None], np.ones(len(own)))[0] for own in observed.T]
+            [
+                scipy.optimize.nnls(shapes / own[:, None], np.ones(len(own)), maxiter=_MOST_STEPS)[
+                    0
+                ]
+                for own in observed.T
+            ]
         )
         unexplained = np.maximum(total - variances.sum(axis=1), 0)
-        variances[:, -1] += unexplained + _UNSEEN_SLOW * variances[:, 1:].sum(axis=1) + drift
+        variances[:, -1] += unexplained + drift
         variances[:, 0] += _LEAST_WHITE * variances.sum(axis=1) + 1e-12
         return cls(constants, variances)
 

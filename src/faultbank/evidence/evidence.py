@@ -16,7 +16,6 @@ from faultbank.evidence.departures import Hypotheses
 from faultbank.evidence.filter_bank import FilterBank
 from faultbank.evidence.filters import DEVIATION, READINGS, SIZE, FilterState
 from faultbank.evidence.gaussians import Gaussians
-from faultbank.evidence.likelihood import standings
 from faultbank.evidence.portraits import HEALTH_MISFIT, LIKENESSES, Portraits, PortraitState
 from faultbank.evidence.probes import APART, PROBES, SLOW, Probes
 from faultbank.evidence.view import Series, View, ViewState
@@ -25,8 +24,6 @@ from faultbank.identify.regressors import with_neighbours
 from faultbank.logs.log import Log
 from faultbank.logs.sampling import Sampling
 
-_LOUDEST_CHANGE = 16.0  # in healthy variances: capped, so that a fault's onset is soon forgotten
-_HISTORY_MEMORY = 4  # in long memories
 _CACHED_VALUES = 400_000  # about what a core's cache holds
 _FEWEST_ROWS = 64  # at once; with fewer, wide matrices are read for too little work
 _LEAST_VISIBLE = 1e-3  # of a fault in its trace; the doubt must stay finite
@@ -55,8 +52,11 @@ class Evidence:
     spread: Array  # (positions, channels) healthy deviation of the cell's own residuals
     ripple_power: Array  # (positions, channels) healthy mean square of their changes
     drift: Array  # (positions, channels) the deviation by which they may yet drift
+    # For stuck and noisy sensors, after what they must beat: health, and all additive faults.
     likelihoods: Gaussians | None
     portraits: Portraits | None
+    loudest_change: float = 16.0  # healthy variances: capped, so that an onset is soon forgotten
+    history_memory: float = 4.0  # in long memories
 
     @property
     def rows_at_once(self) -> int:
@@ -133,7 +133,9 @@ class Evidence:
         slow = np.s_[:, :, SLOW::PROBES]
         standing, likenesses = self._likened(state, log, residuals, wanted)
         if self.likelihoods is not None:
-            standing[:, :, view.spread_faults] = standings(self.likelihoods, series.pattern)
+            ranking, _ = self.likelihoods.ranked(series.pattern.reshape(-1, view.pattern_width))
+            own = np.nan_to_num(ranking.standing(references=2))  # 0 across gaps
+            standing[:, :, view.spread_faults] = own.reshape(rows, view.positions, -1)
         averaged = self._averaged(series, traces[slow], carriers[slow], standing, bustle)
         sums = [fade(averaged, *pair) for pair in zip(view.memories, state.sums, strict=True)]
         history = self._history(state, sums)
@@ -234,13 +236,13 @@ class Evidence:
     ) -> Array:
         """For each fault a·y, a² and its likelihood; then the bustle, and each channel's ripple."""
         squares = np.dstack([bustle / self.view.width, series.ripple**2 / self.ripple_power])
-        restless = np.minimum(squares, _LOUDEST_CHANGE) - 1
+        restless = np.minimum(squares, self.loudest_change) - 1
         return np.dstack(
             [carrier * trace, carrier**2 + 0 * trace, standing, np.nan_to_num(restless)]
         )
 
     def _history(self, state: EvidenceState, sums: list[Array]) -> Array:
-        memory = _HISTORY_MEMORY * self.view.memories[LONG]
+        memory = self.history_memory * self.view.memories[LONG]
         moves = level_moves(sums[SHORT], sums[MIDDLE], sums[LONG], len(self.view.faults))
         return fade(moves, memory, state.history)
 

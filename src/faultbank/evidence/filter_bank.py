@@ -11,15 +11,12 @@ from faultbank.evidence.error_model import ErrorModel
 from faultbank.evidence.filters import (
     GROWING,
     STEADY,
+    FilterSettings,
     FilterState,
     fresh_scratch,
     in_blocks,
     run_filters,
 )
-
-# How often each is expected within the horizon. A jump is rare, or every manoeuvre would be one.
-# So is a steady fault that turns to growing, or its size would follow every slow error.
-_JUMPS, _CREEPS, _CLEARS, _TURNS, _RETHINKS = 0.01, 1.0, 12.0, 0.05, 3.0
 
 
 @dataclass(frozen=True)
@@ -32,9 +29,12 @@ class FilterBank:
     # The series run over positions, then faults, then each fault's traces. For each of those:
     leading: tuple[bool, ...] = (True,)  # whether it is steady enough to say that a fault cleared
     lingering: tuple[bool, ...] = (True,)  # whether it holds on to another fault's echo
+    settings: FilterSettings = FilterSettings()
 
     def start(self) -> FilterState:
-        return FilterState.start(self.errors, self.size_variance, self.rivals)
+        return FilterState.start(
+            self.errors, self.size_variance, self.settings.standing / self.rivals
+        )
 
     def advance(
         self,
@@ -58,9 +58,9 @@ class FilterBank:
     def _constants(self) -> tuple[Any, ...]:
         poles = np.exp(-1 / self.errors.time_constants)
         variances = in_blocks(self.errors.variances), in_blocks(self.size_variance)
-        rates = 1 / self.growth_time, _RETHINKS / self.horizon, self.rivals
+        rates = 1 / self.growth_time, self.settings.rethinks / self.horizon, self.rivals
         roles = np.array(self.leading), np.array(self.lingering)
-        return poles, *variances, self.transitions, *rates, *roles
+        return poles, *variances, self.transitions, *rates, *roles, self.settings
 
     @property
     def independent_errors(self) -> Array:
@@ -72,9 +72,8 @@ class FilterBank:
     @cached_property
     def transitions(self) -> Array:
         """The chance per row of going from one mode (the row) to another (the column)."""
-        jump, creep = _JUMPS / self.rivals, _CREEPS / self.rivals
-        rates = (
-            np.array([[0, jump, creep], [_CLEARS, 0, _TURNS], [_CLEARS, _TURNS, 0]]) / self.horizon
-        )
+        jumps, creeps, clears, turns = self.settings[:4]
+        beginning = [0, jumps / self.rivals, creeps / self.rivals]
+        rates = np.array([beginning, [clears, 0, turns], [clears, turns, 0]]) / self.horizon
         rates[GROWING, STEADY] = 1 / self.growth_time
         return rates + np.diag(1 - rates.sum(axis=1))

@@ -10,6 +10,7 @@ filters of all others there start afresh, as their past was its echo.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -54,19 +55,30 @@ _PAIRS = _STATES * (_STATES + 1) // 2
     READINGS,
 ) = range(11)
 
-_STANDING = 0.02  # the chance of a fault in a log's first row
-_TAILS, _LEVEL_TAILS = 7, 30  # Student's degrees of freedom: of an innovation, and of the error
-_CALM = 16.0  # the unrest that heavy tails cover; beyond it the filters take their noise as larger
-_LARGEST_SURPRISE = 100.0  # that one row adds to the unrest
-_UNREST_MEMORY = 20.0  # rows
-_MOST_RETHOUGHT = 0.01  # the probability that one row's level can move
-_RUN_OFF = 5.0  # times what a row and the priors allow; a state beyond that starts anew
-_CLEARLY = 3.0  # deviations from which a fault counts as the cause of echoes
 _LEAST_CHANCE = 1e-30  # so that no mode dies out for good
 _LEAST_SHARE = 1e-6  # of a mode, below which a filter that joins it changes nothing
 _MOST_FAVOUR = 300.0  # log odds whose exponential is still finite
 _SUREST_LEVEL = 1e-6  # of the white noise's variance; rounding could take a level's below 0
 _CHANCE, _ONSET, _VARIANCE, _NOISE, _GAIN, _SAID, _VECTORS = range(7)  # in the scratch
+
+
+class FilterSettings(NamedTuple):
+    # How often each is expected within the horizon. A jump is rare, or every manoeuvre would be
+    # one. So is a steady fault that turns to growing, or its size would follow every slow error.
+    jumps: float = 0.01
+    creeps: float = 1.0
+    clears: float = 12.0
+    turns: float = 0.05
+    rethinks: float = 3.0
+    standing: float = 0.02  # the chance of a fault in a log's first row
+    tails: int = 7  # Student's degrees of freedom: of an innovation, and
+    level_tails: int = 30  # of the error itself
+    calm: float = 16.0  # the unrest that heavy tails cover; beyond it the noise is taken as larger
+    largest_surprise: float = 100.0  # that one row adds to the unrest
+    unrest_memory: float = 20.0  # rows
+    most_rethought: float = 0.01  # the probability that one row's level can move
+    run_off: float = 5.0  # times what a row and the priors allow; a state beyond that starts anew
+    clearly: float = 3.0  # deviations from which a fault counts as the cause of echoes
 
 
 @dataclass
@@ -80,12 +92,11 @@ class FilterState:
     unrest: Array  # (blocks, LANES)
 
     @classmethod
-    def start(cls, errors: ErrorModel, size_variance: Array, rivals: int) -> "FilterState":
+    def start(cls, errors: ErrorModel, size_variance: Array, standing: float) -> "FilterState":
         variances = np.zeros((len(size_variance), MODES, _STATES))
         variances[:, :, :COMPONENTS] = errors.variances[:, None, 1:]
         variances[:, STEADY:, _SIZE] = size_variance[:, None]
         rows, columns = np.tril_indices(_STATES)
-        standing = _STANDING / rivals
         chance = in_blocks(np.tile([1 - standing, standing, 0.0], (len(variances), 1)))
         covariance = in_blocks(variances[:, :, rows] * (rows == columns))
         mean, unrest = 0 * in_blocks(variances), np.ones((len(chance), LANES))
@@ -120,6 +131,7 @@ def run_filters(
     faults: int,
     leading: Array,
     lingering: Array,
+    settings: FilterSettings,
     means: Array,
     covariances: Array,
     chances: Array,
@@ -138,7 +150,7 @@ def run_filters(
         for position in range(len(leaders)):
             first = position * together
             leaders[position] = _surest(
-                means, covariances, chances, first, first + together, leading
+                means, covariances, chances, first, first + together, leading, settings.clearly
             )
         for block in range(len(unrests)):
             mean, covariance = as_lanes(means)[block], as_lanes(covariances)[block]
@@ -146,7 +158,7 @@ def run_filters(
             wide, unrest = as_lanes(size_variances)[block], as_lanes(unrests)[block]
             y, a = _read(traces, t, block), _read(carriers, t, block)
             doubt, restart = _read(doubts, t, block), _read(restarts, t, block) > 0.0
-            scale, now = larger(unrest / _CALM, 1.0), in_all(time[t])
+            scale, now = larger(unrest / settings.calm, 1.0), in_all(time[t])
             for i in range(1 + COMPONENTS):
                 variance[i] = as_lanes(variances)[block, i] * doubt * doubt
                 renewed = scale * (1 - poles[i - 1] ** 2 if i else 1.0)
@@ -162,15 +174,15 @@ def run_filters(
             if any_of(seen):
                 y = where(seen, y, 0.0)
                 calm = larger(unrest / scale, 1.0)
-                surprise = _weigh(x, P, chance, onset, seen, y, a, noise[0], calm, gain)
-                unrest += where(seen, (scale * surprise - unrest) / _UNREST_MEMORY, 0.0)
-                lost = seen & _has_run_off(x, y, a, variance, wide)
+                surprise = _weigh(x, P, chance, onset, seen, y, a, noise[0], calm, settings, gain)
+                unrest += where(seen, (scale * surprise - unrest) / settings.unrest_memory, 0.0)
+                lost = seen & _has_run_off(x, y, a, variance, wide, settings.run_off)
                 if any_of(lost):
                     for mode in range(MODES):
                         _forget(x, P, mode, lost, variance, wide * (mode != HEALTH))
                         _update(x, P, mode, lost, y, a, variance[0], gain)
                 rates = rethink_rate, rethink_rate / faults
-                _rethink(x, P, chance, onset, seen, y, a, variance, wide, rates, gain)
+                _rethink(x, P, chance, onset, seen, y, a, variance, wide, rates, settings, gain)
 
             total = chance[HEALTH] + chance[STEADY] + chance[GROWING]
             for mode in range(MODES):
@@ -197,7 +209,7 @@ def run_filters(
                             1.0,
                             _LEAST_CHANCE,
                         )
-                        chances[block, STEADY, own] = _STANDING / faults
+                        chances[block, STEADY, own] = settings.standing / faults
                         for mode in range(MODES):
                             onsets[block, mode, own] = time[t]
     return readings
@@ -219,10 +231,16 @@ def _read(data: Array, t: int, block: int) -> Lanes:
 
 @merged
 def _surest(
-    means: Array, covariances: Array, chances: Array, first: int, last: int, leading: Array
+    means: Array,
+    covariances: Array,
+    chances: Array,
+    first: int,
+    last: int,
+    leading: Array,
+    clearly: float,
 ) -> int:
     """The series whose fault is believed and stands out the most, or -1."""
-    surest, lead = -1, _CLEARLY**2
+    surest, lead = -1, clearly**2
     for s in range(first, last):
         block, own = divmod(s, LANES)
         if chances[block, HEALTH, own] < 0.5 and leading[s % len(leading)]:
@@ -325,6 +343,7 @@ def _weigh(
     a: Lanes,
     white: Lanes,
     calm: Lanes,
+    settings: FilterSettings,
     scratch: Array,
 ) -> Lanes:
     """Update each mode and its chance, by Student's likelihood. Returns the mean surprise."""
@@ -335,10 +354,10 @@ def _weigh(
         moved = x[mode, _SIZE] - before
         jumped = moved * moved > before * before + P[mode, _at(_SIZE, _SIZE)]
         onset[mode] = where(jumped, onset[MODES], onset[mode])
-        tail = _power(1.0 + square / (expected * _TAILS * calm), (_TAILS + 1) // 2)
+        tail = _power(1.0 + square / (expected * settings.tails * calm), (settings.tails + 1) // 2)
         chance[mode] /= where(seen, sqrt(expected) * tail, 1.0)
         total += chance[mode]
-        surprise += chance[mode] * smaller(square / expected, _LARGEST_SURPRISE)
+        surprise += chance[mode] * smaller(square / expected, settings.largest_surprise)
     for mode in range(MODES):
         chance[mode] /= total
     return surprise / total
@@ -381,7 +400,9 @@ def _power(base: Lanes, exponent: int) -> Lanes:
 
 
 @merged
-def _has_run_off(x: Array, y: Lanes, a: Lanes, variance: Array, size_variance: Lanes) -> Lanes:
+def _has_run_off(
+    x: Array, y: Lanes, a: Lanes, variance: Array, size_variance: Lanes, factor: float
+) -> Lanes:
     """Under noise far beyond the model's, parts of a state can grow while their sum stays right."""
     most = y * y + variance[COMPONENTS] + variance[0] + (1.0 + a * a) * size_variance
     within = is_number(y)
@@ -389,7 +410,7 @@ def _has_run_off(x: Array, y: Lanes, a: Lanes, variance: Array, size_variance: L
         square = a * a * x[mode, _SIZE] * x[mode, _SIZE]
         for i in range(COMPONENTS):
             square += x[mode, i] * x[mode, i]
-        within = within & (square <= _RUN_OFF**2 * most)
+        within = within & (square <= factor**2 * most)
     return opposite(within)
 
 
@@ -417,6 +438,7 @@ def _rethink(
     variance: Array,
     size_variance: Lanes,
     rates: tuple[float, float],
+    settings: FilterSettings,
     scratch: Array,
 ) -> None:
     """The past may have misled: heavy tails can swallow a step, and a manoeuvre can pass for one.
@@ -428,14 +450,15 @@ def _rethink(
     for i in range(COMPONENTS):
         healthy += variance[1 + i]
     faulty = healthy + a * a * size_variance
-    tails = (1.0 + y * y / (healthy * _LEVEL_TAILS)) / (1.0 + y * y / (faulty * _LEVEL_TAILS))
+    freedom = settings.level_tails
+    tails = (1.0 + y * y / (healthy * freedom)) / (1.0 + y * y / (faulty * freedom))
     favour = smaller(
-        log(_power(tails, _LEVEL_TAILS + 1) * healthy / faulty + 1e-300) * 0.5, _MOST_FAVOUR
+        log(_power(tails, freedom + 1) * healthy / faulty + 1e-300) * 0.5, _MOST_FAVOUR
     )
     steady = favour > 0.0
     doubted = where(steady, chance[HEALTH], 1.0 - chance[HEALTH])
     joining = where(steady, rates[STEADY], rates[HEALTH]) * (exp(absolute(favour) * doubted) - 1.0)
-    joining = smaller(joining, _MOST_RETHOUGHT)
+    joining = smaller(joining, settings.most_rethought)
     share = joining / (joining + where(steady, chance[STEADY], chance[HEALTH]) + 1e-300)
     for mode in range(GROWING):
         chosen = seen & (share > _LEAST_SHARE) & (steady if mode == STEADY else opposite(steady))

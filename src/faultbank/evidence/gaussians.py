@@ -1,11 +1,35 @@
-"""Several Gaussian classes over the same vector."""
+"""Class-conditional Gaussians, and the one way in which their likelihoods are compared."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from faultbank.core.numerics import Array
 from faultbank.evidence.whitening import whitener
+
+
+class Ranking(NamedTuple):
+    """(cells, classes) how far each class trails the likeliest. The first class is health.
+
+    It is on a log scale, so that one wild row cannot outvote a window.
+    """
+
+    behind: Array
+
+    @classmethod
+    def of(cls, deviances: Array) -> "Ranking":
+        return cls(np.log1p((deviances - deviances.min(axis=1, keepdims=True)) / 2))
+
+    def standing(self, references: int = 1) -> Array:
+        """The lead of each further class over the likeliest of the first few."""
+        return self.behind[:, :references].min(axis=1, keepdims=True) - self.behind[:, references:]
+
+    def lead(self) -> Array:
+        """That of each fault over the likeliest other class."""
+        best, second = np.sort(self.behind, axis=1)[:, :2].T[:, :, None]
+        faults = self.behind[:, 1:]
+        return np.where(faults == best, second, best) - faults
 
 
 @dataclass(frozen=True)
@@ -21,18 +45,16 @@ class Gaussians:
         white = whitener(covariance)
         return cls(mean, white, -2 * np.linalg.slogdet(white)[1])
 
-    def distances(self, vectors: Array) -> Array:
-        """(n, width) -> (n, classes), squared."""
+    def ranked(self, vectors: Array, tails: float | None = None) -> tuple[Ranking, Array]:
+        """Of (n, width), and the squared distances (n, classes). `tails` are Student's."""
         distances = np.empty((len(vectors), len(self.mean)))
         for index, (mean, matrix) in enumerate(zip(self.mean, self.whitener, strict=True)):
             white = (vectors - mean) @ matrix
             distances[:, index] = np.einsum("ij,ij->i", white, white)
-        return distances
-
-
-def behind_the_best(deviances: Array) -> Array:
-    """How far each class trails, on a log scale, so that one wild row cannot outvote a window."""
-    return np.log1p((deviances - deviances.min(axis=1, keepdims=True)) / 2)
+        fit = (
+            distances if tails is None else (tails + vectors.shape[1]) * np.log1p(distances / tails)
+        )
+        return Ranking.of(fit + self.constant), distances
 
 
 def products(vectors: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from faultbank.core.numerics import Array
 from faultbank.core.smoothing import fade
-from faultbank.evidence.gaussians import Gaussians, behind_the_best
+from faultbank.evidence.gaussians import Gaussians, Ranking
 from faultbank.evidence.traits import Traits, TraitState
 
 # What is said of each fault, from the summary over each memory.
@@ -26,9 +26,7 @@ from faultbank.evidence.traits import Traits, TraitState
     LIKENESSES,
 ) = range(8)
 
-_TAILS = 5.0  # Student's degrees of freedom
 _RULED_OUT = 1e4  # added to the deviance of a hidden fault
-_NEAREST = 0.1  # of a usual squared distance; its logarithm must stay finite
 
 
 @dataclass
@@ -44,6 +42,8 @@ class Portraits:
     summaries: Gaussians
     sizing: Array  # (width + 1, faults) from [summary, 1] to the size, in typical sizes
     taught: Array  # (faults, ·) the sizes that were recorded
+    tails: float = 5.0  # Student's degrees of freedom
+    nearest: float = 0.1  # of a usual squared distance; its logarithm must stay finite
 
     def start(self) -> PortraitState:
         shape = len(self.traits.memories), len(self.traits.centre), len(self.rows.mean)
@@ -55,9 +55,9 @@ class Portraits:
         """Each fault's standing by the single row (time, positions, faults), and the likenesses
         (cells, faults, memories, LIKENESSES) of the `wanted` cells."""
         row, summaries = self.traits.advance(state.traits, series)
-        behind, misfit = _compare(self.rows, row.reshape(-1, row.shape[-1]))
+        ranking, misfit = self._ranked(self.rows, row.reshape(-1, row.shape[-1]))
         shape = *series.shape[:2], -1
-        standing = (behind[:, :1] - behind[:, 1:]).reshape(shape)
+        standing = ranking.standing().reshape(shape)
         likenesses = [
             self._likenesses(
                 summary.reshape(len(misfit), -1)[wanted],
@@ -78,20 +78,16 @@ class Portraits:
         return replace(self, rows=rows, summaries=summaries)
 
     def _likenesses(self, summary: Array, row_misfit: Array) -> Array:
-        behind, misfit = _compare(self.summaries, summary)
+        ranking, misfit = self._ranked(self.summaries, summary)
         said = np.empty((len(summary), len(self.taught), LIKENESSES))
-        said[:, :, STANDING] = behind[:, :1] - behind[:, 1:]
-        best, second = np.sort(behind, axis=1)[:, :2].T[:, :, None]
-        said[:, :, LEAD] = np.where(behind[:, 1:] == best, second, best) - behind[:, 1:]
+        said[:, :, STANDING], said[:, :, LEAD] = ranking.standing(), ranking.lead()
         said[:, :, MISFIT], said[:, :, HEALTH_MISFIT] = misfit[:, 1:], misfit[:, :1]
         said[:, :, ROW_MISFIT] = row_misfit[:, 1:]
         said[:, :, SIZE] = size = summary @ self.sizing[:-1] + self.sizing[-1]
         said[:, :, UNTAUGHT] = np.abs(size[:, :, None] - self.taught).min(axis=2)
         return said
 
-
-def _compare(classes: Gaussians, vectors: Array) -> tuple[Array, Array]:
-    """How far each class trails the likeliest, and its misfit."""
-    distances, width = classes.distances(vectors), vectors.shape[1]
-    deviances = (_TAILS + width) * np.log1p(distances / _TAILS) + classes.constant
-    return behind_the_best(deviances), np.log(distances / width + _NEAREST)
+    def _ranked(self, classes: Gaussians, vectors: Array) -> tuple[Ranking, Array]:
+        """With each class's misfit."""
+        ranking, distances = classes.ranked(vectors, self.tails)
+        return ranking, np.log(distances / vectors.shape[1] + self.nearest)

@@ -20,10 +20,7 @@ QUICK = 1  # for one that jumps: Σ is that of the changes from row to row
 APART = 2  # as SLOW, but nearly blind to all other faults and, on a grid, to those next door
 PROBES = 3
 
-_OVERSHOOT_COST = 4.0  # of a transient as large as the step, in variances of the best trace
-_JOLT_COST = 16.0  # the same for the jolt that any fault's onset gives a SLOW trace
 _REMEMBERED_PATTERNS = 64  # of missing channels, so that memory stays bounded
-_FAINTEST = 0.01  # of a fault; a trace that holds less of it is missing
 
 
 class Lens(NamedTuple):
@@ -45,6 +42,9 @@ class Probes:
     # Only where there are equations:
     departures: Array | None = None  # (faults, memories + 1, width, width) from the signatures
     direct: Array | None = None  # (faults, width) reads a fault off its own filter's estimate, or 0
+    overshoot_cost: float = 4.0  # of a transient as large as the step, in the best trace's variance
+    jolt_cost: float = 16.0  # the same for the jolt that any fault's onset gives a SLOW trace
+    faintest: float = 0.01  # of a fault; a trace that holds less of it is missing
 
     @cached_property
     def complete(self) -> Lens:
@@ -83,7 +83,7 @@ class Probes:
                 self.complete.noise[position] / lens.noise, 1
             )
             read = np.nan_to_num(seen[rows, position]) @ lens.probes
-            traces[rows, position] = np.where(visible > _FAINTEST, read * visible, np.nan)
+            traces[rows, position] = np.where(visible > self.faintest, read * visible, np.nan)
         return traces, share
 
     def _design(self, position: int, present: Array) -> Lens:
@@ -100,7 +100,7 @@ class Probes:
                 transients.reshape(-1, len(present)),
             )
             best = 1 / (((own @ white[-2]) ** 2).sum(axis=1).max() + 1e-12)
-            noises = loose + _JOLT_COST * best * jolts.T @ jolts, covariances[-1], wary
+            noises = loose + self.jolt_cost * best * jolts.T @ jolts, covariances[-1], wary
         else:  # a fault's departures hold its transients too
             departures, transients = self.departures * np.outer(present, present), 0 * transients
             white = whitener(covariances + departures.mean(axis=0)) * present[:, None]
@@ -110,7 +110,9 @@ class Probes:
         usable = present if self.direct is None else present & ~self.direct.any(axis=0)
         apart = np.outer(usable, usable), np.diag(~usable)
         whiteners = (whitener(noise * apart[0] + apart[1]) * usable[:, None] for noise in noises)
-        probes = np.stack([_probes(W, own, transients) for W in whiteners], axis=1)
+        probes = np.stack(
+            [_probes(W, own, transients, self.overshoot_cost) for W in whiteners], axis=1
+        )
         if self.direct is not None:
             estimated = (self.direct * present).any(axis=1)
             probes[estimated, SLOW] = probes[estimated, QUICK] = self.direct[estimated]
@@ -132,7 +134,7 @@ class Probes:
         return {}
 
 
-def _probes(W: Array, signatures: Array, transients: Array) -> Array:
+def _probes(W: Array, signatures: Array, transients: Array, cost: float) -> Array:
     """(faults, width): least |p|² + κ |C p|² with pᵀd = 1, among the residuals that W whitens.
 
     The second term keeps a step from overshooting in the trace; Woodbury's identity solves it.
@@ -140,7 +142,7 @@ def _probes(W: Array, signatures: Array, transients: Array) -> Array:
     """
     d, C = (signatures[:, None] @ W)[:, 0], transients @ W
     power = np.einsum("fi,fi->f", d, d) + 1e-12
-    inner = C @ C.transpose(0, 2, 1) + power[:, None, None] / _OVERSHOOT_COST * np.eye(C.shape[1])
+    inner = C @ C.transpose(0, 2, 1) + power[:, None, None] / cost * np.eye(C.shape[1])
     p = d - (C.transpose(0, 2, 1) @ np.linalg.solve(inner, C @ d[:, :, None]))[:, :, 0]
     p /= np.einsum("fi,fi->f", p, d)[:, None] + 1e-12
     return (W @ p[:, :, None])[:, :, 0]

@@ -11,9 +11,6 @@ import numpy as np
 from faultbank.core.numerics import Array
 from faultbank.core.smoothing import fade
 
-_LINEAR_LEVELS = 4.0  # healthy deviations; beyond them a level counts by its logarithm
-_QUIETEST = 0.05  # of a healthy variance, added before the logarithm
-
 
 class Behaviour(NamedTuple):
     """Each is (·, time, positions, width)."""
@@ -38,6 +35,8 @@ class Traits:
     centre: Array  # (positions, series) in health, as are
     scale: Array  # the deviation of the first memory's mean,
     power: Array  # (positions, series + signals) and the mean square of changes, then of swings
+    linear_levels: float = 4.0  # healthy deviations; beyond them a level counts by its logarithm
+    quietest: float = 0.05  # of a healthy variance, added before the logarithm
 
     def start(self) -> TraitState:
         memories = len(self.memories)
@@ -56,12 +55,13 @@ class Traits:
         own, level = series[:, :, self.signals], levels[0][:, :, self.signals]
         excess = np.dstack([change, own - level]) ** 2 / self.power - 1
         summaries = [
-            np.dstack([_squashed(mean), np.log(fade(excess, memory, powers) + 1 + _QUIETEST)])
+            np.dstack(
+                [self._squashed(mean), np.log(fade(excess, memory, powers) + 1 + self.quietest)]
+            )
             for mean, memory, powers in zip(levels, self.memories, state.powers, strict=True)
         ]
         row = [np.where(np.isnan(own), level, own), np.nan_to_num(change[:, :, self.signals])]
         return Behaviour(np.dstack(row), np.array(summaries))
 
-
-def _squashed(levels: Array) -> Array:
-    return _LINEAR_LEVELS * np.arcsinh(levels / _LINEAR_LEVELS)
+    def _squashed(self, levels: Array) -> Array:
+        return self.linear_levels * np.arcsinh(levels / self.linear_levels)

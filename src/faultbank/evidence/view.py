@@ -12,8 +12,6 @@ from faultbank.faults.catalogue import Fault
 from faultbank.identify.regressors import with_neighbours
 from faultbank.residuals.channels import BRIDGED_ROWS
 
-REACH = 2  # on a grid, a cell sees this many neighbours on each side
-_RATE_MEMORIES = 2.0, 8.0  # rows: a signal's rate is the difference of these two means
 _LARGEST = 1e6  # deviations; squares of squares must stay finite
 
 
@@ -43,10 +41,16 @@ class View:
     memories: tuple[float, ...]  # of the short, middle and long fading means, in rows
     scale: Array  # (signals,)
     carrier_scale: Array  # (faults,)
+    neighbours: int = 2  # that a cell of a grid sees on each side
+    bridged_rows: int = BRIDGED_ROWS
+    rate_memories: tuple[float, ...] = (
+        2.0,
+        8.0,
+    )  # rows: a signal's rate is these means' difference
 
     @property
     def reach(self) -> int:
-        return REACH if self.positions > 1 else 0
+        return self.neighbours if self.positions > 1 else 0
 
     @property
     def echo(self) -> int:
@@ -78,6 +82,16 @@ class View:
         return np.array([fault.is_additive for fault in self.faults])
 
     @cached_property
+    def inexact(self) -> Array:
+        """Marks the faults whose size the filters do not read without bias."""
+        return np.array([not fault.is_shift for fault in self.faults])
+
+    @cached_property
+    def least(self) -> Array:
+        """The smallest size of each fault that is worth an alarm, in typical sizes."""
+        return np.array([fault.low / fault.typical for fault in self.faults])
+
+    @cached_property
     def rivalling(self) -> Array:
         """Marks the faults whose sizes compete. Beside additive ones, the others' mean nothing."""
         return self.additive | ~self.additive.any()
@@ -104,11 +118,11 @@ class View:
         residuals = np.clip(residuals[:, :, :-1] * trust, -_LARGEST, _LARGEST)
         before = np.where(state.residual_ages, np.nan, state.residuals)
         ripple = np.diff(residuals, axis=0, prepend=before[None])
-        held = hold(residuals, BRIDGED_ROWS, state.residuals, state.residual_ages)
+        held = hold(residuals, self.bridged_rows, state.residuals, state.residual_ages)
         seen = with_neighbours(held, self.reach).reshape(*values.shape[:2], self.width)
 
-        before = np.where(state.value_ages > BRIDGED_ROWS, np.nan, state.values)
-        known = hold(values, BRIDGED_ROWS, state.values, state.value_ages)
+        before = np.where(state.value_ages > self.bridged_rows, np.nan, state.values)
+        known = hold(values, self.bridged_rows, state.values, state.value_ages)
         change = np.diff(known, axis=0, prepend=before[None]) / self.scale
         change, pattern = np.clip(change, -_LARGEST, _LARGEST), residuals[:, :, :0]
         if self.spread_faults:
@@ -124,7 +138,7 @@ class View:
             if kind == "rate":  # a fading mean trails its signal by (memory - 1) x its mean change
                 fast, slow = (
                     (memory - 1) * fade(change, memory, mean)
-                    for memory, mean in zip(_RATE_MEMORIES, state.rates, strict=True)
+                    for memory, mean in zip(self.rate_memories, state.rates, strict=True)
                 )
                 source = (slow - fast) * self.scale
             scaled = np.clip(

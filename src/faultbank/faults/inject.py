@@ -5,6 +5,8 @@ import numpy as np
 from faultbank.core.numerics import Array
 from faultbank.faults.catalogue import Episode, Fault
 
+DRIFT_VARIANCE = 1 / 9  # of what `drifted` adds, over the square of its largest
+
 
 def inject(values: Array, fault: Fault, episode: Episode, rng: np.random.Generator) -> Array:
     """A copy of (time, positions, signals) as the faulty sensor would have logged it."""

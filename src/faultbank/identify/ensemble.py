@@ -14,7 +14,7 @@ from faultbank.core.numerics import Array
 from faultbank.identify.forest import Forest
 from faultbank.identify.regressors import LAGS, fresh_taps, tap
 
-TIME_CONSTANTS = np.array([4.0, 16.0, 64.0, 256.0])  # of the input filters, in rows
+TIME_CONSTANTS = 4.0, 16.0, 64.0, 256.0  # of the input filters, in rows
 _TRUSTED_ROWS = 2000  # with far fewer, held-out errors are luck, and the members weigh alike
 _MOST_ROWS = 8000  # more no longer improve these small models
 _PENALTIES = 1e-3, 3e-3  # per row: of the linear model, and of the one with squares
@@ -59,6 +59,7 @@ class Ensemble:
     axes: Array  # (outputs, outputs)
     weights: Array  # (1 + members, axes): first that of the identified model
     variance: Array  # (axes,) of the blend's held-out error
+    time_constants: tuple[float, ...] = TIME_CONSTANTS
 
     def __call__(self, features: Array, identified: Array) -> Blend:
         opinions = np.array([identified, *self.members(features)]) @ self.axes
@@ -96,9 +97,11 @@ def fresh_filters(inputs: int) -> Array:
     return fresh_taps(inputs, TIME_CONSTANTS)
 
 
-def filtered(inputs: Array, state: Array) -> Array:
+def filtered(
+    inputs: Array, state: Array, time_constants: Sequence[float] = TIME_CONSTANTS
+) -> Array:
     """The features (time, ·): each input as it is, and through each filter."""
-    taps = tap(np.ascontiguousarray(inputs), TIME_CONSTANTS, state)
+    taps = tap(np.ascontiguousarray(inputs), np.array(time_constants), state)
     return np.delete(taps, np.s_[1:LAGS], axis=1).reshape(len(inputs), -1)
 
 

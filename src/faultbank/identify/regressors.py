@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sized
 from dataclasses import dataclass
 
 import numpy as np
@@ -90,7 +91,7 @@ def _with_products(inputs: Array, held: Array, products: Array) -> Array:
     return lifted
 
 
-def fresh_taps(series: int, time_constants: Array) -> Array:
+def fresh_taps(series: int, time_constants: Sized) -> Array:
     """State for `tap`: the latest taps, NaN until a series has had a sample."""
     return np.full((LAGS + len(time_constants), series), np.nan)
 

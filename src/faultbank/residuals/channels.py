@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 BRIDGED_ROWS = 8  # a missing value is held for this long; after that nothing rests on it
-SETTLING_ROWS = 12  # after a longer gap, until the other signals' filters have caught up with it
 
 
 @dataclass(frozen=True)

@@ -206,7 +206,7 @@ def _gram(record: Array, lifting: Lifting, time_constants: Array, length: int) -
     u, y = lifting(record[:, : len(lifting.low)]), record[:, len(lifting.low) :].copy()
     blocks = [
         tap(series, constants, fresh_taps(series.shape[1], constants))
-        for series, constants in ((u, time_constants), (y, OUTPUT_TIME_CONSTANTS))
+        for series, constants in ((u, time_constants), (y, np.array(OUTPUT_TIME_CONSTANTS)))
     ]
     design = np.hstack([*(b.reshape(len(y), b[0].size) for b in blocks), np.ones((len(y), 1))])
     design = design[usable_rows(record, length)]

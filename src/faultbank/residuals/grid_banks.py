@@ -13,8 +13,6 @@ from faultbank.residuals.finite_memory import FiniteMemoryObserver
 from faultbank.residuals.kalman_2d import Kalman2d, Kalman2dState
 from faultbank.residuals.scaling import Scaling
 
-_GAP_MEMORY = 8  # rows for which a 2-D filter is distrusted after a missing value
-
 
 @dataclass
 class GridState:
@@ -62,6 +60,7 @@ class KalmanGridBank:
     kalman: Kalman2d
     free_run: bool
     warm_up: int
+    gap_memory: int = 8  # rows for which the filter is distrusted after a missing value
 
     @property
     def channels(self) -> list[Channel]:
@@ -84,7 +83,7 @@ class KalmanGridBank:
         ]
         residuals = np.stack(errors, axis=2) / self.scaling.scale[inputs:]
         blind = _blind(
-            _gaps(values, inputs), np.array([self.warm_up + 1, _GAP_MEMORY]), REACH, state.wait
+            _gaps(values, inputs), np.array([self.warm_up + 1, self.gap_memory]), REACH, state.wait
         )
         residuals[blind[..., 0]] = residuals[blind[..., 1], 0] = np.nan
         return _with_unit_spread(residuals)

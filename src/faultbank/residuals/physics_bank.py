@@ -9,7 +9,7 @@ from faultbank.core.numerics import Array
 from faultbank.core.smoothing import hold
 from faultbank.identify.extended_kalman import ExtendedKalman, ExtendedState
 from faultbank.identify.forest import Forest
-from faultbank.residuals.channels import BRIDGED_ROWS, Channel
+from faultbank.residuals.channels import Channel
 from faultbank.residuals.scaling import Scaling
 from faultbank.residuals.signal_bank import SignalBank, SignalBankState
 
@@ -97,7 +97,7 @@ class PhysicsBank:
         identified, predicted = self.identified.observe(state.identified, values[:, :, self.shared])
         identified = identified[:, 0]
         steps, state.time[0] = np.diff(time, prepend=state.time), time[-1]
-        held = hold(values[:, 0], BRIDGED_ROWS, state.latest, state.ages)
+        held = hold(values[:, 0], self.identified.gaps.bridged_rows, state.latest, state.ages)
         y = values[:, 0, self.covered]
         if self.discrepancy is not None:
             points, _, deviations = self.static_errors(held)

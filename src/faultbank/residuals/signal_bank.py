@@ -10,15 +10,21 @@ from faultbank.core.numerics import Array
 from faultbank.core.smoothing import fade
 from faultbank.identify.ensemble import Ensemble, filtered, fresh_filters
 from faultbank.identify.regressors import LAGS, Lifting, fresh_taps, tap
-from faultbank.residuals.channels import BRIDGED_ROWS, SETTLING_ROWS, Channel
+from faultbank.residuals.channels import BRIDGED_ROWS, Channel
 from faultbank.residuals.kalman import KalmanBank, KalmanState, ObserverBank
 from faultbank.residuals.scaling import Scaling
 from faultbank.residuals.spread import SpreadModel
 from faultbank.residuals.tracker import ParameterTracker, TrackerState
-from faultbank.residuals.whiteness import fresh_running_tests, running_tests
+from faultbank.residuals.whiteness import RunningTests, fresh_running_tests, running_tests
 
-OUTPUT_TIME_CONSTANTS = np.array([4.0])
-_AFTER_GAP = 3  # filters that were fed a stale input take this many times longer to settle
+OUTPUT_TIME_CONSTANTS = (4.0,)  # rows
+LINEAR_KINDS = frozenset({"innovation", "free_run", "cross", "observer"})  # in the outputs
+
+
+class GapSettings(NamedTuple):
+    bridged_rows: int = BRIDGED_ROWS
+    settling_rows: int = 12  # after a longer gap, until the other signals' filters have caught up
+    slowdown: int = 3  # filters that were fed a stale input take so many times longer to settle
 
 
 @dataclass
@@ -69,6 +75,9 @@ class SignalBank:
     ensemble: Ensemble | None = None
     observers: ObserverBank | None = None
     tracker: ParameterTracker | None = None
+    output_time_constants: tuple[float, ...] = OUTPUT_TIME_CONSTANTS
+    gaps: GapSettings = GapSettings()
+    tests: RunningTests = RunningTests()
 
     @property
     def inputs(self) -> int:
@@ -86,13 +95,13 @@ class SignalBank:
             np.zeros((1, *self.simulation.a.shape)),
             np.zeros((1, *self.simulation.a.shape)),
             fresh_taps(self.lifting.widths[-1], self.time_constants),
-            fresh_taps(outputs, OUTPUT_TIME_CONSTANTS),
+            fresh_taps(outputs, self.output_time_constants),
             fresh_filters(self.inputs),
             np.full(4, np.nan),
             np.full(outputs, np.nan),
-            np.full(self.inputs + outputs, BRIDGED_ROWS),
+            np.full(self.inputs + outputs, self.gaps.bridged_rows),
             np.array([-1, 1]),
-            np.array([SETTLING_ROWS - LAGS]),  # at a start only the lags are unknown
+            np.array([self.gaps.settling_rows - LAGS]),  # at a start only the lags are unknown
             fresh_running_tests(outputs),
             None if self.tracker is None else self.tracker.start(),
         )
@@ -111,7 +120,9 @@ class SignalBank:
             # Through a gap, an output is taken to keep its distance from the prediction.
             filled = said.expected + fade(found["free_run"], 1, state.last_error)
             cross = self._cross(state, said.taps, filled)
-            found["cross"] = np.where(said.resumed[:, None] < SETTLING_ROWS, np.nan, cross)
+            found["cross"] = np.where(
+                said.resumed[:, None] < self.gaps.settling_rows, np.nan, cross
+            )
             predicted = predicted if self.inputs else filled - cross
         innovation, variance = self.kalman.run(drive, y[None], state.kalman)
         # Scaled to the steady variance, so that neither the start nor a gap's end stands out.
@@ -121,7 +132,9 @@ class SignalBank:
         if self.tracker is not None and state.tracker is not None:
             found["parameters"] = self.tracker.advance(state.tracker, drive[0], y).drift
         if not found.keys() >= set(self.kinds):
-            found |= running_tests(found["innovation"] / np.sqrt(self.kalman.variance), state.tests)
+            found |= running_tests(
+                found["innovation"] / np.sqrt(self.kalman.variance), state.tests, self.tests
+            )
 
         residuals = np.empty((len(y), len(self.kinds) * y.shape[1] + 1))
         unknown = np.where(said.age[:, None] > 0, 0 * y, np.nan)
@@ -138,7 +151,9 @@ class SignalBank:
         taps = tap(self.lifting(u), self.time_constants, state.input_taps)
         if state.age[0] < 0:
             state.observers[:] = state.simulation[:] = self.simulation.at_rest(_drive(taps[:1])[0])
-        resumed, age = _count_silence(standard, self.inputs, state.silent, state.age, state.resumed)
+        resumed, age = _count_silence(
+            standard, self.inputs, self.gaps, state.silent, state.age, state.resumed
+        )
         free_run = self.weights[: taps[0].size, :outputs]
         expected = -(taps.reshape(len(u), len(free_run)) @ free_run + self.weights[-1, :outputs])
         if self.simulated.any():
@@ -146,11 +161,38 @@ class SignalBank:
             expected = np.where(self.simulated, -errors, expected)
         disagreement = np.zeros(len(u))
         if self.ensemble is not None:
-            expected, disagreement = self.ensemble(filtered(u, state.input_filters), expected)
+            expected, disagreement = self.ensemble(
+                filtered(u, state.input_filters, self.ensemble.time_constants), expected
+            )
         return Prediction(taps, expected, disagreement, age, resumed)
 
+    def step_response(self, weights: Array) -> Array:
+        """(sums, outputs, channels): the residuals' response to a unit step on each output,
+        summed over time with each row of `weights` (sums, time). All kinds must be linear.
+
+        An output reaches only its own filters, and the cross residuals through its taps.
+        """
+        rows, outputs = weights.shape[1], len(self.simulated)
+        still, step = np.zeros((1, rows, len(self.simulation.D))), np.ones((1, rows, outputs))
+        constants = np.array(self.output_time_constants)
+        taps = tap(np.ones((rows, 1)), constants, np.zeros_like(fresh_taps(1, constants)))[:, :, 0]
+        to_cross = self.weights[-1 - taps.shape[1] * outputs : -1, outputs:]
+        filters = {"innovation": self.kalman.steady, "observer": self.observers}
+
+        def response(kind: str) -> Array:
+            if kind == "cross":
+                return np.tensordot(weights @ taps, to_cross.reshape(-1, outputs, outputs), 1)
+            own = (
+                step if (bank := filters.get(kind)) is None else bank.run(still, step + bank.level)
+            )
+            return (weights @ own[0])[:, :, None] * np.eye(outputs)
+
+        return np.dstack([response(kind) for kind in self.kinds])
+
     def _cross(self, state: SignalBankState, taps: Array, y: Array) -> Array:
-        output_taps = tap(y, OUTPUT_TIME_CONSTANTS, state.output_taps).reshape(len(y), -1)
+        output_taps = tap(y, np.array(self.output_time_constants), state.output_taps).reshape(
+            len(y), -1
+        )
         weights, split = self.weights[:, y.shape[1] :], taps[0].size
         cross = taps.reshape(len(y), split) @ weights[:split] + weights[-1]
         return cross + output_taps @ weights[split:-1]
@@ -162,7 +204,7 @@ def _drive(taps: Array) -> Array:
 
 @kernel
 def _count_silence(
-    signals: Array, inputs: int, silent: Array, age: Array, resumed: Array
+    signals: Array, inputs: int, gaps: GapSettings, silent: Array, age: Array, resumed: Array
 ) -> tuple[Array, Array]:
     """For each row, how long all signals have been known, and how long the inputs."""
     since, ages = np.empty((2, len(signals)), np.int64)
@@ -170,10 +212,10 @@ def _count_silence(
         age[0], resumed[0] = max(age[0], 0) + 1, resumed[0] + 1
         for j in range(len(silent)):
             silent[j] = silent[j] + 1 if np.isnan(signals[t, j]) else 0
-            if silent[j] > BRIDGED_ROWS:
+            if silent[j] > gaps.bridged_rows:
                 resumed[0] = 0
                 if j < inputs:
-                    age[1] = _AFTER_GAP if age[0] > 1 else age[1]
+                    age[1] = gaps.slowdown if age[0] > 1 else age[1]
                     age[0] = 0
         since[t], ages[t] = resumed[0], (age[0] + age[1] - 1) // age[1]
     return since, ages

@@ -15,7 +15,6 @@ from faultbank.identify.regressors import LAGS
 
 WIDEST = 5.0  # new inputs widen the limits by at most this factor, and
 _WIDEST_ERROR = 0.75  # only until a typical error is this share of the outputs' deviation
-_MEMORY = 32.0  # rows over which the causes are averaged
 _ITERATIONS = 40
 
 
@@ -32,6 +31,7 @@ class SpreadModel:
     widest: float
     ages: Array  # rising, in rows
     settling: Array  # the variance left of the start at each age
+    memory: float = 32.0  # rows over which the causes are averaged
 
     @classmethod
     def untrained(cls, taps: Array) -> "SpreadModel":
@@ -46,7 +46,7 @@ class SpreadModel:
         """(time, 4). `remembered` holds their means so far, NaN at the start."""
         movement = ((taps[:, 1:LAGS] - taps[:, :1]) ** 2).sum(axis=(1, 2))
         causes = np.column_stack([np.ones(len(taps)), disagreement, movement, self.leverage(taps)])
-        return fade(causes, _MEMORY, remembered)
+        return fade(causes, self.memory, remembered)
 
     def leverage(self, taps: Array) -> Array:
         white = _operating_point(taps) @ self.novelty

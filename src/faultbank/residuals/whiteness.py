@@ -12,9 +12,12 @@ from faultbank.core.kernels import kernel
 from faultbank.core.numerics import Array
 
 TESTS = ("mean", "variance", "cusum", "whiteness")
-_MEMORY = 50.0
 _LAGS = 5
-_ALLOWANCE = 0.5  # Page's CUSUM, tuned to a shift of one standard deviation
+
+
+class RunningTests(NamedTuple):
+    memory: float = 50.0  # rows
+    allowance: float = 0.5  # Page's CUSUM, tuned to a shift of one standard deviation
 
 
 class Outcome(NamedTuple):
@@ -65,15 +68,16 @@ def fresh_running_tests(series: int) -> Array:
     return np.zeros((series, 4 + 2 * _LAGS))
 
 
-def running_tests(e: Array, state: Array) -> dict[str, Array]:
+def running_tests(e: Array, state: Array, settings: RunningTests | None = None) -> dict[str, Array]:
     """The four statistics of (time, series) with a fading memory, as residuals for a bank."""
-    return dict(zip(TESTS, _running_tests(np.ascontiguousarray(e), state), strict=True))
+    found = _running_tests(np.ascontiguousarray(e), state, *(settings or RunningTests()))
+    return dict(zip(TESTS, found, strict=True))
 
 
 @kernel
-def _running_tests(e: Array, state: Array) -> Array:
+def _running_tests(e: Array, state: Array, memory: float, allowance: float) -> Array:
     found = np.empty((4, *e.shape))
-    rate = 1 / _MEMORY
+    rate = 1 / memory
     for j in range(e.shape[1]):
         mean, excess, up, down = state[j, 0], state[j, 1], state[j, 2], state[j, 3]
         past, correlation = state[j, 4 : 4 + _LAGS], state[j, 4 + _LAGS :]
@@ -83,8 +87,8 @@ def _running_tests(e: Array, state: Array) -> Array:
                 mean += rate * (value - mean)
                 excess += rate * (value**2 - 1 - excess)
                 # The sums leak, so that they come back after a fault has cleared.
-                up = max(0.0, up * (1 - rate) + value - _ALLOWANCE)
-                down = max(0.0, down * (1 - rate) - value - _ALLOWANCE)
+                up = max(0.0, up * (1 - rate) + value - allowance)
+                down = max(0.0, down * (1 - rate) - value - allowance)
                 for lag in range(_LAGS - 1, -1, -1):
                     correlation[lag] += rate * (value * past[lag] - correlation[lag])
                     past[lag] = past[lag - 1] if lag else value

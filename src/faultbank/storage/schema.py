@@ -4,11 +4,12 @@ A format's table is the file formatN.toml beside this one.
 """
 
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from importlib import resources
+from typing import Any
 
-FORMAT = 2
+FORMAT = 3
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,7 @@ class Record:
     tag: str
     holder: str  # the class that holds it
     fields: dict[str, str]  # from each stored name to the attribute that holds it, in order
+    implied: dict[str, Any] = field(default_factory=dict)  # attributes that it did not yet store
 
 
 @dataclass(frozen=True)
@@ -35,9 +37,9 @@ def schema(version: int = FORMAT) -> Schema:
     table = tomllib.loads(
         (resources.files(__package__) / f"format{version}.toml").read_text("utf-8")
     )
-    records = {}
+    records, implied = {}, table.pop("implied", {})
     for tag, (holder, names) in table.items():
         pairs = (name.partition("=") for name in names.split())
         fields = {stored: attribute or stored for stored, _, attribute in pairs}
-        records[tag] = Record(tag, holder, fields)
+        records[tag] = Record(tag, holder, fields, implied.get(tag, {}))
     return Schema(records)

@@ -50,7 +50,7 @@ def to_tree(value: object, arrays: dict[str, Array], names: Schema) -> Any:
         key = f"array{len(arrays)}"
         arrays[key] = value
         return key
-    if dataclasses.is_dataclass(value):
+    if _is_record(type(value)):
         record = names.record_of(value)
         parts = {stored: getattr(value, name) for stored, name in record.fields.items()}
         return {"type": record.tag, **to_tree(parts, arrays, names)}
@@ -84,10 +84,26 @@ class _Reader:
         if origin is dict:
             return {key: self.read(parts[1], item) for key, item in tree.items()}
         kind = self.stand_ins.get(kind, kind)
-        if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-            hints, fields = _hints(kind), self.names.records[tree["type"]].fields
-            return kind(**{name: self.read(hints[name], tree[key]) for key, name in fields.items()})
+        if _is_record(kind):
+            hints, record = _hints(kind), self.names.records[tree["type"]]
+            stored = {
+                name: self.read(hints[name], tree[key]) for key, name in record.fields.items()
+            }
+            implied = {name: _built(hints[name], value) for name, value in record.implied.items()}
+            return kind(**stored, **implied)
         return tree
+
+
+def _is_record(kind: Any) -> bool:
+    """A dataclass, or a named tuple: a compiled kernel takes its settings as one."""
+    return isinstance(kind, type) and (dataclasses.is_dataclass(kind) or hasattr(kind, "_fields"))
+
+
+def _built(kind: Any, value: Any) -> Any:
+    """From a value in a schema."""
+    if isinstance(value, dict):
+        return kind(**{name: _built(None, own) for name, own in value.items()})
+    return tuple(value) if isinstance(value, list) else value
 
 
 @cache

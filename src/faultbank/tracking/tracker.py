@@ -14,6 +14,7 @@ import numpy as np
 
 from faultbank.core.errors import InputError
 from faultbank.diagnosis.model import Model
+from faultbank.estimators.shared_network import SharedNetwork
 from faultbank.logs.write import csv_text
 from faultbank.storage.mlflow_store import Store, import_mlflow
 from faultbank.workflows.stages import Outcome
@@ -56,8 +57,10 @@ class Tracker:
             return self._recorded(outcome, updated)
 
     def _recorded(self, outcome: Outcome, updated: Model | None) -> str:
-        model, training = outcome.model, outcome.training.fitted
-        settings = outcome.training.study.model_dump(mode="json", by_alias=True, exclude_none=True)
+        model, training = outcome.model, outcome.assessment.training.fitted
+        settings = outcome.assessment.training.study.model_dump(
+            mode="json", by_alias=True, exclude_none=True
+        )
         settings["fingerprint"] = model.fingerprint
         origin = None if updated is None else self._run_of(updated)
         if updated is not None:
@@ -71,7 +74,7 @@ class Tracker:
             for name, picture in outcome.documents.plots.items():
                 Path(scratch, "plots", f"{name}.png").write_bytes(picture)
             self.client.log_artifacts(parent, scratch)
-            for name, card in outcome.documents.cards.items():
+            for name, card in outcome.assessment.cards.items():
                 with self._run(name, parent) as child:
                     curve = training.networks[training.chosen].curve if name == "mlp" else ()
                     self._log(child, shared | {"estimator": name}, figures[name], curve)
@@ -86,6 +89,17 @@ class Tracker:
                     best = {"best_validation_loss": network.validation_loss}
                     self._log(child, parameters, best, network.curve)
         return parent
+
+    def record_pretraining(
+        self, shared: SharedNetwork, figures: dict[str, float], file: Path
+    ) -> str:
+        with (
+            self.store.failing_as("The network is saved, but not tracked in"),
+            self._run("pretraining", None) as run,
+        ):
+            self._log(run, shared.origin, figures, shared.curve)
+            self.client.log_artifact(run, str(file))
+        return run
 
     def _run_of(self, model: Model) -> str | None:
         experiments = [own.experiment_id for own in self.client.search_experiments()]

@@ -9,9 +9,15 @@ from faultbank.core.errors import warn
 from faultbank.core.numerics import Array
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.references import Reference
-from faultbank.estimators.alarm import AlarmState, alarm_limit, independent_samples, pooled_strength
+from faultbank.estimators.alarm import (
+    AlarmDelays,
+    AlarmState,
+    alarm_limit,
+    independent_samples,
+    pooled_strength,
+)
 from faultbank.estimators.calibration import Estimator
-from faultbank.estimators.mlp import strength_at
+from faultbank.estimators.mlp import OutputSettings
 from faultbank.evidence.clues import LONG
 from faultbank.evidence.evidence import Evidence
 from faultbank.studies.study import AlarmSettings
@@ -20,8 +26,8 @@ from faultbank.training.material import Material
 
 _CALIBRATION_CELLS = 2_000_000
 # However quiet the healthy runs, the network alarms at no lower odds. A real plant needs a margin,
-# and less of one where the lessons from recorded faults have shown the network other days.
-_LEAST_ODDS, _LEAST_REAL_ODDS, _LEAST_RECORDED_ODDS = 0.5, 5.0, 3.0
+# and less of one where the network has been shown other days.
+_LEAST_SIMULATED_ODDS, _LEAST_TUNED_ODDS, LEAST_ODDS = 0.5, 5.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -35,11 +41,17 @@ class _Scorer:
         fold, log, lead_in = reference
         residuals = self.material.residuals(fold, log)[lead_in:]
         evidence, view = self.evidences[fold], self.evidences[fold].view
-        states = {name: AlarmState.start(view.positions) for name in self.estimators}
+        delays = AlarmDelays()
+        states = {name: AlarmState.start(view.positions, delays) for name in self.estimators}
         parts = [
             [
                 pooled_strength(
-                    estimator.judge(clues), clues, view.memories[LONG], view.recorded, states[name]
+                    estimator.judge(clues),
+                    clues,
+                    view.memories[LONG],
+                    view.recorded,
+                    delays,
+                    states[name],
                 )
                 for name, estimator in self.estimators.items()
             ]
@@ -62,9 +74,17 @@ def find_limits(
     scores = list(executor.map("Calibrating", _Scorer.scores, scorer, healthy))
     # At a strength of 1 the baselines allow for the drift that a sound sensor may have.
     drifts = float(tolerances(material.dataset.subject).any())
-    real_odds = _LEAST_RECORDED_ODDS if evidences[-1].view.recorded else _LEAST_REAL_ODDS
-    odds = real_odds if material.is_real else _LEAST_ODDS
-    floors = dict.fromkeys(estimators, drifts) | {"mlp": float(strength_at(np.log(odds)))}
+    other_days = material.shares_network or evidences[-1].view.recorded
+    odds = (
+        LEAST_ODDS
+        if other_days
+        else _LEAST_TUNED_ODDS
+        if material.is_real
+        else _LEAST_SIMULATED_ODDS
+    )
+    floors = dict.fromkeys(estimators, drifts) | {
+        "mlp": float(OutputSettings().strength_at(np.log(odds)))
+    }
     # One fold of a real log often holds what the others lack, such as a cold start. It would set
     # the limit alone, though the final model has seen it; so the worst fold is left out.
     folds = np.array([reference.fold for reference in healthy])

@@ -1,6 +1,6 @@
 """Fitting the MLP, the GLR and the threshold to one sample of the evidence."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,8 +8,11 @@ from faultbank.core.numerics import Array
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.schedule import Schedule
 from faultbank.estimators.calibration import Estimator
+from faultbank.estimators.examples import Examples
 from faultbank.estimators.glr import Glr
+from faultbank.estimators.mlp import Mlp, TrainedNetwork
 from faultbank.estimators.opinion import Sample
+from faultbank.estimators.shared_network import SharedNetwork, shared_network
 from faultbank.estimators.threshold import Threshold
 from faultbank.estimators.window import WindowDetector
 from faultbank.evidence.evidence import Evidence
@@ -18,16 +21,15 @@ from faultbank.studies.study import AlarmSettings, Study
 from faultbank.training.fit_evidence import tolerances
 from faultbank.training.material import Material
 
-if TYPE_CHECKING:
-    from faultbank.estimators.train_mlp import TrainedMlp
-
 # With fewer steps the intervals of 1-D plants cover less. Biases on a logged grid lose nothing.
 _STEPS, _STEPS_ON_A_GRID = 2400, 1400
+_LOGIT_PENALTY = 12.0  # as in `Examples.of`
+_VALIDATION_CELLS = 8000  # more only take longer
 
 
 class Fitted(NamedTuple):
     estimators: dict[str, Estimator]
-    networks: "list[TrainedMlp]"  # one for each architecture
+    networks: list[TrainedNetwork]  # one for each architecture
     chosen: int
 
 
@@ -41,16 +43,17 @@ def fit_estimators(
 ) -> Fitted:
     """The cells of `sample` from `boundary` on only stop the networks and choose among them."""
     dataset = material.dataset
-    schedule = Schedule(dataset.subject, dataset.study.dataset)
-    logged_grid = material.is_real and dataset.subject.layout.width > 1
-    usual = _STEPS_ON_A_GRID if logged_grid and schedule.only_biases else _STEPS
-    anchored, steps = schedule.plain & material.is_real, study.mlp.steps or usual
-    job = study, sample[:boundary], sample[boundary:], evidence, anchored, steps
-    networks = list(executor.map("Training the MLP", _train_network, job, study.mlp.architectures))
+    anchored = Schedule(dataset.subject, dataset.study.dataset).plain & material.is_real
+    if material.shares_network:
+        shared = shared_network()
+        networks = [TrainedNetwork(shared.network, shared.layers, shared.curve)]
+    else:
+        job = _training(study, material, evidence, anchored, sample[:boundary], sample[boundary:])
+        networks = [*executor.map("Training the MLP", _Training.run, job, study.mlp.architectures)]
     chosen = int(np.argmin([network.validation_loss for network in networks]))
-    own = _own_channels(material)
+    several, own = bool((sample.fault[:, 1] >= 0).any()), _own_channels(material)
     estimators: dict[str, Estimator] = {
-        "mlp": networks[chosen].mlp,
+        "mlp": Mlp.of(networks[chosen].network, evidence, anchored, several),
         "glr": Glr.fit(sample, evidence.view, tolerances(material.dataset.subject), own),
         "threshold": Threshold.fit(sample, evidence, own),
     }
@@ -80,12 +83,41 @@ def _own_channels(material: Material) -> Array:
     return own
 
 
-def _train_network(
-    job: tuple[Study, Sample, Sample, Evidence, Array, int], layers: tuple[int, ...]
-) -> "TrainedMlp":
-    from faultbank.estimators.train_mlp import train_mlp
+class _Training(NamedTuple):
+    training: Examples
+    validation: Examples
+    steps: int
+    rate: float
+    seed: int
+    faults: int
+    start: SharedNetwork | None
 
-    study, training, validation, evidence, anchored, steps = job
-    return train_mlp(
-        training, validation, evidence, layers, steps, study.mlp.learning_rate, study.seed, anchored
+    def run(self, layers: tuple[int, ...]) -> TrainedNetwork:
+        from faultbank.estimators.train_mlp import train_network
+
+        start = self.start.network if self.start and self.start.layers == layers else None
+        return train_network(self.training, self.validation, layers, *self[2:-1], start)
+
+
+def _training(
+    study: Study,
+    material: Material,
+    evidence: Evidence,
+    anchored: Array,
+    training: Sample,
+    validation: Sample,
+) -> _Training:
+    subject, penalty = material.dataset.subject, _LOGIT_PENALTY
+    only_biases = Schedule(subject, material.dataset.study.dataset).only_biases
+    on_logged_grid = material.is_real and subject.layout.width > 1
+    return _Training(
+        Examples.of(training, evidence, anchored, penalty),
+        Examples.of(
+            validation[:: 1 + len(validation) // _VALIDATION_CELLS], evidence, anchored, penalty
+        ),
+        study.mlp.steps or (_STEPS_ON_A_GRID if on_logged_grid and only_biases else _STEPS),
+        study.mlp.learning_rate,
+        study.seed,
+        len(subject.faults),
+        shared_network() if anchored.all() else None,
     )

@@ -2,32 +2,39 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
+from typing import TypeVar, cast
 
 import numpy as np
 
 from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
 from faultbank.datasets.executors import Executor
-from faultbank.datasets.run import FOLDS, TRAIN, Subject
+from faultbank.datasets.references import SPARE
+from faultbank.datasets.run import FOLDS, TEST, TRAIN, Subject
 from faultbank.evidence.drift import drift_covariance
 from faultbank.evidence.error_model import ErrorModel
 from faultbank.evidence.evidence import Evidence
 from faultbank.evidence.filter_bank import FilterBank
-from faultbank.evidence.likelihood import fit_likelihoods
 from faultbank.evidence.moments import Moments
 from faultbank.evidence.probes import APART, PROBES, QUICK, Probes
-from faultbank.evidence.view import View
+from faultbank.evidence.signatures import SignatureSums, sensor_signatures, step_terms
+from faultbank.evidence.view import Series, View
+from faultbank.faults.inject import DRIFT_VARIANCE
+from faultbank.logs.log import Log
+from faultbank.residuals.signal_bank import SignalBank
 from faultbank.training.fit_departures import echoes_of_drift, with_departures
 from faultbank.training.fit_portraits import fit_portraits
 from faultbank.training.material import Material
 
 _LONGEST_WINDOW = 400  # rows
 _SHORT_MEMORY = 2.0  # rows
-_TRACE_VALUES = 20_000_000
+_TRACE_VALUES = 5_000_000
 _SIMULATED_HORIZON = 4  # in runs; that of logs is their length
 _SLOWEST = 0.05  # of the horizon: a slower error could not be told from a constant
 _GROWTH_TIME = 0.4  # of a creeping fault, in geometric means of a run and the horizon
 _ALIKE = 0.98  # cosine between two signatures above which they cannot be told apart
+
+Sums = TypeVar("Sums", Moments, SignatureSums)
 
 
 def fit_evidence(
@@ -35,23 +42,20 @@ def fit_evidence(
 ) -> list[Evidence]:
     """With each fold left out, then as tested, then for use. All share the filters."""
     view = _view(material, longest_window)
-    folds, taught = [Moments.empty(view) for _ in range(FOLDS)], set[int]()
-    job, shards = (material, view), material.dataset.shards
-    for sums, faults in executor.map("Learning signatures", _sum_shard, job, shards):
-        taught |= faults
-        for fold, part in sums.items():
-            folds[fold] = folds[fold].plus(part)
-    if untaught := [fault.name for index, fault in enumerate(view.faults) if index not in taught]:
-        raise InputError(f"No training run has the fault {listing(untaught)}. Raise dataset.runs.")
-    total = folds[0]
-    for part in folds[1:]:
-        total = total.plus(part)
-    moments = [*(total.plus(part, -1) for part in folds), total, total]
-    errors = [*_healthy_errors(material, view)]
+    healthy = [*_healthy_series(material, view)]
+    moments, signatures = (
+        _in_closed_form(material, view, healthy)
+        if material.superposes
+        else _from_labelled_runs(material, view, executor)
+    )
+    errors = [(fold, series.seen) for fold, series in healthy]
     drift = drift_covariance(np.vstack([seen for _, seen in errors])) * (
         material.is_real and not material.dataset.subject.layout.inputs
     )
-    probes = [own.probes(view, material.is_real, drift) for own in moments]
+    probes = [
+        sums.probes(view, material.is_real, drift, own)
+        for sums, own in zip(moments, signatures, strict=True)
+    ]
     physics = material.dataset.subject.physics
     if physics is not None:
         probes = with_departures(probes, material, view, executor)
@@ -61,7 +65,7 @@ def fit_evidence(
     drifts = np.einsum("pis,pij,pjs->ps", lens, drift, lens, optimize=True).ravel()
     if physics is not None:
         drifts += echoes_of_drift(tolerances(material.dataset.subject), view, probes[-1])
-    filters = _filters(material, view, traces, drifts, float(total.distinct_rows[0]))
+    filters = _filters(material, view, traces, drifts, float(moments[-1].distinct_rows[0]))
     portraits = fit_portraits(material, view) if view.recorded else [None] * len(probes)
     return [
         Evidence(
@@ -71,7 +75,7 @@ def fit_evidence(
             filters,
             *sums.spreads(view),
             np.sqrt(np.diagonal(drift, axis1=1, axis2=2)[:, view.own]),
-            fit_likelihoods(sums.patterns) if view.spread_faults else None,
+            sums.likelihoods() if view.spread_faults else None,
             likeness,
         )
         for own, sums, likeness in zip(probes, moments, portraits, strict=True)
@@ -104,23 +108,87 @@ def _view(material: Material, longest_window: int | None) -> View:
     return View(faults, *shape, memories, subject.scale, np.array(carrier_scale))
 
 
-def _sum_shard(job: tuple[Material, View], shard: int) -> tuple[dict[int, Moments], set[int]]:
+def _in_closed_form(
+    material: Material, view: View, healthy: list[tuple[int, Series]]
+) -> tuple[list[Moments], list[Array]]:
+    """Each bank's own signatures, and the healthy moments with the drift that is tolerated."""
+    banks = cast(list[SignalBank], material.identified.banks)
+    folds = [Moments.empty(view) for _ in range(FOLDS)]
+    for fold, series in healthy:
+        folds[fold].add_health(view, series.seen, series.ripple)
+    drifts = _drift_responses(material, banks[-1])
+    for own in folds:
+        own.add_offsets(DRIFT_VARIANCE * drifts.T @ drifts)
+    return _without_each(folds), [sensor_signatures(view, bank) for bank in banks]
+
+
+def _drift_responses(material: Material, bank: SignalBank) -> Array:
+    """(signals, channels): the settled residuals with each sensor at its tolerated drift.
+
+    The bank is not linear in its inputs, so theirs are found by trying.
+    """
+    subject = material.dataset.subject
+    drifts = subject.drift_offset + subject.drift_gain * np.hypot(subject.centre, subject.scale)
+    outputs = step_terms(bank)[0] * (drifts / bank.scaling.typical_unit)[bank.inputs :, None]
+    log = max((run.log for run in material.dataset.logged_runs() if run.split != TEST), key=len)
+    sound, *shifted = (
+        material.residuals(SPARE, Log(log.time, log.values + shift))[:, 0, :-1]
+        for shift in (0, *np.diag(drifts)[: bank.inputs])
+    )
+    return np.vstack([*(np.nan_to_num(own - sound).mean(axis=0) for own in shifted), outputs])
+
+
+def _from_labelled_runs(
+    material: Material, view: View, executor: Executor
+) -> tuple[list[Moments], list[Array]]:
+    moments = [Moments.empty(view) for _ in range(FOLDS)]
+    effects, taught = [SignatureSums.empty(view) for _ in range(FOLDS)], set[int]()
+    job, shards = (material, view), material.dataset.shards
+    for sums, faults in executor.map("Learning signatures", _sum_shard, job, shards):
+        taught |= faults
+        for fold, (health, effect) in sums.items():
+            moments[fold], effects[fold] = (
+                _plus(moments[fold], health),
+                _plus(effects[fold], effect),
+            )
+    if untaught := [fault.name for index, fault in enumerate(view.faults) if index not in taught]:
+        raise InputError(f"No training run has the fault {listing(untaught)}. Raise dataset.runs.")
+    return _without_each(moments), [own.solved(view) for own in _without_each(effects)]
+
+
+def _sum_shard(
+    job: tuple[Material, View], shard: int
+) -> tuple[dict[int, tuple[Moments, SignatureSums]], set[int]]:
     """The sums for each fold, and the faults that training runs have."""
     material, view = job
-    moments, taught = dict[int, Moments](), set[int]()
+    sums, taught = dict[int, tuple[Moments, SignatureSums]](), set[int]()
     for run, residuals in material.runs(shard):
-        if run.fold not in moments:
-            moments[run.fold] = Moments.empty(view)
-        moments[run.fold].add_run(view, run.log.values, residuals, run.labels, run.is_reference)
+        if run.fold not in sums:
+            sums[run.fold] = Moments.empty(view), SignatureSums.empty(view)
+        series = view.advance(view.start(), run.log.values, residuals)
+        sums[run.fold][0].add_run(view, series, run.labels, run.is_reference)
+        sums[run.fold][1].add_run(view, series, run.labels)
         taught.update(np.unique(run.labels.fault).tolist() if run.split == TRAIN else ())
-    return moments, taught
+    return sums, taught
 
 
-def _healthy_errors(material: Material, view: View) -> Iterator[tuple[int, Array]]:
+def _plus(sums: Sums, other: Sums, sign: int = 1) -> Sums:
+    return type(sums)(*(own + sign * vars(other)[name] for name, own in vars(sums).items()))
+
+
+def _without_each(folds: list[Sums]) -> list[Sums]:
+    """The sums without each fold, and twice those of all: as tested, and for use."""
+    total = folds[0]
+    for part in folds[1:]:
+        total = _plus(total, part)
+    return [_plus(total, part, -1) for part in folds] + [total, total]
+
+
+def _healthy_series(material: Material, view: View) -> Iterator[tuple[int, Series]]:
     """Each healthy reference's fold, and what its cells see."""
-    for fold, log, lead_in in material.references(_TRACE_VALUES // (PROBES * len(view.faults) * 4)):
-        seen = view.advance(view.start(), log.values, material.residuals(fold, log)).seen
-        yield fold, seen[lead_in:]
+    for fold, log, lead_in in material.references(_TRACE_VALUES // (PROBES * len(view.faults))):
+        series = view.advance(view.start(), log.values, material.residuals(fold, log))
+        yield fold, Series(*(part[lead_in:] for part in series))
 
 
 def _filters(

@@ -69,15 +69,15 @@ class Teacher:
         if run.origin != "injected" or run.is_healthy:
             yield Lesson(run.log, residuals, run.labels, True)
         if run.origin != "simulated":
-            yield self._roughened(run, residuals, rng)
+            yield self.roughened(run, residuals, rng)
         if run.is_healthy:
             settings = self.material.dataset.study.dataset
             many = self.material.is_real and not settings.simultaneous
             strangers = 1.0 if many else _FEW_STRANGERS
             for _ in range(int(strangers / settings.healthy_share + rng.random())):
-                yield self._strange(run, rng)
+                yield self.strange(run, rng)
 
-    def _roughened(self, run: Run, residuals: Array, rng: np.random.Generator) -> Lesson:
+    def roughened(self, run: Run, residuals: Array, rng: np.random.Generator) -> Lesson:
         """Add errors like the plant's own, so that the network cannot learn a stretch by heart."""
         evidence, rough = self.evidences[run.fold], residuals.copy()
         if rng.random() < _DOUBTED:
@@ -102,7 +102,7 @@ class Teacher:
         errors = self.errors[rng.choice(len(lengths), p=lengths / lengths.sum())]
         return errors[back_and_forth(len(errors), rows, rng)]
 
-    def _strange(self, run: Run, rng: np.random.Generator) -> Lesson:
+    def strange(self, run: Run, rng: np.random.Generator) -> Lesson:
         dataset, evidence = self.material.dataset, self.evidences[run.fold]
         subject, bank = dataset.subject, self.material.identified.banks[run.fold]
         inputs, memory = len(subject.layout.inputs), evidence.view.memories[LONG]

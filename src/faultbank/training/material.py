@@ -10,9 +10,9 @@ from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.identification import Identified, identify
 from faultbank.datasets.references import SPARE, Reference, references
 from faultbank.datasets.run import TEST, Run
+from faultbank.datasets.schedule import shares_network, superposes
 from faultbank.logs.log import Log
 from faultbank.residuals.bank import run_bank
-from faultbank.storage.schema import FORMAT
 from faultbank.studies.study import Study
 
 
@@ -21,13 +21,16 @@ class Material:
     dataset: Dataset
     identified: Identified
     stored: bool  # whether the dataset's own residuals are those of `identified`
+    superposes: bool  # whether the faults' signatures are known in closed form
+    shares_network: bool  # whether nothing is trained on this plant
 
     @classmethod
     def of(cls, study: Study, dataset: Dataset) -> "Material":
-        """The banks are identified anew for other settings, or for a dataset of an older format."""
-        stored = study.bank == dataset.study.bank and dataset.manifest["format"] == FORMAT
+        """The banks are identified anew for other settings, or where the dataset has none."""
+        stored = study.bank == dataset.study.bank and dataset.has_banks
         identified = dataset.stored(Identified, "banks") if stored else identify(study, dataset)
-        return cls(dataset, identified, stored)
+        known = superposes(study, dataset.subject), shares_network(study, dataset.subject)
+        return cls(dataset, identified, stored, *known)
 
     @property
     def is_real(self) -> bool:
@@ -36,13 +39,14 @@ class Material:
 
     def runs(self, shard: int) -> Iterator[tuple[Run, Array]]:
         """All but those of the test split."""
-        dataset, seed = self.dataset, self.dataset.manifest["seed"]
-        stored = dataset.features(shard) if self.stored else None
-        for index, run in enumerate(dataset.runs(shard)):
-            if run.split != TEST and stored is not None:
-                yield run, stored[index]
-            elif run.split != TEST:
-                yield run, self.identified.residuals(run, dataset.subject, seed).astype(float)
+        stored = self.dataset.features(shard) if self.stored else None
+        for index, run in enumerate(self.dataset.runs(shard)):
+            if run.split != TEST:
+                yield run, self.residuals_of(run) if stored is None else stored[index]
+
+    def residuals_of(self, run: Run) -> Array:
+        seed = self.dataset.manifest["seed"]
+        return self.identified.residuals(run, self.dataset.subject, seed).astype(float)
 
     def references(self, most_cells: int) -> list[Reference]:
         return [r for r in references(self.dataset, most_cells) if r.fold != SPARE]

@@ -1,7 +1,8 @@
 """The bounded sample of labelled cells that the estimators learn from."""
 
 import itertools
-from dataclasses import dataclass, fields
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.ndimage
@@ -10,7 +11,7 @@ from faultbank.core.errors import InputError
 from faultbank.core.numerics import Array
 from faultbank.core.smoothing import fading_mean
 from faultbank.datasets.executors import Executor
-from faultbank.datasets.run import CALIBRATION, TEST, TRAIN, Subject, random_stream
+from faultbank.datasets.run import CALIBRATION, TEST, TRAIN, Run, Subject, random_stream
 from faultbank.estimators.opinion import Sample
 from faultbank.estimators.verdicts import NO_FAULT
 from faultbank.evidence.clues import BESIDE, LEFT, LIKELIHOOD, LIKELIHOOD_LEAD, LONG, MATCH, Clues
@@ -28,6 +29,8 @@ _SAMPLED_PAIRS = 480_000  # of cell and fault
 _SAMPLED_CELLS = 120_000
 _SAMPLED_RUNS = 4000
 _LAID_LESSONS, _CELLS_PER_LAID_LESSON = 600, 50
+_CALIBRATION_PAIRS, _CALIBRATION_RUNS = 150_000, (12, 40)  # filtered; the fewest and most runs
+_CALIBRATION_CELLS = 6000  # of healthy runs, and again of faulty ones
 _SHORTLIST, _AT_RANDOM = 8, 2  # faults kept for each cell, and how many of them by chance
 _STRANGER_WEIGHT = 0.4  # in cells, against a run of the dataset
 _FITS = 2.0  # what a fault that fits leaves unexplained, in its own deviations
@@ -53,14 +56,46 @@ def draw_samples(
         found += executor.map("Laying recorded faults", _sample_laid, job, range(laid))
     for split, part in itertools.chain(*found):
         drawn[split].append(part)
-    if not any(part.single.any() for part in drawn[CALIBRATION]):
+    sample, boundary = Sample.joined(drawn[TRAIN] + drawn[CALIBRATION]), sum(map(len, drawn[TRAIN]))
+    _check_has_fault(sample[boundary:])
+    return sample, boundary
+
+
+def draw_calibration(material: Material, evidences: list[Evidence], seed: int) -> Sample:
+    """Where nothing is trained, a few runs will do: as logged, with drift, and with a fault."""
+    dataset, teacher = material.dataset, Teacher.of(material, evidences)
+    subject, logged = dataset.subject, dataset.manifest["logged_runs"]
+    affordable = _CALIBRATION_PAIRS // (subject.rows * len(subject.faults))
+    count, parts = int(np.clip(affordable, *_CALIBRATION_RUNS)), []
+
+    def copies(healthy: bool) -> Iterator[Run]:
+        later = itertools.islice(dataset.every_run(), logged, None)
+        return (run for run in later if run.split != TEST and run.is_healthy == healthy)
+
+    stretches = [run for run in dataset.logged_runs() if run.split != TEST]
+    for run in (
+        *stretches[:: 1 + 2 * len(stretches) // count],
+        *itertools.islice(copies(healthy=True), count),
+        *itertools.islice(copies(healthy=False), 0, 2 * count, 2),  # one of each mirrored pair
+    ):
+        rng = random_stream(seed, 3, run.number)
+        if run.is_healthy:
+            lesson = Lesson(run.log, material.residuals_of(run), run.labels, True)
+        else:  # without drift, which would count as an error of the size
+            lesson = teacher.roughened(run, material.residuals(run.fold, run.log), rng)
+        parts.append(
+            sample_of(lesson, evidences[run.fold], subject, _CALIBRATION_CELLS / count, rng)
+        )
+    _check_has_fault(sample := Sample.joined(parts))
+    return sample
+
+
+def _check_has_fault(sample: Sample) -> None:
+    if not sample.single.any():
         raise InputError(
             "No calibration run has a fault of a size that counts. Raise dataset.runs or, for "
             "recorded faults, give longer records: the filters need their first rows to settle."
         )
-    every = drawn[TRAIN] + drawn[CALIBRATION]
-    labels = (np.concatenate([getattr(p, f.name) for p in every]) for f in fields(Sample)[1:])
-    return Sample(Clues.joined([p.clues for p in every]), *labels), sum(map(len, drawn[TRAIN]))
 
 
 @dataclass(frozen=True)
@@ -81,35 +116,40 @@ class _Sampler:
         return parts
 
     def cells(self, lesson: Lesson, evidence: Evidence, rng: np.random.Generator) -> Sample:
-        """A fault within the tolerated drift counts as health, and up to twice that as either."""
-        subject, labels = self.teacher.material.dataset.subject, lesson.labels
-        wanted = 1 + int(self.quota * (_STRANGER_WEIGHT if lesson.is_strange else 1))
-        cells = _choose_cells(labels.fault[:, :, 0] != NO_FAULT, wanted, rng)
-        if lesson.hidden is not None:
-            evidence = evidence.hiding(lesson.hidden)
-        pieces = evidence.run(lesson.log, lesson.residuals, cells)
-        clues = Clues.joined(
-            [piece.narrowed(_shortlist(piece, lesson.hidden, rng)) for piece in pieces]
-        )
-        fault, size, slope = (a.reshape(-1, a.shape[2])[cells] for a in vars(labels).values())
-        # Two more entries, for UNKNOWN_FAULT and NO_FAULT.
-        typical, bend = np.array(
-            [*((f.typical, f.bend) for f in evidence.view.faults), (1, 0), (1, 0)]
-        ).T
-        tolerated = np.r_[tolerances(subject), 0, 0][fault]
-        fault = np.where((np.abs(size) < tolerated) & (fault[:, 1:] < 0), NO_FAULT, fault)
-        faint = ((np.abs(size) < 2 * tolerated) & (fault >= 0)).any(axis=1)
-        if lesson.is_strange and subject.physics is not None:
-            faint |= (fault[:, 0] != NO_FAULT) & _is_explained(clues, subject)
-        effect = 1 / (1 + bend[fault] * size)
-        return Sample(
-            clues,
-            fault,
-            size * effect / typical[fault],
-            slope * effect**2 / typical[fault] * subject.sampling.step,
-            labels.untouched[cells // subject.layout.width] & lesson.genuine,
-            faint | (clues.blind & (fault[:, 0] != NO_FAULT)),
-        )
+        return sample_of(lesson, evidence, self.teacher.material.dataset.subject, self.quota, rng)
+
+
+def sample_of(
+    lesson: Lesson, evidence: Evidence, subject: Subject, quota: float, rng: np.random.Generator
+) -> Sample:
+    """A fault within the tolerated drift counts as health, and up to twice that as either."""
+    labels, wanted = lesson.labels, 1 + int(quota * (_STRANGER_WEIGHT if lesson.is_strange else 1))
+    cells = _choose_cells(labels.fault[:, :, 0] != NO_FAULT, wanted, rng)
+    if lesson.hidden is not None:
+        evidence = evidence.hiding(lesson.hidden)
+    pieces = evidence.run(lesson.log, lesson.residuals, cells)
+    clues = Clues.joined(
+        [piece.narrowed(_shortlist(piece, lesson.hidden, rng)) for piece in pieces]
+    )
+    fault, size, slope = (a.reshape(-1, a.shape[2])[cells] for a in vars(labels).values())
+    # Two more entries, for UNKNOWN_FAULT and NO_FAULT.
+    typical, bend = np.array(
+        [*((f.typical, f.bend) for f in evidence.view.faults), (1, 0), (1, 0)]
+    ).T
+    tolerated = np.r_[tolerances(subject), 0, 0][fault]
+    fault = np.where((np.abs(size) < tolerated) & (fault[:, 1:] < 0), NO_FAULT, fault)
+    faint = ((np.abs(size) < 2 * tolerated) & (fault >= 0)).any(axis=1)
+    if lesson.is_strange and subject.physics is not None:
+        faint |= (fault[:, 0] != NO_FAULT) & _is_explained(clues, subject)
+    effect = 1 / (1 + bend[fault] * size)
+    return Sample(
+        clues,
+        fault,
+        size * effect / typical[fault],
+        slope * effect**2 / typical[fault] * subject.sampling.step,
+        labels.untouched[cells // subject.layout.width] & lesson.genuine,
+        faint | (clues.blind & (fault[:, 0] != NO_FAULT)),
+    )
 
 
 def _is_explained(clues: Clues, subject: Subject) -> Array:

@@ -14,7 +14,7 @@ from faultbank.training.fit_estimators import Fitted, fit_estimators, window_det
 from faultbank.training.fit_evidence import fit_evidence
 from faultbank.training.keeping import stretches_to_keep
 from faultbank.training.material import Material
-from faultbank.training.sampling import draw_samples
+from faultbank.training.sampling import draw_calibration, draw_samples
 from faultbank.training.survey import survey
 
 
@@ -39,7 +39,10 @@ def train(study: Study, dataset: Dataset, executor: Executor) -> Training:
     *_, tested_evidence, evidence = evidences
 
     # The estimators learn from what that evidence says on runs which it has not seen.
-    sample, boundary = draw_samples(material, evidences, study.seed, executor)
+    if material.shares_network:
+        sample, boundary = draw_calibration(material, evidences, study.seed), 0
+    else:
+        sample, boundary = draw_samples(material, evidences, study.seed, executor)
     fitted = fit_estimators(study, material, evidence, sample, boundary, executor)
 
     # Healthy runs set their limits, and held-out cells their probabilities and intervals.

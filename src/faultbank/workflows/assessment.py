@@ -2,34 +2,40 @@
 
 import itertools
 import json
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from faultbank.core.errors import warn
 from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.executors import Executor
-from faultbank.datasets.identification import Identified
 from faultbank.datasets.plant_source import PlantSource
 from faultbank.datasets.run import TEST, Run
-from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.monitor import Monitor
+from faultbank.estimators.verdicts import Verdicts
 from faultbank.evaluation import findings
-from faultbank.evaluation.compare import Cards, comparison_table
+from faultbank.evaluation.compare import Cards, compare, comparison_table, logged_card, verdicts_on
+from faultbank.evaluation.fit_baselines import fit_baselines
 from faultbank.evaluation.isolability import isolability_table
+from faultbank.evaluation.metrics import Scorecard
 from faultbank.evaluation.observer_signatures import observer_table
 from faultbank.evaluation.physics_findings import parameter_table, warn_of_weak_equations
 from faultbank.evaluation.sensor_table import sensor_table, warn_of_weak_sensors
 from faultbank.evaluation.smallest_faults import Trials, smallest_faults
+from faultbank.faults.catalogue import Labels
 from faultbank.logs.log import Log
 from faultbank.reports import wording
 from faultbank.residuals.grid_banks import ObserverGridBank
-from faultbank.studies.study import Study
+from faultbank.training.train import Training
 
 _HELD_OUT_RUNS = 20
 _EXAMPLES = 3
 _SEARCHED_RUNS = 300
+
+Records = list[dict[str, object]]
 
 
 class Showcase(NamedTuple):
@@ -51,44 +57,107 @@ class Showcase(NamedTuple):
         return cls([log for log in healthy if 2 * len(log) >= longest], list(faulty.values()))
 
 
-def assessed(
-    model: Model,
-    study: Study,
-    dataset: Dataset,
-    identified: Identified,
-    shown: Showcase,
-    cards: Cards,
-    executor: Executor,
-    more: dict[str, pd.DataFrame],
-) -> Model:
-    subject, logs, tested = dataset.subject, shown.healthy, model.monitor.as_tested()
-    assert isinstance(tested, Monitor)
-    hosts = logs if study.logs is not None else PlantSource(dataset.study)
-    trials = Trials(tested, subject, hosts, study.limits, study.seed)
-    tables = {
-        "identification": findings.identification_table(identified, subject, logs),
-        "sensors": sensor_table(tested, subject, logs, executor),
-        "comparison": comparison_table(cards, [study.name]),
-        "limits": smallest_faults(trials, executor),
-        "confusions": findings.confusions(cards[0, "mlp"].confusion_matrix(model.faults)),
-        "signatures": findings.signature_table(tested, identified.channel_names(subject)[:-1]),
-    } | more
-    if subject.physics and (box := identified.grey_box):
-        tables["parameters"] = parameter_table(subject.physics, box)
-        tables["isolability"] = isolability_table(subject, logs)
-        warn_of_weak_equations(tables["parameters"], tables["identification"])
-    if isinstance(tested.bank, ObserverGridBank):
-        tables["observers"] = observer_table(tested.bank, subject, logs, study.alarms.rate)
-    findings.warn_of_missed_rate(tables["comparison"], study.alarms)
-    findings.warn_of_single_recordings(findings.recording_counts(dataset))
-    warn_of_weak_sensors(tables["sensors"], subject)
-    model = replace(model, findings={name: _records(table) for name, table in tables.items()})
-    for trouble in wording.lookalikes(model):
-        warn(trouble)
-    return model
+@dataclass(eq=False)
+class Assessment(Mapping[str, Records]):
+    """The tables by name. Each is worked out when it is first read."""
+
+    training: Training
+    dataset: Dataset
+    executor: Executor
+    more: dict[str, pd.DataFrame] = field(default_factory=dict)
+    compared: Cards | None = None
+
+    def __post_init__(self) -> None:
+        self._found: dict[str, Records] = {}
+
+    def __getitem__(self, name: str) -> Records:
+        if name not in self._found:
+            self._found[name] = _records(self._makers[name]())
+        return self._found[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._makers)
+
+    def __len__(self) -> int:
+        return len(self._makers)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+    @property
+    def cards(self) -> dict[str, Scorecard]:
+        """By estimator."""
+        return {name: card for (_, name), card in self._compared().items()}
+
+    @cached_property
+    def shown(self) -> Showcase:
+        return Showcase.of(self.dataset)
+
+    @cached_property
+    def examples(self) -> list[tuple[Log, Labels, Verdicts]]:
+        model, dataset = self.training.model, self.dataset
+        return [
+            (run.log, run.labels, verdicts_on(model, run, dataset, ["mlp"])["mlp"])
+            for run in self.shown.faulty
+        ]
+
+    def finish(self) -> None:
+        """Work out all that needs the dataset or the executor, which may then go."""
+        _ = self._compared(), dict(self), self.examples
+
+    def warn(self) -> None:
+        """These do not wait for a table to be read."""
+        model, dataset = self.training.model, self.dataset
+        card = self.cards["mlp"] if self.compared else logged_card(model, dataset)
+        if "parameters" in self._makers:
+            warn_of_weak_equations(
+                *(pd.DataFrame(self[n]) for n in ("parameters", "identification"))
+            )
+        findings.warn_of_missed_rate(card, self.training.study.alarms)
+        findings.warn_of_single_recordings(findings.recording_counts(dataset))
+        warn_of_weak_sensors(self._tested, dataset.subject, self.shown.healthy, self.executor)
+        for trouble in wording.lookalikes(replace(model, findings=self)):
+            warn(trouble)
+
+    def _compared(self) -> Cards:
+        if self.compared is None:
+            self.executor.report("Fitting the baselines", 0, 1)
+            baselines = fit_baselines(self.dataset, self.training.study.alarms)
+            self.executor.report("Fitting the baselines", 1, 1)
+            self.compared = compare([self.training.model], self.dataset, baselines, self.executor)
+        return self.compared
+
+    @cached_property
+    def _tested(self) -> Monitor:
+        monitor = self.training.model.monitor.as_tested()
+        assert isinstance(monitor, Monitor)
+        return monitor
+
+    @cached_property
+    def _makers(self) -> dict[str, Callable[[], pd.DataFrame]]:
+        study, identified, executor = self.training.study, self.training.identified, self.executor
+        subject, logs, tested = self.dataset.subject, self.shown.healthy, self._tested
+        hosts = logs if study.logs is not None else PlantSource(self.dataset.study)
+        trials = Trials(tested, subject, hosts, study.limits, study.seed)
+        names, channels = self.training.model.faults, identified.channel_names(subject)[:-1]
+        makers: dict[str, Callable[[], pd.DataFrame]] = {
+            "identification": partial(findings.identification_table, identified, subject, logs),
+            "sensors": partial(sensor_table, tested, subject, logs, executor),
+            "comparison": lambda: comparison_table(self._compared(), [study.name]),
+            "limits": partial(smallest_faults, trials, executor),
+            "confusions": lambda: findings.confusions(self.cards["mlp"].confusion_matrix(names)),
+            "signatures": partial(findings.signature_table, tested, channels),
+        }
+        makers |= {name: table.copy for name, table in self.more.items()}
+        if subject.physics and (box := identified.grey_box):
+            makers["parameters"] = partial(parameter_table, subject.physics, box)
+            makers["isolability"] = partial(isolability_table, subject, logs)
+        if isinstance(bank := tested.bank, ObserverGridBank):
+            makers["observers"] = partial(observer_table, bank, subject, logs, study.alarms.rate)
+        return makers
 
 
-def _records(table: pd.DataFrame) -> list[dict[str, object]]:
+def _records(table: pd.DataFrame) -> Records:
     """Plain JSON, with null for NaN."""
     return [
         {str(key): None if pd.isna(value) else value for key, value in row.items()}

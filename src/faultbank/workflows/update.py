@@ -28,6 +28,7 @@ from faultbank.logs.tidy.shapes import tidied
 from faultbank.studies.study import Study
 from faultbank.studies.study_file import study_of_text
 from faultbank.training.train import train
+from faultbank.workflows.assessment import Assessment
 from faultbank.workflows.changes import Differences, side_by_side
 from faultbank.workflows.stages import Outcome, conclude, generated
 
@@ -114,7 +115,7 @@ class Update:
                 ),
             }
             own = {key: card for key, card in cards.items() if key[0] == 0}
-            return conclude(training, dataset, own, executor, tables)
+            return conclude(Assessment(training, dataset, executor, tables, own))
 
 
 def study_to_update(model: Model, forget_all: bool) -> Study:

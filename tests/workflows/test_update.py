@@ -13,9 +13,9 @@ from faultbank.datasets.dataset import Dataset
 from faultbank.logs.table import Table
 from faultbank.training import keeping
 from faultbank.workflows.update import Update
-from tests.support import INPUTS, QUICK, ROOT, biased, strip_log, tank_log
+from tests.support import INPUTS, ROOT, SMALL, biased, strip_log, tank_log
 
-TINY = {"dataset.runs": 30, "mlp.steps": 40, "limits.repeats": 1}
+TINY = {"dataset.runs": 30, "limits.repeats": 1}
 
 
 def later(rows, seed, start=2000, **changes):
@@ -56,7 +56,7 @@ def rows_by_label(planned):
 def folder(made_once):
     return made_once(
         "updatable",
-        lambda path: faultbank.fit(tank_log(1500, 0), inputs=INPUTS, settings=QUICK).save(path),
+        lambda path: faultbank.fit(tank_log(1500, 0), inputs=INPUTS, settings=SMALL).save(path),
     )
 
 

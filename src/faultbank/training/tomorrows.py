@@ -1,0 +1,105 @@
+"""Labelled cells from a made-up plant's tomorrow, as the model of its today sees them."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from faultbank.core.errors import InputError, collected_warnings
+from faultbank.core.numerics import Array
+from faultbank.datasets.executors import Executor
+from faultbank.datasets.generate import UnwrittenDataset
+from faultbank.datasets.log_source import LogSource
+from faultbank.datasets.run import TEST, Run, Subject, random_stream
+from faultbank.estimators.opinion import Sample
+from faultbank.evidence.evidence import Evidence
+from faultbank.faults.catalogue import Episode, Labels, draw_episode
+from faultbank.faults.inject import drifted
+from faultbank.logs.log import Log
+from faultbank.logs.table import Table
+from faultbank.plants.random_plant import RandomPlant
+from faultbank.plants.random_signals import log_uniform
+from faultbank.studies.study_file import build_study
+from faultbank.training.fit_evidence import fit_evidence
+from faultbank.training.lessons import Lesson, Teacher
+from faultbank.training.material import Material
+from faultbank.training.sampling import sample_of
+
+_RUNS, _CELLS = 30, 40  # for each plant, and for each run
+_LENGTH = 0.2, 1.0  # of a run, over that of today
+_MOST_PAIRS = 60_000  # of row and fault in a run
+_SHARES = {"healthy": 0.22, "faulty": 0.46, "strange": 0.32}  # of the runs
+_STANDING = 0.2  # the share of faults that are there from a log's first row
+_GROSS, _GROSSEST = 0.15, 30.0  # the share of biases beyond the taught sizes, and by how much
+_DRIFTED = 0.5  # the share of runs in which all sensors are off, within what is tolerated
+_GAINS, _OTHER_SIZES = 0.2, 0.3  # the shares of plants whose user asks for those
+_FOR_USE = -1  # the last bank and evidence, in the place of a fold's
+
+
+class Tomorrow(NamedTuple):
+    sample: Sample
+    evidence: Evidence
+
+
+def tomorrow_of(seed: int, number: int) -> Tomorrow | None:
+    """None for a plant that `fit` would refuse, or of which it would leave a signal out."""
+    rng = random_stream(seed, 8, number)
+    plant = RandomPlant.draw(rng)
+    today = pd.DataFrame(plant.readings()[: plant.today]).add_prefix("signal")
+    logs = {"inputs": list(today)[: plant.inputs]}
+    study = build_study({"logs": logs, "faults": [_fault(rng)], "dataset": {"runs": 40}}, "plant")
+    with collected_warnings():
+        try:
+            source = LogSource.read(study, [Table.of(today)])
+            material = Material.of(study, UnwrittenDataset.of(source))
+        except InputError:
+            return None
+        evidences = fit_evidence(material, None, Executor())
+    if source.subject.layout.signals != tuple(today):
+        return None
+    teacher, subject = Teacher.of(material, evidences), source.subject
+    lessons = (_lesson(plant, teacher, rng) for _ in range(_RUNS))
+    parts = [sample_of(lesson, evidences[_FOR_USE], subject, _CELLS, rng) for lesson in lessons]
+    return Tomorrow(Sample.joined(parts), evidences[_FOR_USE])
+
+
+def _fault(rng: np.random.Generator) -> dict[str, object]:
+    if rng.random() < _GAINS:
+        return {"kind": "gain"}
+    low = log_uniform(0.1, 1.5, rng)
+    return {"size": (low, low * log_uniform(2, 10, rng))} if rng.random() < _OTHER_SIZES else {}
+
+
+def _lesson(plant: RandomPlant, teacher: Teacher, rng: np.random.Generator) -> Lesson:
+    subject, kind = teacher.material.dataset.subject, rng.choice([*_SHARES], p=[*_SHARES.values()])
+    count = min(int(plant.today * log_uniform(*_LENGTH, rng)), _MOST_PAIRS // len(subject.faults))
+    first = int(rng.integers(plant.today, len(plant.load) - count))
+    episodes = [_episode(subject, count, rng)] if kind == "faulty" else []
+    values = _readings(plant, subject, slice(first, first + count), episodes)[:, None]
+    if rng.random() < _DRIFTED:
+        sound = ~np.isin(
+            np.arange(values.shape[2]), [subject.faults[e.fault].signal for e in episodes]
+        )
+        values = drifted(values, sound * subject.drift_offset, sound * subject.drift_gain, rng)
+    labels = Labels.of(episodes, count, 1, 1.0)
+    log = Log(np.arange(float(count)), values)
+    if kind == "strange":
+        return teacher.strange(Run(0, TEST, _FOR_USE, "simulated", -1, log, labels), rng)
+    return Lesson(log, teacher.material.residuals(_FOR_USE, log), labels, True)
+
+
+def _episode(subject: Subject, rows: int, rng: np.random.Generator) -> Episode:
+    episode = draw_episode(subject.faults, int(rng.integers(len(subject.faults))), rows, 1, rng)
+    if subject.faults[episode.fault].kind == "bias" and rng.random() < _GROSS:
+        episode = replace(episode, size=episode.size * log_uniform(1, _GROSSEST, rng))
+    return Episode(episode.fault, episode.size, 0, rows) if rng.random() < _STANDING else episode
+
+
+def _readings(plant: RandomPlant, subject: Subject, rows: slice, episodes: list[Episode]) -> Array:
+    if not episodes:
+        return plant.readings()[rows]
+    size, fault = np.zeros(len(plant.load)), subject.faults[episodes[0].fault]
+    size[rows] = episodes[0].profile(rows.stop - rows.start, 1)[:, 0]
+    error = (1 + size, 0.0) if fault.kind == "gain" else (1.0, size)
+    return plant.readings((fault.signal or 0) - plant.inputs, *error)[rows]
