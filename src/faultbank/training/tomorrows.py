@@ -78,9 +78,8 @@ def _lesson(plant: RandomPlant, teacher: Teacher, rng: np.random.Generator) -> L
     episodes = [_episode(subject, count, rng)] if kind == "faulty" else []
     values = _readings(plant, subject, slice(first, first + count), episodes)[:, None]
     if rng.random() < _DRIFTED:
-        sound = ~np.isin(
-            np.arange(values.shape[2]), [subject.faults[e.fault].signal for e in episodes]
-        )
+        sound = np.ones(values.shape[2])
+        sound[[subject.faults[own.fault].signal or 0 for own in episodes]] = 0
         values = drifted(values, sound * subject.drift_offset, sound * subject.drift_gain, rng)
     labels = Labels.of(episodes, count, 1, 1.0)
     log = Log(np.arange(float(count)), values)
