@@ -16,7 +16,7 @@ from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 from faultbank import InputError
-from faultbank.logs.options import Needs, ReadOptions
+from faultbank.logs.options import LogSchema, ReadOptions
 from faultbank.logs.prepared import prepared
 from faultbank.logs.read import read_bytes
 from faultbank.logs.table import Table
@@ -82,7 +82,7 @@ TABLES = [LABVIEW, *(text for text in SHAPES.values() if isinstance(text, str))]
 )
 def test_text_tables(text, every, condition):
     with capped():
-        table = read_bytes(text.encode(), "log", ReadOptions(), 10**6, Needs())
+        table = read_bytes(text.encode(), "log", ReadOptions(), 10**6, LogSchema())
         assert next(iter(prepared([table], Asked(every, condition)))) == "time"
 
 

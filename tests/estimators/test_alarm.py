@@ -15,7 +15,7 @@ from faultbank.estimators.alarm import (
     steady,
 )
 from faultbank.estimators.opinion import Opinion
-from faultbank.evidence.clues import MEMORIES, SIGNS
+from faultbank.evidence.features import MEMORIES, SIGNS
 
 DELAYS = AlarmDelays()
 
@@ -53,10 +53,12 @@ def test_the_limit_keeps_its_rate_on_correlated_scores(pole):
         ([0, 0, 1], 99, 4),
     ],
 )
-def test_only_a_mild_untaught_or_recorded_fault_outlasts_a_lull(logits, energy, rows):
+def test_only_a_mild_untaught_or_recorded_fault_has_an_off_delay(logits, energy, rows):
     """Fading from 3 to the limit of 1 takes log 3 time constants, here of 100 rows or 25."""
     strength, blank = np.repeat([3.0, 0.0], 1000), np.zeros((2000, 1))
     opinion = Opinion(strength, np.tile(logits, (2000, 1)), blank, blank, blank)
-    clues = SimpleNamespace(signs=np.full((2000, MEMORIES, SIGNS), energy))
-    score = pooled_strength(opinion, clues, 50.0, 1, DELAYS, AlarmState.start(1, DELAYS))[1000:, 0]
+    features = SimpleNamespace(signs=np.full((2000, MEMORIES, SIGNS), energy))
+    score = pooled_strength(opinion, features, 50.0, 1, DELAYS, AlarmState.start(1, DELAYS))[
+        1000:, 0
+    ]
     assert np.count_nonzero(score >= DELAYS.hysteresis) == pytest.approx(rows, abs=4)

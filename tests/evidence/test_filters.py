@@ -23,26 +23,31 @@ def healthy(rows, seed, variances=VARIANCES, constants=CONSTANTS):
     return np.sum(parts, axis=0)
 
 
-def readings(trace, bank=BANK, carrier=1.0):
-    ones = np.ones((len(trace), 1))
-    time, restart = np.arange(len(trace), dtype=float), np.arange(len(trace))[:, None] == 0
-    carriers = ones * np.reshape(carrier, (-1, 1))
-    return bank.advance(bank.start(), time, trace[:, None], carriers, ones, restart)[:, 0]
+def readings(directional, bank=BANK, regressor=1.0):
+    ones = np.ones((len(directional), 1))
+    time, restart = (
+        np.arange(len(directional), dtype=float),
+        np.arange(len(directional))[:, None] == 0,
+    )
+    regressors = ones * np.reshape(regressor, (-1, 1))
+    return bank.advance(bank.start(), time, directional[:, None], regressors, ones, restart)[:, 0]
 
 
 def test_a_standing_fault_is_sized_as_dense_gaussian_conditioning_does():
     """With an endless horizon no mode passes into another, and each is a plain Kalman filter."""
-    carrier = 1 + 0.3 * np.sin(np.arange(150) / 9)
-    trace = healthy(150, 0) + 0.3 * carrier
-    trace[40:50] = np.nan
-    said = readings(trace, replace(BANK, horizon=1e30, growth_time=1e30), carrier)[-1]
+    regressor = 1 + 0.3 * np.sin(np.arange(150) / 9)
+    directional = healthy(150, 0) + 0.3 * regressor
+    directional[40:50] = np.nan
+    said = readings(directional, replace(BANK, horizon=1e30, growth_time=1e30), regressor)[-1]
 
-    rows = np.flatnonzero(~np.isnan(trace))
+    rows = np.flatnonzero(~np.isnan(directional))
     lags = np.abs(rows[:, None] - rows)
     covariance = VARIANCES[0] * (lags == 0) + np.exp(-lags[..., None] / CONSTANTS) @ VARIANCES[1:]
-    weights = np.linalg.solve(covariance, carrier[rows])
-    variance = 1 / (1 + weights @ carrier[rows])
-    assert said[filters.STEADY_SIZE] == pytest.approx(variance * weights @ trace[rows], rel=1e-8)
+    weights = np.linalg.solve(covariance, regressor[rows])
+    variance = 1 / (1 + weights @ regressor[rows])
+    assert said[filters.STEADY_SIZE] == pytest.approx(
+        variance * weights @ directional[rows], rel=1e-8
+    )
     assert said[DEVIATION] == pytest.approx(np.sqrt(variance), rel=1e-8)
 
 
@@ -75,10 +80,10 @@ def test_a_ramp_is_dated_from_its_foot_and_not_from_the_logs_first_row(start):
 def test_noise_far_beyond_the_model_does_not_run_away_with_the_size(loudness, pole):
     smooth = ErrorModel(CONSTANTS * 10, np.array([[0.005, 0, 0, 0.06, 0.17]]) ** 2)
     noise = lfilter([0.005], [1, -pole], np.random.default_rng(0).standard_normal(5000))
-    trace = noise * np.where(np.arange(5000) % 1000 < 500, 1, loudness)
-    said = readings(trace, replace(BANK, errors=smooth))
+    directional = noise * np.where(np.arange(5000) % 1000 < 500, 1, loudness)
+    said = readings(directional, replace(BANK, errors=smooth))
     assert np.isfinite(said).all()
-    assert np.quantile(np.abs(said[:, SIZE]), 0.99) < 1 + 10 * np.abs(trace).max()
+    assert np.quantile(np.abs(said[:, SIZE]), 0.99) < 1 + 10 * np.abs(directional).max()
 
 
 def test_the_error_model_recovers_planted_variances():
@@ -90,19 +95,19 @@ def test_the_error_model_recovers_planted_variances():
     assert planted[4] < found.variances[0, 4] < 1.5 * planted[4]
 
 
-def test_an_echo_goes_when_its_fault_clears():
-    """The second fault's trace is too noisy to show the drop, and would hold on to the level."""
+def test_smearing_goes_when_its_fault_clears():
+    """The second fault's residual is too noisy to show the drop, and would hold on to the level."""
     rows, rough = np.arange(1400), np.array([1.0, 0.0, 0.0, 0.02, 0.05]) ** 2
     errors = ErrorModel(CONSTANTS, np.array([VARIANCES, rough]))
     fault = 1.5 * (rows < 1000)
-    traces = np.column_stack([healthy(1400, 0) + fault, healthy(1400, 1, rough) + 0.5 * fault])
-    ones, restart = np.ones(traces.shape), np.tile(rows[:, None] == 0, 2)
+    directional = np.column_stack([healthy(1400, 0) + fault, healthy(1400, 1, rough) + 0.5 * fault])
+    ones, restart = np.ones(directional.shape), np.tile(rows[:, None] == 0, 2)
 
-    def echo(lingering):
-        bank = FilterBank(errors, np.ones(2), 2400.0, 600.0, 2, lingering=(lingering,))
-        return bank.advance(bank.start(), rows * 1.0, traces, ones, ones, restart)[:, 1, ODDS]
+    def smearing(smeared):
+        bank = FilterBank(errors, np.ones(2), 2400.0, 600.0, 2, smeared=(smeared,))
+        return bank.advance(bank.start(), rows * 1.0, directional, ones, ones, restart)[:, 1, ODDS]
 
-    held, dropped = echo(False), echo(True)
+    held, dropped = smearing(False), smearing(True)
     np.testing.assert_array_equal(held[:1000], dropped[:1000])
     assert held[1002:1006].min() > 0 > dropped[1002:1100].max()
 
@@ -110,16 +115,22 @@ def test_an_echo_goes_when_its_fault_clears():
 def test_series_that_share_a_block_do_not_touch_each_other():
     """Each position has its own gaps, restarts and step, so the lanes take different branches."""
     rng, rows, count = np.random.default_rng(0), 300, 7
-    traces = np.column_stack(
+    directional = np.column_stack(
         [healthy(rows, k) + k % 3 * (np.arange(rows) > 30 * k) for k in range(count)]
     )
-    traces[rng.random(traces.shape) < 0.1] = np.nan
-    restart, doubt = rng.random(traces.shape) < 0.02, rng.uniform(1, 2, traces.shape)
+    directional[rng.random(directional.shape) < 0.1] = np.nan
+    restart, noise_scale = (
+        rng.random(directional.shape) < 0.02,
+        rng.uniform(1, 2, directional.shape),
+    )
 
     def said(series):
         errors = ErrorModel(CONSTANTS, np.tile(VARIANCES, (len(series), 1)))
         bank = replace(BANK, errors=errors, size_variance=np.ones(len(series)))
-        given = (own[:, series] for own in (traces, np.ones(traces.shape), doubt, restart))
+        given = (
+            own[:, series]
+            for own in (directional, np.ones(directional.shape), noise_scale, restart)
+        )
         return bank.advance(bank.start(), np.arange(float(rows)), *given)
 
     alone = np.hstack([said([k]) for k in range(count)])

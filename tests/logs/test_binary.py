@@ -14,7 +14,7 @@ import pytest
 import xlwt
 
 from faultbank import InputError, read_log
-from faultbank.logs.options import Needs, ReadOptions
+from faultbank.logs.options import LogSchema, ReadOptions
 from faultbank.logs.read import read_bytes
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
@@ -171,4 +171,4 @@ def test_no_upload_unpacks_beyond_the_limit(kind):
     content = BOMBS[kind]()
     assert len(content) < 100_000
     with pytest.raises(InputError, match="unpacks to more than 1,000,000 bytes"):
-        read_bytes(content, "upload", ReadOptions(), 1_000_000, Needs())
+        read_bytes(content, "upload", ReadOptions(), 1_000_000, LogSchema())

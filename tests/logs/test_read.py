@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from faultbank import InputError, read_log
 from faultbank.logs.formats.text import read_text
-from faultbank.logs.options import Needs, ReadOptions
+from faultbank.logs.options import LogSchema, ReadOptions
 from faultbank.logs.read import read_bytes
 from faultbank.logs.table import Table
 from tests.support import matlab, zipped
@@ -122,7 +122,7 @@ def test_what_cannot_be_read_is_refused_with_its_cause(read, content, message):
 )
 def test_a_packed_body_may_not_unpack_without_bound(pack):
     with pytest.raises(InputError, match="unpacks to more than 1,000 bytes"):
-        read_bytes(pack(b"1,2\n" * 1000), "body", ReadOptions(), 1000, Needs())
+        read_bytes(pack(b"1,2\n" * 1000), "body", ReadOptions(), 1000, LogSchema())
 
 
 @given(
@@ -136,7 +136,9 @@ def test_any_numbers_survive_any_dialect(rows, dialect, encoding, ending, title)
     frame = pd.DataFrame([(0.5, 1.25, 2.5), *rows], columns=["a", "b°", "c"])
     text = title + frame.to_csv(index=False, sep=dialect[0], decimal=dialect[1])
     options = ReadOptions(not_missing=tuple(frame.to_numpy().flat))  # -9999 may be among them
-    table = read_bytes(text.replace("\n", ending).encode(encoding), "log", options, 10**6, Needs())
+    table = read_bytes(
+        text.replace("\n", ending).encode(encoding), "log", options, 10**6, LogSchema()
+    )
     assert table.to_frame().to_dict("list") == frame.to_dict("list")
 
 
@@ -153,7 +155,7 @@ def test_a_file_may_arrive_in_any_pieces(form, size):
 @given(st.binary(max_size=80) | st.text('01,;.\t "\n\r-ea#:/', max_size=60).map(str.encode))
 def test_any_bytes_are_read_or_refused(content):
     try:
-        table = read_bytes(content, "log", ReadOptions(), 10**6, Needs())
+        table = read_bytes(content, "log", ReadOptions(), 10**6, LogSchema())
     except InputError as error:
         assert str(error).startswith("log")  # noqa: PT017
     else:

@@ -3,7 +3,7 @@ import pytest
 
 from faultbank import DataWarning
 from faultbank.logs import thinning
-from faultbank.logs.options import Needs, ReadOptions
+from faultbank.logs.options import LogSchema, ReadOptions
 from tests.support import tank_log
 
 
@@ -19,7 +19,7 @@ def test_a_long_log_gives_whole_blocks_at_even_distances_and_its_end(tmp_path, f
     for number, rows in enumerate(np.split(log.index, files)):
         log.loc[rows].to_parquet(tmp_path / f"{number}.parquet", index=False)
     with pytest.warns(DataWarning, match="of 30,000 rows, an even sample of 2,000 is fitted on"):
-        blocks = thinning.read_thinned([tmp_path], ReadOptions(), Needs())
+        blocks = thinning.read_thinned([tmp_path], ReadOptions(), LogSchema())
     starts = [*range(0, 30_000, 1600), 29_900]
     for start, block in zip(starts, blocks, strict=True):
         np.testing.assert_array_equal(block.frame, log[start : start + 100])
@@ -29,5 +29,5 @@ def test_short_logs_and_rows_of_tags_are_read_whole(tmp_path):
     tank_log(2000, 0).to_csv(tmp_path / "short.csv", index=False)
     tank_log(2000, 0).melt("time", var_name="tag").to_csv(tmp_path / "tags.csv", index=False)
     for name in ("short.csv", "tags.csv"):
-        [table] = thinning.read_thinned([tmp_path / name], ReadOptions(), Needs())
+        [table] = thinning.read_thinned([tmp_path / name], ReadOptions(), LogSchema())
         assert table.frame.shape == (2000, 6)

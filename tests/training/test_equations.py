@@ -84,15 +84,15 @@ def test_a_stream_with_gaps_equals_the_batch_and_loading_runs_no_sympy(reactor, 
     )
 
 
-def test_a_laid_fault_is_the_real_one_with_the_logs_own_noise():
+def test_a_superposed_fault_is_the_real_one_with_the_logs_own_noise():
     healthy, faulty = (TANKS.log(1500, 0, "leak", size, 700) for size in (0.0, 0.01))
     source = source_of(healthy, TANKS.study(), TANKS.faults, inputs=["pump"])
     columns = list(source.subject.layout.signals)
     whole = source.subject.layout.extract(Table.of(healthy), Clock()).log
-    laid, labels = with_faults(whole, source.subject, [Episode(0, 0.01, 700, 1500)], None)
+    superposed, labels = with_faults(whole, source.subject, [Episode(0, 0.01, 700, 1500)], None)
     effect = (faulty - healthy)[columns].to_numpy()
     assert np.abs(effect).max() > 0.3
-    np.testing.assert_allclose(laid.values[:, 0], faulty[columns], atol=0.005)
+    np.testing.assert_allclose(superposed.values[:, 0], faulty[columns], atol=0.005)
     assert labels.size[:, 0, 0].tolist() == [0] * 700 + [0.01] * 800
 
 
@@ -165,7 +165,7 @@ def test_a_rough_static_relation_on_one_output_that_reads_other_signals(tmp_path
         0.2, rel=0.05
     )
 
-    # Whichever sensor gives way in a laid leak, the relation is off by the leak.
+    # Whichever sensor gives way in a superposed leak, the relation is off by the leak.
     host, moves = source.stretches[0].log, []
     for seed in range(6):
         episode, rng = Episode(0, 0.2, 0, len(host)), np.random.default_rng(seed)

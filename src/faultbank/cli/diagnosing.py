@@ -51,7 +51,7 @@ def diagnose(
 
         sketch = DiagnosisReport(loaded, estimator, listing((Path(log).name for log in logs), 3))
     ahead = reading_ahead(logs)
-    recordings = recordings_in_pieces(logs, reading, loaded.layout, loaded.needs)
+    recordings = recordings_in_pieces(logs, reading, loaded.layout, loaded.log_schema)
     with replacing_file(out) if out else contextlib.nullcontext(sys.stdout.buffer) as file:
         header = True
         for source, pieces in recordings:

@@ -14,7 +14,7 @@ from faultbank.core.errors import InputError, collected_warnings, listing
 from faultbank.logs import health
 from faultbank.logs.log import Layout
 from faultbank.logs.names import unit_in
-from faultbank.logs.options import Needs, ReadOptions
+from faultbank.logs.options import LogSchema, ReadOptions
 from faultbank.logs.read import read_logs
 from faultbank.logs.sampling import Sampling
 from faultbank.logs.table import Table
@@ -43,7 +43,7 @@ def inspect(
         _show_model(target)
     else:
         with collected_warnings() as decisions:
-            tables = read_logs(targets, reading, Needs(time))
+            tables = read_logs(targets, reading, LogSchema(time))
         for table in tables:
             _show_log(table, decisions if table is tables[0] else [])
 
@@ -185,7 +185,7 @@ def _time_facts(table: Table, name: str, problems: list[str]) -> str:
     }
     problems += [f"{count} {what}." for what, count in counts.items() if count]
     span = f"{stamps[seconds.argmin()]} to {stamps[seconds.argmax()]}"
-    parts = " and ".join(table.habits.time) if table.habits else ""
+    parts = " and ".join(table.conventions.time) if table.conventions else ""
     zone = f"in {clock.home}" if clock.home not in ("", LOCAL) else ""
     form = clock.numbers if clock.home else ""
     how = filter(None, [parts or name, form, clock.order, zone])

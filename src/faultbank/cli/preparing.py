@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 from faultbank.cli import options
 from faultbank.core.numerics import core_count
-from faultbank.logs.options import Needs, ReadOptions
+from faultbank.logs.options import LogSchema, ReadOptions
 from faultbank.logs.prepared import prepared
 from faultbank.logs.read import read_logs
 from faultbank.logs.treating import Asked
@@ -39,7 +39,7 @@ def prepare(
     """
     options.check_targets(logs, out)
     asked = Asked(every, only_when, tuple(options.split(counters)), tuple(options.split(angles)))
-    table = prepared(read_logs(logs, reading, Needs(time)), asked)
+    table = prepared(read_logs(logs, reading, LogSchema(time)), asked)
     rows = 1 + _CELLS_AT_ONCE // table.shape[1]
     with replacing_file(out) if out else contextlib.nullcontext(sys.stdout.buffer) as file:
         starts = range(0, max(len(table), 1), rows)

@@ -65,10 +65,10 @@ def update(
         raise InputError(f"{out} would lie within the old model. Choose another --out.")
     planned = Update.plan(
         old,
-        read_logs(healthy or [], reading, old.needs),
-        read_labelled(labelled or [], reading, old.needs),
+        read_logs(healthy or [], reading, old.log_schema),
+        read_labelled(labelled or [], reading, old.log_schema),
         None if reviewed is None else read_entries(reviewed, reading),
-        read_logs(log or [], reading, old.needs),
+        read_logs(log or [], reading, old.log_schema),
         forget_before,
         forget_all,
     )

@@ -107,9 +107,9 @@ def _source(
     if "://" not in place:
         if tags is not None:
             raise InputError("--tags is for OPC UA and MQTT. A file's columns go by their names.")
-        return GrowingFile(Path(place), reading, model.layout, model.needs)
-    signals = [*model.needs.columns, *model.needs.optional]
+        return GrowingFile(Path(place), reading, model.layout, model.log_schema)
+    signals = [*model.log_schema.columns, *model.log_schema.optional]
     places = {} if tags is None else read_tags(tags, signals)
     if place.lower().startswith("opc.tcp://"):
-        return OpcUa(place, model.needs.columns, places, step)
+        return OpcUa(place, model.log_schema.columns, places, step)
     return Mqtt(place, signals, places, reading)

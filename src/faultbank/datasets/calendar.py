@@ -27,9 +27,9 @@ _MOST_ROWS = 100_000
 def with_calendar(found: Recordings, stretches: Sequence[Run]) -> Recordings:
     """The test split has no say in the choice."""
     layout = found.layout
-    if layout.positions or not layout.habits.home:
+    if layout.positions or not layout.conventions.home:
         return found
-    clock, step = Clock(home=layout.habits.home), found.sampling.step
+    clock, step = Clock(home=layout.conventions.home), found.sampling.step
     runs = [run for run in stretches if run.is_healthy and run.split != TEST]
     covered = step * sum(len(run.log) for run in runs)
     cycles: list[str] = []

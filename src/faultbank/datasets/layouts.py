@@ -19,10 +19,10 @@ def first_layout(
     """As the study asks for it, and the signals that its equations read."""
     table, survey = healthy[0], Survey(healthy, settings.asked)
     roles = settings.inputs, settings.outputs, settings.position, settings.wide, settings.positions
-    if settings.needs.grid:
+    if settings.log_schema.grid:
         if flags := settings.asked.flags:
             raise InputError(f"{listing(flags)} is for a log over time alone, and this is a grid.")
-        layout = replace(choose_layout(table, *roles), habits=survey.habits)
+        layout = replace(choose_layout(table, *roles), conventions=survey.conventions)
         return layout, _read_by(equations, layout, table)
     named = [*map(table.require, (*settings.inputs, *settings.outputs))]
     candidates = named if settings.outputs else signal_columns(table)[0]
@@ -38,7 +38,7 @@ def first_layout(
             treatment = replace(treatment, trusted_for=trusted)
         inputs, outputs = map(treatment.signals_of, (layout.inputs, layout.outputs))
         layout = replace(layout, inputs=inputs, outputs=outputs, treatment=treatment)
-    return replace(layout, habits=survey.habits), read
+    return replace(layout, conventions=survey.conventions), read
 
 
 def narrowed_treatment(layout: Layout) -> Layout:

@@ -23,7 +23,7 @@ from faultbank.datasets.run import (
 from faultbank.datasets.schedule import Schedule, with_faults
 from faultbank.logs.log import Log
 from faultbank.logs.maintenance import MaintenanceLog
-from faultbank.logs.options import Needs, ReadOptions
+from faultbank.logs.options import LogSchema, ReadOptions
 from faultbank.logs.read import read_logs
 from faultbank.logs.table import Table
 from faultbank.logs.thinning import read_thinned, thinned
@@ -87,12 +87,12 @@ class LogSource:
         logs = study.logs
         assert logs is not None
         if logs.every or logs.labels or entries:  # these speak of every row
-            healthy = healthy or read_logs(logs.healthy, logs.format, logs.needs)
+            healthy = healthy or read_logs(logs.healthy, logs.format, logs.log_schema)
         elif healthy:
-            healthy = thinned(iter(healthy), logs.needs) or healthy
+            healthy = thinned(iter(healthy), logs.log_schema) or healthy
         else:
-            healthy = read_thinned(logs.healthy, logs.format, logs.needs)
-        labelled = labelled or read_labelled(logs.labelled, logs.format, logs.needs)
+            healthy = read_thinned(logs.healthy, logs.format, logs.log_schema)
+        labelled = labelled or read_labelled(logs.labelled, logs.format, logs.log_schema)
         if entries is None and logs.labels:
             entries = MaintenanceLog.read(logs.labels, logs.format)
         found = read_recordings(logs, healthy, labelled, entries, study.equations)
@@ -137,12 +137,12 @@ def _physics(study: Study, found: Recordings, healthy: Sequence[Log]) -> Physics
     return Physics.fit(study, stated, found.layout, found.sampling, healthy, found.auxiliary)
 
 
-def read_labelled(texts: Sequence[str], options: ReadOptions, needs: Needs) -> list[Table]:
+def read_labelled(texts: Sequence[str], options: ReadOptions, log_schema: LogSchema) -> list[Table]:
     """Each text is FILE or FILE=NAME."""
     return [
         table if name is None else named(table, name)
         for path, name in map(file_and_name, texts)
-        for table in read_logs([path], options, needs)
+        for table in read_logs([path], options, log_schema)
     ]
 
 

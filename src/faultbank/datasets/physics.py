@@ -29,7 +29,7 @@ class Physics:
     sampling: Sampling
     auxiliary: tuple[str, ...]  # inputs that only the equations read
     targets: dict[str, str]  # for each parameter fault, its quantity
-    laid: tuple[str, ...]  # those that are added to healthy runs; the plant makes the others
+    superposed: tuple[str, ...]  # those that are added to healthy runs; the plant makes the others
 
     @classmethod
     def fit(
@@ -56,8 +56,8 @@ class Physics:
         box = fit_grey_box(formulas, free, records, sizes)
         alone = study.logs is None and study.plant is None
         made = [fault.name for fault in study.faults if fault.kind == "plant"]
-        laid = tuple(fault for fault in study.targets if not alone and fault not in made)
-        return cls(formulas, box, offsets, layout, sampling, auxiliary, study.targets, laid)
+        superposed = tuple(fault for fault in study.targets if not alone and fault not in made)
+        return cls(formulas, box, offsets, layout, sampling, auxiliary, study.targets, superposed)
 
     @property
     def covered(self) -> list[int]:

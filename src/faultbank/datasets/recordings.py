@@ -46,7 +46,9 @@ def read_recordings(
     equations: EquationSettings | None = None,
 ) -> Recordings:
     """`entries` label the healthy logs, and the labelled ones that have no column `fault`."""
-    healthy, labelled = ([tidied(t, settings.needs) for t in own] for own in (healthy, labelled))
+    healthy, labelled = (
+        [tidied(t, settings.log_schema) for t in own] for own in (healthy, labelled)
+    )
     if not healthy:
         raise InputError("logs.healthy lists no file. Give at least one log of the healthy plant.")
     check_healthy(healthy, labelled)

@@ -92,7 +92,7 @@ def reviewed_marks(events: Table, log: Table, piece: Piece, model: Model) -> Mar
         warn(f"The model raises no alarm in the events of {events.source}. Is {log.source} theirs?")
 
     for column, sizes, raised in zip(marks.names.T, marks.sizes.T, alarm.T, strict=True):
-        _bridge_lulls(column, sizes, raised)
+        _bridge_pauses(column, sizes, raised)
     _fill_in_health(marks.names, alarm)
     for name in set(marks.names.ravel()) - {HEALTHY, UNSURE}:
         # An event's size is that of what the model took it for, unless it knows the fault.
@@ -110,15 +110,15 @@ def _places(events: Table, model: Model) -> Array:
     return model.layout.places(events, "position")
 
 
-def _bridge_lulls(names: Array, sizes: Array, alarm: Array) -> None:
+def _bridge_pauses(names: Array, sizes: Array, alarm: Array) -> None:
     """A fault has not cleared in a quiet time that is shorter than its events on either side."""
     edges = [0, *np.flatnonzero(names[1:] != names[:-1]) + 1, len(names)]
     spans = [slice(*ends) for ends in itertools.pairwise(edges)]
-    for before, lull, after in zip(spans, spans[1:], spans[2:], strict=False):
-        name, quiet = names[before.start], names[lull.start] == UNSURE and not alarm[lull].any()
-        short = 2 * (lull.stop - lull.start) < after.stop - before.start
+    for before, pause, after in zip(spans, spans[1:], spans[2:], strict=False):
+        name, quiet = names[before.start], names[pause.start] == UNSURE and not alarm[pause].any()
+        short = 2 * (pause.stop - pause.start) < after.stop - before.start
         if quiet and short and name == names[after.start] != HEALTHY:
-            names[lull], sizes[lull] = name, sizes[before.stop - 1]
+            names[pause], sizes[pause] = name, sizes[before.stop - 1]
 
 
 def _fill_in_health(names: Array, alarm: Array) -> None:

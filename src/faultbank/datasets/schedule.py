@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from faultbank.core.numerics import Array
-from faultbank.datasets.laying import with_parameter_faults
 from faultbank.datasets.run import SPLIT_CYCLE, Subject
+from faultbank.datasets.superposition import with_parameter_faults
 from faultbank.faults.catalogue import Episode, Fault, Labels, draw_episode
 from faultbank.faults.inject import inject
 from faultbank.logs.log import Log
@@ -44,7 +44,7 @@ class Schedule:
     def plain(self) -> Array:
         """Marks the faults that the filters describe exactly: on a 1-D plant, an output sensor's.
 
-        An input's fault reaches the residuals only gradually, on a grid each has its echoes, and
+        An input's fault reaches the residuals only gradually, on a grid each has its smearing, and
         the filters take one fault at a time. Equations let a parameter's fault pass for a sensor's.
         """
         subject, inputs = self.subject, len(self.subject.layout.inputs)
@@ -125,7 +125,7 @@ def with_faults(
     """The log with the faults that its plant does not make itself, and its labels."""
     values, physics, sizes = log.values, subject.physics, dict[str, Array]()
     for episode in episodes:
-        if physics and (name := subject.faults[episode.fault].name) in physics.laid:
+        if physics and (name := subject.faults[episode.fault].name) in physics.superposed:
             sizes[physics.targets[name]] = episode.profile(len(log), 1)[:, 0]
     if physics and sizes:
         values = with_parameter_faults(physics, log, sizes, subject.scale, rng)

@@ -55,10 +55,12 @@ def catalogue(
                 )
             # A filter that estimates the fault already allows for what it scales with.
             carriers_known = {} if setting.parameter else carriers or {}
-            carrier, signal = carriers_known.get(name, ("constant", ""))
+            regressor, signal = carriers_known.get(name, ("constant", ""))
             index = layout.signals.index(signal) if signal else None
             faults.append(
-                Fault(name, "plant", low, high, index, carrier, signs, shapes, extent, True, first)
+                Fault(
+                    name, "plant", low, high, index, regressor, signs, shapes, extent, True, first
+                )
             )
             continue
         for signal in setting.signals or layout.outputs:
@@ -71,10 +73,12 @@ def catalogue(
             low_size, high_size = (
                 (1.0, 1.0) if setting.kind == "stuck" else (low * unit, high * unit)
             )
-            carrier = "level" if setting.kind == "gain" else "constant"
+            regressor = "level" if setting.kind == "gain" else "constant"
             how = signs, shapes, extent, setting.kind != "stuck", first
             faults.append(
-                Fault(setting.name or name, setting.kind, low_size, high_size, index, carrier, *how)
+                Fault(
+                    setting.name or name, setting.kind, low_size, high_size, index, regressor, *how
+                )
             )
     return faults
 

@@ -13,7 +13,7 @@ from faultbank.estimators.alarm import AlarmDelays, AlarmState, pooled_strength
 from faultbank.estimators.calibration import Calibrated
 from faultbank.estimators.opinion import Opinion, pick
 from faultbank.estimators.verdicts import NO_FAULT, SUSPECTS, UNKNOWN_FAULT, Verdicts
-from faultbank.evidence.clues import LONG, MIDDLE, Clues
+from faultbank.evidence.features import LONG, MIDDLE, Features
 from faultbank.evidence.filters import ODDS, ONSET
 from faultbank.faults.catalogue import Fault
 
@@ -32,7 +32,7 @@ class DecisionSettings(NamedTuple):
 
 class Observed(NamedTuple):
     time: Array  # (time,)
-    clues: Clues
+    features: Features
     outside: Array  # (cells,)
     broken: Array  # (cells, signals) readings that are wrong whatever the model says
     residuals: Array  # (time, positions, ·) of the bank
@@ -69,14 +69,14 @@ class Decision:
         )
 
     def advance(self, state: DecisionState, observed: Observed) -> Verdicts:
-        clues, calibrated, rows = observed.clues, self.calibrated, len(observed.time)
-        opinion = calibrated.estimator.judge(clues)
+        features, calibrated, rows = observed.features, self.calibrated, len(observed.time)
+        opinion = calibrated.estimator.judge(features)
         strength = opinion.strength / calibrated.limit
         pooled = pooled_strength(
-            opinion, clues, self.memories[LONG], self._recorded.sum(), self.delays, state.alarm
+            opinion, features, self.memories[LONG], self._recorded.sum(), self.delays, state.alarm
         )
         score = pooled.ravel() / calibrated.limit
-        # A name holds while its alarm is fading: faint rows have little say, and a lull has none.
+        # A name holds while its alarm is fading: faint rows have little say, and a pause has none.
         say = np.clip(strength, self.settings.faintest, 1.0) ** self.settings.sharpness
         say[(score >= 1) & (strength * self.delays.hysteresis < 1)] = np.nan
         weighted = calibrated.which(opinion) * say[:, None]
@@ -142,11 +142,11 @@ class Decision:
     ) -> Array:
         """As the surest of the fault's filters has it, but no later than the verdict began.
 
-        A filter may remember an earlier fault's echo, so one that grows is dated no earlier than
-        the foot of its own line.
+        A filter may remember an earlier fault's smearing, so one that grows is dated no earlier
+        than the foot of its own line.
         """
         onsets, named = np.full(len(fault), np.inf), np.flatnonzero(fault >= 0)
-        readings = observed.clues.readings[named, fault[named]]
+        readings = observed.features.readings[named, fault[named]]
         surest = pick(readings, readings[:, :, ODDS].argmax(axis=1))
         now = observed.time[named // self.positions]
         foot = np.divide(size, slope, out=np.full(len(size), np.inf), where=size * slope > 0)
@@ -162,11 +162,14 @@ class Decision:
         suspects[:, 0], suspects[:, 1] = self._sensor[fault], self._sensor[second]
         unclear = np.flatnonzero((fault != NO_FAULT) & (suspects[:, 0] < 0))
         if len(unclear):
-            activity, unrest = observed.clues.activity[unclear], observed.broken[unclear] * 1e300
+            activity, activities = (
+                observed.features.activity[unclear],
+                observed.broken[unclear] * 1e300,
+            )
             for signal in np.unique(self.owners):
-                unrest[:, signal] += activity[:, self.owners == signal].max(axis=1)
-            ranked = np.argsort(-unrest, axis=1)[:, :SUSPECTS]
-            levels = np.take_along_axis(unrest, ranked, axis=1)
+                activities[:, signal] += activity[:, self.owners == signal].max(axis=1)
+            ranked = np.argsort(-activities, axis=1)[:, :SUSPECTS]
+            levels = np.take_along_axis(activities, ranked, axis=1)
             listed = np.where(levels > self.settings.as_restless * levels[:, :1], ranked, -1)
             suspects[unclear, : listed.shape[1]] = listed
         return suspects

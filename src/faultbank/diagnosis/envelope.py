@@ -54,7 +54,7 @@ class Envelope:
     def calmed(self, values: Array, was_wild: Array) -> Array:
         """Blank the first of a run of readings that are a whole range beyond the healthy ones.
 
-        A lone one then leaves no echo in the filters. `was_wild` marks those of the last row.
+        A lone one then leaves no smearing in the filters. `was_wild` marks those of the last row.
         """
         span = self.wild * (self.high - self.low)
         wild = (values < self.low - span) | (values > self.high + span)

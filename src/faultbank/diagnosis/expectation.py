@@ -31,7 +31,7 @@ def expectation(
     predicted = diagnosis.predicted(values)
     inputs = values.shape[2] - predicted.shape[2]
     unit = diagnosis.scaling.unit(np.dstack([values[:, :, :inputs], predicted]))[:, :, inputs:]
-    band = _BAND * diagnosis.usual_errors * diagnosis.spread * unit
+    band = _BAND * diagnosis.usual_errors * diagnosis.noise_scale * unit
 
     mended, named = values.reshape(-1, values.shape[2]).copy(), np.zeros(values.shape, dtype=bool)
     for index in (said.fault, said.second):

@@ -54,13 +54,13 @@ class Course:
         sizes' intervals, and further where the filters' latest slope lies beyond them.
         """
         (began, before, *early, _), (time, size, *late, slope) = self._beginning, self.now(True)
-        doubt_then, doubt, elapsed = np.ptp(early) / 2, np.ptp(late) / 2, time - began
+        error_then, error, elapsed = np.ptp(early) / 2, np.ptp(late) / 2, time - began
         if not elapsed > 0:
             return np.nan, np.nan, np.nan
-        rate, tilt = (abs(size) - abs(before)) / elapsed, np.hypot(doubt_then, doubt) / elapsed
+        rate, tilt = (abs(size) - abs(before)) / elapsed, np.hypot(error_then, error) / elapsed
         slope *= np.sign(size)
         rates = np.array([rate, np.fmax(rate + tilt, slope), np.fmin(rate - tilt, slope)])
-        left = np.maximum(level - abs(size) + np.array([0, -doubt, doubt]), 0)
+        left = np.maximum(level - abs(size) + np.array([0, -error, error]), 0)
         waits = np.where(left > 0, left / np.where(rates > 0, rates, np.nan), 0)
         per_row = elapsed / self.rows  # no digits beyond a row's length
         expected, earliest, latest = np.round(time + waits, -int(np.floor(np.log10(per_row))))

@@ -20,7 +20,7 @@ from faultbank.diagnosis.monitoring import Monitoring
 from faultbank.diagnosis.stream import Diagnoser, Stream
 from faultbank.logs.formats.detect import PathLike
 from faultbank.logs.log import Layout
-from faultbank.logs.options import Needs
+from faultbank.logs.options import LogSchema
 from faultbank.storage import mlflow_store, tree
 from faultbank.storage.atomic import MANIFEST, recover, replacing_folder
 from faultbank.storage.manifest import digest, manifest_bytes, read_checked, read_manifest
@@ -69,13 +69,15 @@ class Model:
         expected: bool = False,
     ) -> Stream:
         """A diagnosis that takes rows as they come; `state` resumes an earlier one."""
-        diagnoser = Diagnoser(self.layout, self.monitor, self.needs, self.fingerprint, self.format)
+        diagnoser = Diagnoser(
+            self.layout, self.monitor, self.log_schema, self.fingerprint, self.format
+        )
         return Stream(diagnoser, estimator, per_fault, state, expected)
 
     @cached_property
-    def needs(self) -> Needs:
+    def log_schema(self) -> LogSchema:
         """What the reader of a later log looks for."""
-        return self.layout.needs(self.monitor.envelope.low, self.monitor.envelope.high)
+        return self.layout.log_schema(self.monitor.envelope.low, self.monitor.envelope.high)
 
     def table(self, name: str) -> pd.DataFrame:
         """What fitting found: "sensors", "comparison", "limits" and so on."""

@@ -18,14 +18,14 @@ from faultbank.estimators.alarm import AlarmDelays
 from faultbank.estimators.calibration import Calibrated
 from faultbank.estimators.verdicts import Diagnosis, Verdicts
 from faultbank.estimators.window import WindowDetector
+from faultbank.evidence.class_gaussians import ClassGaussians
 from faultbank.evidence.evidence import Evidence, EvidenceState
-from faultbank.evidence.portraits import Portraits
 from faultbank.faults.catalogue import Fault
 from faultbank.logs.log import Log, Moved
 from faultbank.logs.sampling import Sampling
 from faultbank.residuals.bank import Bank, BankState, observe
 from faultbank.residuals.channels import best_channels
-from faultbank.residuals.spread import WIDEST
+from faultbank.residuals.noise_scale import WIDEST
 
 _LONG_LOG = 100_000  # values, from which it pays to give each stage a thread
 
@@ -48,10 +48,10 @@ class Monitor:
     frozen: FrozenCheck
     estimators: dict[str, Calibrated | WindowDetector]
     tested_bank: Bank | None = None  # `bank` without the test split, where that differs
-    tested_portraits: Portraits | None = None
+    tested_class_gaussians: ClassGaussians | None = None
     delays: AlarmDelays = AlarmDelays()
     decision: DecisionSettings = DecisionSettings()
-    widest: float = WIDEST  # the spread to expect where an input moves that never did
+    widest: float = WIDEST  # the noise scale to expect where an input moves that never did
 
     @property
     def faults(self) -> tuple[Fault, ...]:
@@ -79,7 +79,7 @@ class Monitor:
         # On a long log the cores go to the stages, and the threads of BLAS would only contend.
         with threadpool_limits(1, "blas") if log.values.size > _LONG_LOG else nullcontext():
             for observed in self._observe(state, log):
-                state.blind += np.count_nonzero(observed.clues.blind)
+                state.blind += np.count_nonzero(observed.features.blind)
                 errors.append(observed.residuals[:, :, [*self._telling, -1]])
                 predicted.append(observed.predicted)
                 for name, decision in state.decisions.items():
@@ -89,7 +89,7 @@ class Monitor:
         return Diagnosis(
             verdicts,
             found[:, :, :-1],
-            self.evidence.spread[:, self._telling],
+            self.evidence.deviation[:, self._telling],
             self.bank.scaling,
             found[:, :, -1:],
             np.concatenate(predicted),
@@ -98,10 +98,13 @@ class Monitor:
 
     def as_tested(self) -> "Monitor":
         evidence = replace(
-            self.evidence, portraits=self.tested_portraits or self.evidence.portraits
+            self.evidence,
+            class_gaussians=self.tested_class_gaussians or self.evidence.class_gaussians,
         )
         bank = self.tested_bank or self.bank
-        return replace(self, bank=bank, evidence=evidence, tested_bank=None, tested_portraits=None)
+        return replace(
+            self, bank=bank, evidence=evidence, tested_bank=None, tested_class_gaussians=None
+        )
 
     def in_other_units(self, rows: Array) -> Array:
         return self.envelope.in_other_units(rows)
@@ -113,20 +116,20 @@ class Monitor:
         def filtered(rows: slice) -> tuple[slice, Array, Array]:
             calm = Log(log.time[rows], self.envelope.calmed(log.values[rows], state.wild))
             residuals, predicted = observe(self.bank, self.sampling, calm, state.bank)
-            # Nothing is known of what such an input does, so it gets the most doubt.
+            # Nothing is known of what such an input does, so it gets the widest noise scale.
             residuals[moved.inputs[rows].any(axis=2), -1] = self.widest
             return rows, residuals, predicted
 
         def weighed(piece: tuple[slice, Array, Array]) -> Observed:
             rows, residuals, predicted = piece
-            values, clues = (
+            values, features = (
                 log.values[rows],
                 self.evidence.advance(state.evidence, log[rows], residuals),
             )
             outside = self.envelope.outside(values) | moved.inputs[rows].any(axis=2)
             broken = np.dstack([self.frozen.advance(state.frozen, values), moved.outputs[rows]])
-            by_cell = outside.ravel(), broken.reshape(len(clues), -1)
-            return Observed(log.time[rows], clues, *by_cell, residuals, predicted)
+            by_cell = outside.ravel(), broken.reshape(len(features), -1)
+            return Observed(log.time[rows], features, *by_cell, residuals, predicted)
 
         ahead = prefetched if log.values.size > _LONG_LOG else iter
         size = self.evidence.rows_at_once

@@ -15,7 +15,7 @@ from faultbank.diagnosis.table import verdict_columns
 from faultbank.estimators.verdicts import Diagnosis, Verdicts
 from faultbank.logs import treated
 from faultbank.logs.log import Extract, Layout, Log
-from faultbank.logs.options import Needs
+from faultbank.logs.options import LogSchema
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.shapes import tidied
@@ -43,7 +43,7 @@ class Diagnoser(NamedTuple):
 
     layout: Layout
     monitor: Monitoring
-    needs: Needs
+    log_schema: LogSchema
     fingerprint: str
     format: int
 
@@ -105,7 +105,7 @@ class Stream:
 
         Unless the frame is the `whole` log, a tag that has no row in it may still come.
         """
-        table = tidied(replace(Table.of(frame), whole=whole), self._model.needs)
+        table = tidied(replace(Table.of(frame), whole=whole), self._model.log_schema)
         piece = self.take(table)
         if len(piece.verdicts) == len(table) and piece.extract.origins is None:
             piece.verdicts.index = table.frame.index
@@ -114,7 +114,7 @@ class Stream:
     def take(self, table: Table) -> Piece:
         """`update` for faultbank's own commands, which also need what was read."""
         state, layout = self._state, self._model.layout
-        table = tidied(table, self._model.needs)
+        table = tidied(table, self._model.log_schema)
         clock, treatment = replace(state.clock), copy.deepcopy(state.treatment)
         extract = treated.extract(layout, table, clock, int(state.rows[0]), treatment)
         previous = state.monitor.bank.last_time[0]
@@ -214,7 +214,7 @@ class Stream:
             self._say(
                 f"{source} has gaps of over {monitor.sampling.gap:g} in time; filters restart."
             )
-        for name, usual in self._model.layout.habits.units.items() if table.units else ():
+        for name, usual in self._model.layout.conventions.units.items() if table.units else ():
             if (unit := table.units.get(table.find(name) or name) or usual) != usual:
                 self._say(f"{source}: '{name}' is in {unit}, and the model's is in {usual}.")
 

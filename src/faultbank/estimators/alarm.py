@@ -10,7 +10,7 @@ from faultbank.core.kernels import kernel
 from faultbank.core.numerics import Array
 from faultbank.core.smoothing import fade
 from faultbank.estimators.opinion import Opinion
-from faultbank.evidence.clues import ENERGY, LONG, Clues
+from faultbank.evidence.features import ENERGY, LONG, Features
 
 _TAIL = 0.1  # the share of high scores: few enough to be a tail, and enough to fit one
 _MOST_MARGIN = 1.1  # over the plain quantile, so that one wild stretch cannot blind a model
@@ -22,24 +22,24 @@ class AlarmDelays(NamedTuple):
     hold: int = 4  # rows; one or two below the limit are noise
     # Long memories over which a fault fades: an untaught one, and a recorded one, which is known
     # well enough to be missed in fewer rows.
-    lingering: tuple[float, ...] = (2.0, 0.5)
-    most_lingering: float = 4.0  # about three usual limits: an alarm outlasts its cause by a memory
-    gross: float = 30.0  # healthy deviations; what is this large cannot hide in a lull
+    off_delays: tuple[float, ...] = (2.0, 0.5)
+    most_delayed: float = 4.0  # about three usual limits: an alarm outlasts its cause by a memory
+    gross: float = 30.0  # healthy deviations; what is this large cannot hide in a pause
 
 
 @dataclass
 class AlarmState:
     steadier: Array
-    lingering: Array  # (2, positions) the faded strength of an untaught and of a recorded fault
+    off_delays: Array  # (2, positions) the faded strength of an untaught and of a recorded fault
 
     @classmethod
     def start(cls, positions: int, delays: AlarmDelays) -> "AlarmState":
-        return cls(fresh_steadier(positions, delays), np.zeros((len(delays.lingering), positions)))
+        return cls(fresh_steadier(positions, delays), np.zeros((len(delays.off_delays), positions)))
 
 
 def pooled_strength(
     opinion: Opinion,
-    clues: Clues,
+    features: Features,
     long_memory: float,
     recorded: int,
     delays: AlarmDelays,
@@ -48,16 +48,16 @@ def pooled_strength(
     """(time, positions): an opinion's strength, steadied.
 
     Of a modelled fault it is known when it should show. An untaught one, or one of the `recorded`
-    first, may show only at some operating points. So a lull is no proof that it has cleared, and
+    first, may show only at some operating points. So a pause is no proof that it has cleared, and
     its strength fades slowly.
     """
     pooled = opinion.strength.reshape(-1, len(state.steadier))
-    mild = np.minimum(opinion.strength, delays.most_lingering) * (
-        clues.signs[:, LONG, ENERGY] < delays.gross
+    mild = np.minimum(opinion.strength, delays.most_delayed) * (
+        features.signs[:, LONG, ENERGY] < delays.gross
     )
     likeliest = opinion.logits.argmax(axis=1)
     kinds = likeliest == opinion.logits.shape[1] - 1, likeliest < recorded
-    for kind, memories, faded in zip(kinds, delays.lingering, state.lingering, strict=True):
+    for kind, memories, faded in zip(kinds, delays.off_delays, state.off_delays, strict=True):
         own = (mild * kind).reshape(pooled.shape)
         pooled = np.maximum(pooled, fade(own, max(memories * long_memory, 1), faded))
     return steady(pooled, state.steadier, delays.hysteresis)

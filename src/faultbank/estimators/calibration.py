@@ -39,7 +39,7 @@ def calibrate(estimator: Estimator, limit: float, sample: Sample, faults: int) -
     from sklearn.isotonic import IsotonicRegression
 
     parts = [
-        estimator.judge(sample.clues[at : at + _CELLS_AT_ONCE])
+        estimator.judge(sample.features[at : at + _CELLS_AT_ONCE])
         for at in range(0, len(sample), _CELLS_AT_ONCE)
     ]
     strength, logits, size, spread = (

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from faultbank.core.numerics import Array
-from faultbank.estimators.features import FeatureSettings, network_inputs
 from faultbank.estimators.mlp import OutputSettings, Tensor
+from faultbank.estimators.network_inputs import InputSettings, network_inputs
 from faultbank.estimators.opinion import Sample
 from faultbank.estimators.verdicts import NO_FAULT, UNKNOWN_FAULT
 from faultbank.evidence.evidence import Evidence
@@ -27,11 +27,11 @@ TRUTHS = 7  # the columns of `Examples.sizing` before the filters' estimates
 class Examples(NamedTuple):
     """Few arrays, since a step's time goes mostly to calling torch."""
 
-    features: Tensor  # (cells, candidates, ·)
+    inputs: Tensor  # (cells, candidates, ·)
     fault: Tensor  # (cells, candidates)
     naming: Tensor  # (cells, candidates, ·)
     sizing: Tensor  # (cells, candidates, ·)
-    target: Tensor  # (cells, 1 + 1 + candidates): health, a stranger, each fault; or all 0
+    target: Tensor  # (cells, 1 + 1 + candidates): health, an anomaly, each fault; or all 0
 
     @classmethod
     def of(cls, sample: Sample, evidence: Evidence, anchored: Array, penalty: float) -> "Examples":
@@ -43,13 +43,13 @@ class Examples(NamedTuple):
         view, growth_time = evidence.view, evidence.filters.growth_time
         parts = []
         for start in range(0, len(sample), _CELLS_AT_ONCE):
-            clues = sample.clues[start : start + _CELLS_AT_ONCE]
-            inputs = network_inputs(
-                clues, view.least, view.recorded, growth_time, FeatureSettings()
+            features = sample.features[start : start + _CELLS_AT_ONCE]
+            found = network_inputs(
+                features, view.least, view.recorded, growth_time, InputSettings()
             )
-            parts.append([array.astype(np.float32) for array in inputs])
-        features, estimates, belief, filtered = map(np.concatenate, zip(*parts, strict=True))
-        fault, first = np.array(sample.clues.candidates), sample.fault[:, 0]
+            parts.append([array.astype(np.float32) for array in found])
+        inputs, estimates, belief, filtered = map(np.concatenate, zip(*parts, strict=True))
+        fault, first = np.array(sample.features.candidates), sample.fault[:, 0]
         match = fault[:, :, None] == sample.fault[:, None, :]
         present, held = match.any(axis=2), anchored[fault]
         target = np.column_stack([first == NO_FAULT, first == UNKNOWN_FAULT, present])
@@ -65,7 +65,7 @@ class Examples(NamedTuple):
         size_penalty = _SIZE_PENALTY * (held | (fault < view.recorded))
         truths = size, unit, slope, slope_weight, filtered, size_penalty, view.inexact[fault]
         labels = naming, np.dstack([*truths, estimates]), target
-        return cls(features, fault, *(array.astype(np.float32) for array in labels))
+        return cls(inputs, fault, *(array.astype(np.float32) for array in labels))
 
     @classmethod
     def pooled(cls, plants: Sequence["Examples"]) -> "Examples":

@@ -8,10 +8,10 @@ from faultbank.core.kernels import row_maximum
 from faultbank.core.numerics import Array
 from faultbank.estimators.misfit import Misfit
 from faultbank.estimators.opinion import Opinion, Sample, healthy_level
-from faultbank.evidence import portraits
-from faultbank.evidence.clues import LIKELIHOOD, LONG, MATCH, MIDDLE, Clues
+from faultbank.evidence import class_gaussians
+from faultbank.evidence.features import LIKELIHOOD, LONG, MATCH, MIDDLE, Features
 from faultbank.evidence.filters import DEVIATION, GROWTH, SIZE, SLOPE
-from faultbank.evidence.probes import APART, SLOW
+from faultbank.evidence.projections import APART, SLOW
 from faultbank.evidence.view import View
 
 _HIGH = 0.99  # the quantile of health that each statistic is scaled by
@@ -25,7 +25,7 @@ class Glr:
     """
 
     grid: bool  # there the filters hear the neighbours too, and the signatures' match names better
-    recorded: int  # how many faults were; their portraits size them
+    recorded: int  # how many faults were; their class Gaussians size them
     memories: Array
     tolerated: Array  # (faults,) a sound sensor's drift, which is taken off the size
     limits: Array  # (1 + MEMORIES,) healthy high level of z, and of each mean likelihood ratio
@@ -41,39 +41,39 @@ class Glr:
         misfit = Misfit.fit(sample, view.faults, own)
         memories, one = np.array(view.memories), np.ones(1)
         plain = cls(grid, view.recorded, memories, tolerated / typical, one, misfit)
-        healthy = sample.clues[sample.untouched]
+        healthy = sample.features[sample.untouched]
         limits = np.maximum(healthy_level(plain._statistics(healthy).max(axis=1), _HIGH), 1.0)
         return replace(plain, limits=limits)
 
-    def judge(self, clues: Clues) -> Opinion:
-        scaled = self._statistics(clues) / self.limits
+    def judge(self, features: Features) -> Opinion:
+        scaled = self._statistics(features) / self.limits
         merit = scaled[:, :, 0]
         if self.misfit.by_spread.any():
             merit = np.where(
-                self.misfit.by_spread[clues.candidates], scaled[:, :, 1:].max(2), merit
+                self.misfit.by_spread[features.candidates], scaled[:, :, 1:].max(2), merit
             )
         logits, additive = (
             self.steepness * np.log(merit + self.negligible),
-            ~self.misfit.by_spread[clues.candidates],
+            ~self.misfit.by_spread[features.candidates],
         )
         if self.grid and not self.misfit.by_spread.any():
             logits = self.steepness * np.log(
-                np.abs(clues.means[:, :, LONG, MATCH]) + self.negligible
+                np.abs(features.means[:, :, LONG, MATCH]) + self.negligible
             )
         # Only where equations give each fault a likelihood of its own is this more than 0.
-        logits += self.likelihood_weight * additive * clues.means[:, :, MIDDLE, LIKELIHOOD]
-        strength, logits, present = self.misfit.joined(clues, row_maximum(merit), logits)
-        said, both = clues.readings[:, :, SLOW].copy(), (present > 0).sum(axis=1) > 1
-        said[both] = clues.readings[both, :, APART]
+        logits += self.likelihood_weight * additive * features.means[:, :, MIDDLE, LIKELIHOOD]
+        strength, logits, present = self.misfit.joined(features, row_maximum(merit), logits)
+        said, both = features.readings[:, :, SLOW].copy(), (present > 0).sum(axis=1) > 1
+        said[both] = features.readings[both, :, APART]
         slope = np.where(said[:, :, GROWTH] > 0.5, said[:, :, SLOPE], 0.0)
         size = said[:, :, SIZE]
         if self.recorded:
-            portrayed = clues.likenesses[:, :, 0, portraits.SIZE]
-            size = np.where(clues.candidates < self.recorded, portrayed, size)
+            regressed = features.class_fits[:, :, 0, class_gaussians.SIZE]
+            size = np.where(features.candidates < self.recorded, regressed, size)
         return Opinion(strength, logits, size, slope, said[:, :, DEVIATION], present)
 
-    def _statistics(self, clues: Clues) -> Array:
-        ratios = np.sqrt(np.maximum(clues.means[:, :, :, LIKELIHOOD], 0) * 2 * self.memories)
-        said = clues.readings[:, :, SLOW]
-        excess = np.maximum(np.abs(said[:, :, SIZE]) - self.tolerated[clues.candidates], 0)
+    def _statistics(self, features: Features) -> Array:
+        ratios = np.sqrt(np.maximum(features.means[:, :, :, LIKELIHOOD], 0) * 2 * self.memories)
+        said = features.readings[:, :, SLOW]
+        excess = np.maximum(np.abs(said[:, :, SIZE]) - self.tolerated[features.candidates], 0)
         return np.dstack([excess / said[:, :, DEVIATION], ratios])

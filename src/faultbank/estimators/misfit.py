@@ -8,9 +8,9 @@ import numpy as np
 from faultbank.core.kernels import row_maximum
 from faultbank.core.numerics import Array
 from faultbank.estimators.opinion import LEAST_LEVEL, Sample, healthy_level, pick
-from faultbank.evidence.clues import (
+from faultbank.evidence.features import (
     BESIDE,
-    BUSTLE,
+    DIFFERENCE_POWER,
     ENERGY,
     LEFT,
     LEFT_BESIDE,
@@ -20,7 +20,7 @@ from faultbank.evidence.clues import (
     MIDDLE,
     SIGNED,
     VARIATION,
-    Clues,
+    Features,
 )
 from faultbank.faults.catalogue import Fault
 
@@ -31,7 +31,7 @@ class Misfit:
     are restless, or its size swings."""
 
     energy: Array  # (MEMORIES,) healthy high level
-    restless: Array  # (MEMORIES, 2) the same for bustle and ripple
+    restless: Array  # (MEMORIES, 2) the same for difference power and differences
     variation: float
     by_spread: Array  # (faults,) whether it is known by its spread, and so expected to be restless
     limits: Array  # (channels,) healthy high level of each residual's mean
@@ -45,52 +45,61 @@ class Misfit:
 
     @classmethod
     def fit(cls, sample: Sample, faults: Sequence[Fault], own: Array) -> "Misfit":
-        healthy = sample.clues[sample.untouched]
+        healthy = sample.features[sample.untouched]
         high = healthy_level(healthy.signs)
         variation = float(healthy_level(healthy.history[:, :, VARIATION].ravel()))
-        # With equations the changes are whitened as under a fault, and health has no bustle.
-        restless = np.where(high[:, BUSTLE:] > LEAST_LEVEL, high[:, BUSTLE:], 1.0)
+        # With equations the changes are whitened as under a fault, and health's have no power.
+        restless = np.where(
+            high[:, DIFFERENCE_POWER:] > LEAST_LEVEL, high[:, DIFFERENCE_POWER:], 1.0
+        )
         by_spread = np.array([not fault.is_additive for fault in faults])
         limits = healthy_level(np.abs(healthy.levels))
         return cls(high[:, ENERGY], restless, variation, by_spread, limits, own)
 
-    def own_levels(self, clues: Clues) -> Array:
+    def own_levels(self, features: Features) -> Array:
         """(cells, candidates) the mean residual of each sensor's own observer, over its limit."""
-        own = self.own[clues.candidates]
-        return np.where(own >= 0, np.take_along_axis(clues.levels, own, 1) / self.limits[own], 0.0)
+        own = self.own[features.candidates]
+        return np.where(
+            own >= 0, np.take_along_axis(features.levels, own, 1) / self.limits[own], 0.0
+        )
 
-    def joined(self, clues: Clues, strength: Array, logits: Array) -> tuple[Array, Array, Array]:
+    def joined(
+        self, features: Features, strength: Array, logits: Array
+    ) -> tuple[Array, Array, Array]:
         """A baseline's strength, its logits with `unknown` as one more, and those of presence.
 
         Where a second sensor's own observer passes its limit too, and its fault adds to the first's
         explanation, both are present.
         """
-        alone = np.abs(self.own_levels(clues))
+        alone = np.abs(self.own_levels(features))
         best, cells = logits.argmax(axis=1), np.arange(len(logits))
-        adds = np.abs(clues.means[:, :, MIDDLE:, BESIDE]).max(axis=2) > self.adds
+        adds = np.abs(features.means[:, :, MIDDLE:, BESIDE]).max(axis=2) > self.adds
         others = alone * adds * (pick(alone, best) > 1)[:, None]
         others[cells, best] = 0
         second, both = others.argmax(axis=1), row_maximum(others) > 1
         present = np.full(logits.shape, -self.sure)
         present[cells, best] = present[cells[both], second[both]] = self.sure
 
-        left, energy = pick(clues.means[:, :, :LONG, LEFT], best), clues.signs[:, :LONG, ENERGY]
-        left[both] = clues.means[both, second[both], :LONG, LEFT_BESIDE]
+        left, energy = (
+            pick(features.means[:, :, :LONG, LEFT], best),
+            features.signs[:, :LONG, ENERGY],
+        )
+        left[both] = features.means[both, second[both], :LONG, LEFT_BESIDE]
         allowed = np.sqrt(
             self.energy[:LONG] ** 2 + self.slack**2 * np.maximum(energy**2 - left**2, 0)
         )
-        if clues.around.shape[2]:  # on a grid, the same fault next door leaves much unexplained
+        if features.around.shape[2]:  # on a grid, the same fault next door leaves much unexplained
             left = 0 * left
-        restless = (clues.signs[:, MIDDLE:, BUSTLE:] / self.restless[MIDDLE:]).reshape(
+        restless = (features.signs[:, MIDDLE:, DIFFERENCE_POWER:] / self.restless[MIDDLE:]).reshape(
             len(best), -1
         )
         # Where equations give a fault a likelihood, that already allows for how it stirs them.
-        additive = ~self.by_spread[pick(clues.candidates, best)]
-        foreseen = additive & (pick(clues.means[:, :, MIDDLE, LIKELIHOOD], best) > self.likely)
+        additive = ~self.by_spread[pick(features.candidates, best)]
+        foreseen = additive & (pick(features.means[:, :, MIDDLE, LIKELIHOOD], best) > self.likely)
         restless[foreseen] = 0
         misfit = np.maximum(row_maximum(left / allowed), np.sqrt(row_maximum(restless).clip(0)))
         misfit /= self.plain
-        past = pick(clues.history, best)
+        past = pick(features.history, best)
         swings = past[:, MAGNITUDE] - np.abs(past[:, SIGNED]) > self.most_swing * past[:, MAGNITUDE]
         swings &= (past[:, VARIATION] > self.variation) & ~both & ~foreseen
         unlike = ((misfit > 1) | swings) & additive

@@ -14,11 +14,11 @@ import numpy as np
 
 from faultbank.core.kernels import kernel, row_maximum
 from faultbank.core.numerics import Array, row_sum
-from faultbank.estimators.features import SIZES, FeatureSettings, network_inputs
+from faultbank.estimators.network_inputs import SIZES, InputSettings, network_inputs
 from faultbank.estimators.opinion import Opinion
-from faultbank.evidence.clues import Clues
+from faultbank.evidence.class_gaussians import UNTAUGHT
 from faultbank.evidence.evidence import Evidence
-from faultbank.evidence.portraits import UNTAUGHT
+from faultbank.evidence.features import Features
 
 Tensor = Any  # a NumPy array here, and a torch tensor in training
 # The outputs. First three logits: of the fault against health, of something untaught that comes
@@ -99,7 +99,7 @@ class Mlp:
     recorded: int  # how many faults were
     growth_time: float
     several: bool  # whether it was taught simultaneous faults
-    features: FeatureSettings = FeatureSettings()
+    inputs: InputSettings = InputSettings()
     outputs: OutputSettings = OutputSettings()
 
     @classmethod
@@ -109,22 +109,22 @@ class Mlp:
             *network, view.inexact, anchored, view.least, view.recorded, growth_time, several
         )
 
-    def judge(self, clues: Clues) -> Opinion:
-        features, estimates, belief, _ = network_inputs(
-            clues, self.least, self.recorded, self.growth_time, self.features
+    def judge(self, features: Features) -> Opinion:
+        inputs, estimates, belief, _ = network_inputs(
+            features, self.least, self.recorded, self.growth_time, self.inputs
         )
-        fault = np.ascontiguousarray(clues.candidates).ravel()
-        out = self._outputs(features.reshape(len(fault), -1), fault)
+        fault = np.ascontiguousarray(features.candidates).ravel()
+        out = self._outputs(inputs.reshape(len(fault), -1), fault)
         blended = estimates.reshape(len(fault), -1).T.copy()
         sized = sizing(out, blended, self.inexact[fault], np.exp, self.outputs)
-        logit, stranger, present, size, slope, log_spread = (
+        logit, anomaly, present, size, slope, log_spread = (
             own.reshape(belief.shape) for own in (*out[:NAMING], *sized)
         )
-        logit = logit + belief * self.anchored[clues.candidates]
-        logits = np.column_stack([logit, row_maximum(stranger)])
+        logit = logit + belief * self.anchored[features.candidates]
+        logits = np.column_stack([logit, row_maximum(anomaly)])
         spread = np.exp(log_spread) * (np.abs(size) + self.outputs.small)
         if self.recorded:
-            spread += self.outputs.untaught_spread * clues.likenesses[:, :, 0, UNTAUGHT]
+            spread += self.outputs.untaught_spread * features.class_fits[:, :, 0, UNTAUGHT]
         top = row_maximum(logits)
         return Opinion(
             self.outputs.strength_at(top + np.log(row_sum(np.exp(logits - top[:, None])))),
@@ -135,12 +135,12 @@ class Mlp:
             present if self.several else None,
         )
 
-    def _outputs(self, features: Array, fault: Array) -> Array:
+    def _outputs(self, inputs: Array, fault: Array) -> Array:
         """(pairs, features) -> (outputs, pairs). The first and last biases are each fault's own."""
-        out = np.empty((self.weights[-1].shape[1], len(features)))
-        for start in range(0, len(features), _PAIRS_AT_ONCE):
+        out = np.empty((self.weights[-1].shape[1], len(inputs)))
+        for start in range(0, len(inputs), _PAIRS_AT_ONCE):
             part = slice(start, start + _PAIRS_AT_ONCE)
-            layer = features[part]
+            layer = inputs[part]
             _clip(layer, self.low, self.high)
             for weight, bias in zip(self.weights[:-1], self.biases, strict=False):
                 layer = layer @ weight

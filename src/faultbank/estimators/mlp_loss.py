@@ -16,9 +16,9 @@ def loss_of(out: torch.Tensor, batch: Examples) -> torch.Tensor:
     """From the outputs (pairs, ·): cross-entropy for the class, and errors of what is present."""
     prior, penalty, present, listed = batch.naming.permute(2, 1, 0).contiguous()
     shape, padding = (*batch.fault.shape, NAMING), _RULED_OUT * (1 - listed)
-    departure, strangers, presence = out[:, :NAMING].reshape(shape).permute(2, 1, 0).contiguous()
-    stranger = (strangers - padding).amax(dim=0, keepdim=True)
-    logits = torch.cat([torch.zeros_like(stranger), stranger, prior + departure - padding])
+    departure, anomalies, presence = out[:, :NAMING].reshape(shape).permute(2, 1, 0).contiguous()
+    anomaly = (anomalies - padding).amax(dim=0, keepdim=True)
+    logits = torch.cat([torch.zeros_like(anomaly), anomaly, prior + departure - padding])
     target = batch.target.T
     total = -(target * functional.log_softmax(logits, dim=0)).sum()
     total = total + functional.binary_cross_entropy_with_logits(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from faultbank.core.numerics import Array
-from faultbank.evidence.clues import Clues
+from faultbank.evidence.features import Features
 
 LEAST_LEVEL = 1e-6  # so that a statistic which never moves in health can be divided by
 _HIGH = 0.995  # a quantile that some hundred independent samples still show
@@ -28,8 +28,8 @@ class Opinion:
 class Sample:
     """Cells drawn from labelled runs. Sizes are in typical sizes, and slopes are per row."""
 
-    clues: Clues
-    fault: Array  # (cells, SLOTS), NO_FAULT where there is none; UNKNOWN_FAULT for a stranger
+    features: Features
+    fault: Array  # (cells, SLOTS), NO_FAULT where there is none; UNKNOWN_FAULT for an anomaly
     size: Array
     slope: Array
     untouched: Array  # (cells,) as the healthy plant gave it: no fault yet, and no noise added
@@ -40,12 +40,12 @@ class Sample:
 
     def __getitem__(self, cells: Array | slice) -> "Sample":
         labels = self.fault, self.size, self.slope, self.untouched, self.faint
-        return Sample(self.clues[cells], *(array[cells] for array in labels))
+        return Sample(self.features[cells], *(array[cells] for array in labels))
 
     @classmethod
     def joined(cls, parts: Sequence["Sample"]) -> "Sample":
         labels = (np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)[1:])
-        return cls(Clues.joined([part.clues for part in parts]), *labels)
+        return cls(Features.joined([part.features for part in parts]), *labels)
 
     @property
     def single(self) -> Array:
@@ -55,7 +55,7 @@ class Sample:
     @property
     def slot(self) -> Array:
         """Where the first fault stands among the candidates, or -1."""
-        listed = self.clues.candidates == self.fault[:, :1]
+        listed = self.features.candidates == self.fault[:, :1]
         return np.where(listed.any(axis=1), listed.argmax(axis=1), -1)
 
 

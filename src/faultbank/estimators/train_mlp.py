@@ -10,9 +10,9 @@ from torch.optim.adamw import adamw
 
 from faultbank.core.numerics import Array
 from faultbank.estimators.examples import LISTED, Examples
-from faultbank.estimators.features import SIZES, SLOPES
 from faultbank.estimators.mlp import SCALAR_OUTPUTS, Network, TrainedNetwork
 from faultbank.estimators.mlp_loss import loss_of
+from faultbank.estimators.network_inputs import SIZES, SLOPES
 
 _PAIRS_PER_BATCH = 1536  # of cell and fault
 _FEWEST_CANDIDATES = 3  # with fewer, a batch has no more cells
@@ -47,7 +47,7 @@ class _Network:
         return tensors[: len(tensors) // 2], tensors[len(tensors) // 2 :]
 
     def loss(self, vector: torch.Tensor, batch: Examples) -> torch.Tensor:
-        out, fault = batch.features.flatten(0, 1), batch.fault.flatten()
+        out, fault = batch.inputs.flatten(0, 1), batch.fault.flatten()
         out = out.clamp(self.low, self.high).sub_(self.centre).div_(self.spread)
         for layer, (weight, bias) in enumerate(zip(*self.parts(vector), strict=True)):
             own = bias if bias.ndim == 1 else _rows_of(bias, fault)
@@ -84,11 +84,11 @@ def train_network(
     torch.set_num_threads(1)  # more only contend on so small a net, and would change its rounding
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     some = np.s_[:: 1 + len(training.fault) // _SURVEYED_CELLS]
-    features = training.features[some][training.naming[some, :, LISTED] > 0]
-    low, high = np.quantile(features.T.copy(), _RANGE, axis=1).astype(np.float32)
+    inputs = training.inputs[some][training.naming[some, :, LISTED] > 0]
+    low, high = np.quantile(inputs.T.copy(), _RANGE, axis=1).astype(np.float32)
     if start is not None:
         low, high = np.minimum(low, start.low), np.maximum(high, start.high)
-    centre, spread = features.mean(axis=0), features.clip(low, high).std(axis=0) + _LEAST_SPREAD
+    centre, spread = inputs.mean(axis=0), inputs.clip(low, high).std(axis=0) + _LEAST_SPREAD
     scaling = [
         torch.as_tensor(a, dtype=torch.float32, device=device) for a in (low, high, centre, spread)
     ]

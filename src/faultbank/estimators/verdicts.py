@@ -61,7 +61,9 @@ class Diagnosis(NamedTuple):
     errors: Array  # (time, positions, outputs) reading less expectation, in the bank's scaling
     usual_errors: Array  # (positions, outputs) their healthy deviation
     scaling: Scaling
-    spread: Array | float = 1.0  # (time, positions, 1) by which the errors may exceed the usual
+    noise_scale: Array | float = (
+        1.0  # (time, positions, 1) by which the errors may exceed the usual
+    )
     stand_ins: Array | float = np.nan  # like `errors`: predictions for outputs without a reading
     by_inputs: Array | bool = False  # (outputs,) whether no other output has a part in its error
 

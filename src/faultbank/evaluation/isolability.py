@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from faultbank.core.numerics import Array
-from faultbank.datasets.laying import effect_of
 from faultbank.datasets.physics import Physics
 from faultbank.datasets.run import Subject
+from faultbank.datasets.superposition import effect_of
 from faultbank.faults.catalogue import HEALTHY, Fault
 from faultbank.logs.log import Log
 
@@ -45,9 +45,9 @@ def isolability_table(subject: Subject, healthy: Sequence[Log]) -> pd.DataFrame:
     for first, second in itertools.combinations(effects, 2):
         if first.fault.is_sensor:
             first, second = second, first
-        if not first.fault.is_sensor and (likeness := _likeness(first, second)) > _ALIKE:
+        if not first.fault.is_sensor and (by_class := _likeness(first, second)) > _ALIKE:
             parts = [_likeness(first, second, [k]) <= _ALIKE for k in range(first.states.shape[1])]
-            rows.append((first.fault.name, second.fault.name, likeness, _named(physics, parts)))
+            rows.append((first.fault.name, second.fault.name, by_class, _named(physics, parts)))
     return pd.DataFrame(rows, columns=["fault", "looks_like", "likeness", "separated_by"])
 
 

@@ -12,7 +12,7 @@ from faultbank.datasets.executors import Executor
 from faultbank.datasets.run import Subject
 from faultbank.diagnosis.monitor import Monitor
 from faultbank.evaluation.smallest_faults import smallest_size
-from faultbank.evidence.probes import PROBES, SLOW
+from faultbank.evidence.projections import PROJECTIONS, SLOW
 from faultbank.faults.catalogue import Fault
 from faultbank.logs.log import Log
 
@@ -104,7 +104,7 @@ def _noise(monitor: Monitor, signal: int) -> float:
     """The healthy error along a sensor's fault, in its typical sizes; NaN if none is taught."""
     variances = monitor.evidence.filters.errors.variances.sum(axis=1)
     own = [index for index, fault in enumerate(monitor.faults) if _shifts(fault, signal)]
-    return float(variances[own[0] * PROBES + SLOW]) if own else np.nan
+    return float(variances[own[0] * PROJECTIONS + SLOW]) if own else np.nan
 
 
 def warn_of_weak_sensors(

@@ -1,4 +1,4 @@
-"""Compiled loops that set each fault's clues against its rivals', and against its own past."""
+"""Compiled loops that set each fault's features against its rivals', and against its own past."""
 
 from typing import Any
 
@@ -6,39 +6,39 @@ import numpy as np
 
 from faultbank.core.kernels import inlined, kernel
 from faultbank.core.numerics import Array
-from faultbank.evidence import clues
+from faultbank.evidence import features
 from faultbank.evidence.filters import DEVIATION, SIZE
-from faultbank.evidence.probes import PROBES
+from faultbank.evidence.projections import PROJECTIONS
 
-_LEAST_CARRIER = 1e-4  # squared, in its usual size: a gain's size is not read off a signal at 0
+_LEAST_REGRESSOR = 1e-4  # squared, in its usual size: a gain's size is not read off a signal at 0
 _LEAST_ANGLE = 1e-3  # its squared sine, between two signatures that are told apart
 
 
 @inlined
 def _level(product: Any, power: Any) -> float:
     """The size that the means of a·y and a² imply."""
-    return product / (power + _LEAST_CARRIER)
+    return product / (power + _LEAST_REGRESSOR)
 
 
 @kernel
 def level_moves(short: Array, middle: Array, long: Array, faults: int) -> Array:
     """What the history follows, from the means of `Evidence._averaged` over each memory."""
-    moves = np.empty((len(short), short.shape[1], faults, clues.HISTORY))
+    moves = np.empty((len(short), short.shape[1], faults, features.HISTORY))
     for t, p, f in np.ndindex(moves.shape[:3]):
         level = _level(middle[t, p, f], middle[t, p, faults + f])
-        moves[t, p, f, clues.SIGNED], moves[t, p, f, clues.MAGNITUDE] = level, abs(level)
-        moves[t, p, f, clues.VARIATION] = abs(
+        moves[t, p, f, features.SIGNED], moves[t, p, f, features.MAGNITUDE] = level, abs(level)
+        moves[t, p, f, features.VARIATION] = abs(
             _level(short[t, p, f], short[t, p, faults + f]) - level
         )
-        moves[t, p, f, clues.WANDER] = abs(level - _level(long[t, p, f], long[t, p, faults + f]))
+        moves[t, p, f, features.WANDER] = abs(level - _level(long[t, p, f], long[t, p, faults + f]))
     return moves
 
 
 @kernel
 def strongest_rivals(readings: Array, rivalling: Array) -> Array:
     cells, faults = readings.shape[:2]
-    rivals = np.empty((cells, faults, PROBES))
-    for n, q in np.ndindex(cells, PROBES):
+    rivals = np.empty((cells, faults, PROJECTIONS))
+    for n, q in np.ndindex(cells, PROJECTIONS):
         best = second = 0.0
         for f in range(faults):
             z = rivalling[f] * abs(readings[n, f, q, SIZE]) / readings[n, f, q, DEVIATION]
@@ -92,19 +92,19 @@ def fill_means(
             )
         for f in range(faults):
             match, likelihood = matches[n, f], sums[n, 2 * faults + f]
-            means[n, f, k, clues.MATCH] = match
+            means[n, f, k, features.MATCH] = match
             rival = second if abs(match) == best else best
             rest = max(power[n] - rival * rival - beside[n, f] ** 2, 0.0)
-            means[n, f, k, clues.LEAD] = abs(match) - rival
-            means[n, f, k, clues.BESIDE] = beside[n, f]
-            means[n, f, k, clues.LEFT_BESIDE] = np.sqrt(rest / width)
-            means[n, f, k, clues.LEFT] = np.sqrt(max(power[n] - match * match, 0.0) / width)
-            means[n, f, k, clues.LEVEL] = _level(sums[n, f], sums[n, faults + f])
-            means[n, f, k, clues.LIKELIHOOD] = likelihood
+            means[n, f, k, features.LEAD] = abs(match) - rival
+            means[n, f, k, features.BESIDE] = beside[n, f]
+            means[n, f, k, features.LEFT_BESIDE] = np.sqrt(rest / width)
+            means[n, f, k, features.LEFT] = np.sqrt(max(power[n] - match * match, 0.0) / width)
+            means[n, f, k, features.LEVEL] = _level(sums[n, f], sums[n, faults + f])
+            means[n, f, k, features.LIKELIHOOD] = likelihood
             rival = runner_up if likelihood >= likeliest else likeliest
-            means[n, f, k, clues.LIKELIHOOD_LEAD] = likelihood - rival
-        signs[n, k, clues.ENERGY] = np.sqrt(power[n] / width)
-        signs[n, k, clues.BUSTLE], ripple = sums[n, 3 * faults], -1.0
+            means[n, f, k, features.LIKELIHOOD_LEAD] = likelihood - rival
+        signs[n, k, features.ENERGY] = np.sqrt(power[n] / width)
+        signs[n, k, features.DIFFERENCE_POWER], differences = sums[n, 3 * faults], -1.0
         for column in range(3 * faults + 1, sums.shape[1]):
-            ripple = max(ripple, sums[n, column])
-        signs[n, k, clues.RIPPLE] = ripple
+            differences = max(differences, sums[n, column])
+        signs[n, k, features.PEAK_DIFFERENCE_POWER] = differences

@@ -1,7 +1,7 @@
 """How far the residuals under each fault depart from its signature.
 
 Filters on nonlinear equations answer a fault differently at each operating point, and by far more
-than they err in health. A probe that knew only the healthy error would rest on just those
+than they err in health. A projection that knew only the healthy error would rest on just those
 channels. So what a fault's signature leaves unexplained counts as that fault's noise.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 from faultbank.core.kernels import kernel
 from faultbank.core.numerics import Array
 from faultbank.core.smoothing import fading_mean
-from faultbank.evidence.clues import MEMORIES, SHORT
+from faultbank.evidence.features import MEMORIES, SHORT
 from faultbank.evidence.gaussians import Ranking
 from faultbank.evidence.view import View
 from faultbank.evidence.whitening import whitener
@@ -33,7 +33,7 @@ def departure_sums(
         return None
     series = view.advance(view.start(), values, residuals)
     effect = view.faults[fault].effect(labels.size[:, 0, 0])
-    left = series.seen[:, 0] - np.outer(effect * series.carrier[:, 0, fault], signatures[fault])
+    left = series.seen[:, 0] - np.outer(effect * series.regressor[:, 0, fault], signatures[fault])
     left /= max(np.abs(effect).max(), 1.0)
     means = [fading_mean(left, memory) for memory in view.memories]
     rows = (effect != 0) & ~np.isnan(left).any(axis=1)

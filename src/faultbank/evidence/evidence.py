@@ -1,4 +1,4 @@
-"""From residuals to clues: the fault filters, and fading means that check on them."""
+"""From residuals to features: the fault filters, and fading means that check on them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -9,15 +9,20 @@ import numpy as np
 from faultbank.core.kernels import row_maximum
 from faultbank.core.numerics import Array
 from faultbank.core.smoothing import fade, fresh_means
-from faultbank.evidence import clues
-from faultbank.evidence.clues import LONG, MEMORIES, MIDDLE, SHORT, Clues
+from faultbank.evidence import features
+from faultbank.evidence.class_gaussians import (
+    CLASS_FITS,
+    HEALTH_MISFIT,
+    ClassGaussians,
+    ClassGaussianState,
+)
 from faultbank.evidence.contrasts import beside_rivals, fill_means, level_moves, strongest_rivals
 from faultbank.evidence.departures import Hypotheses
+from faultbank.evidence.features import LONG, MEMORIES, MIDDLE, SHORT, Features
 from faultbank.evidence.filter_bank import FilterBank
 from faultbank.evidence.filters import DEVIATION, READINGS, SIZE, FilterState
 from faultbank.evidence.gaussians import Gaussians
-from faultbank.evidence.portraits import HEALTH_MISFIT, LIKENESSES, Portraits, PortraitState
-from faultbank.evidence.probes import APART, PROBES, SLOW, Probes
+from faultbank.evidence.projections import APART, PROJECTIONS, SLOW, Projections
 from faultbank.evidence.view import Series, View, ViewState
 from faultbank.evidence.whitening import by_position
 from faultbank.identify.regressors import with_neighbours
@@ -26,7 +31,7 @@ from faultbank.logs.sampling import Sampling
 
 _CACHED_VALUES = 400_000  # about what a core's cache holds
 _FEWEST_ROWS = 64  # at once; with fewer, wide matrices are read for too little work
-_LEAST_VISIBLE = 1e-3  # of a fault in its trace; the doubt must stay finite
+_LEAST_VISIBLE = 1e-3  # of a fault in its projection; the noise scale must stay finite
 _COPIES = 8  # of each residual that are in use at once
 
 
@@ -35,45 +40,45 @@ class EvidenceState:
     view: ViewState
     filters: FilterState
     last_time: Array  # one value
-    visible: Array  # (1, positions, faults x PROBES) how much of its fault each last trace held
+    visible: Array  # (1, positions, faults x PROJECTIONS) how much of its fault each last showed
     means: Array  # (MEMORIES, positions, width)
     sums: Array  # (MEMORIES, positions, 3 faults + 1 + channels): see `_averaged`
     history: Array  # (positions, faults, HISTORY)
     activity: Array  # (positions, channels)
-    portraits: PortraitState | None
+    class_gaussians: ClassGaussianState | None
 
 
 @dataclass(frozen=True)
 class Evidence:
     view: View
     sampling: Sampling
-    probes: Probes
+    projections: Projections
     filters: FilterBank
-    spread: Array  # (positions, channels) healthy deviation of the cell's own residuals
-    ripple_power: Array  # (positions, channels) healthy mean square of their changes
+    deviation: Array  # (positions, channels) healthy deviation of the cell's own residuals
+    usual_difference_power: Array  # (positions, channels) healthy mean square of their changes
     drift: Array  # (positions, channels) the deviation by which they may yet drift
     # For stuck and noisy sensors, after what they must beat: health, and all additive faults.
     likelihoods: Gaussians | None
-    portraits: Portraits | None
+    class_gaussians: ClassGaussians | None
     loudest_change: float = 16.0  # healthy variances: capped, so that an onset is soon forgotten
     history_memory: float = 4.0  # in long memories
 
     @property
     def rows_at_once(self) -> int:
         """As many rows as keep the working arrays within the processor's cache."""
-        per_row = len(self.view.faults) * 2 * PROBES * READINGS + _COPIES * self.view.width
+        per_row = len(self.view.faults) * 2 * PROJECTIONS * READINGS + _COPIES * self.view.width
         return max(_CACHED_VALUES // (per_row * self.view.positions), _FEWEST_ROWS)
 
     @property
-    def level_spread(self) -> Array:
+    def level_deviation(self) -> Array:
         """(positions, channels) healthy deviation of the middle means."""
-        variances = np.diagonal(self.probes.covariances[:, MIDDLE], axis1=1, axis2=2)
+        variances = np.diagonal(self.projections.covariances[:, MIDDLE], axis1=1, axis2=2)
         return np.sqrt(variances[:, self.view.own])
 
     @property
     def experience(self) -> float:
-        """How many independent errors the healthy logs hold, along a typical fault's trace."""
-        return float(np.median(self.filters.independent_errors[SLOW::PROBES]))
+        """How many independent errors the healthy logs hold, along a typical fault's projection."""
+        return float(np.median(self.filters.independent_errors[SLOW::PROJECTIONS]))
 
     def start(self) -> EvidenceState:
         view, faults = self.view, len(self.view.faults)
@@ -81,23 +86,25 @@ class Evidence:
             view.start(),
             self.filters.start(),
             np.full(1, np.nan),
-            np.ones((1, view.positions, faults * PROBES)),
+            np.ones((1, view.positions, faults * PROJECTIONS)),
             fresh_means((view.positions, view.width), MEMORIES),
             np.zeros((MEMORIES, view.positions, 3 * faults + 1 + view.channels)),
-            np.zeros((view.positions, faults, clues.HISTORY)),
+            np.zeros((view.positions, faults, features.HISTORY)),
             np.zeros((view.positions, view.channels)),
-            self.portraits.start() if self.portraits else None,
+            self.class_gaussians.start() if self.class_gaussians else None,
         )
 
     def hiding(self, fault: int) -> "Evidence":
         """As if a recorded fault had never been taught."""
-        assert self.portraits is not None
+        assert self.class_gaussians is not None
         return replace(
-            self, probes=self.probes.hiding(fault), portraits=self.portraits.hiding(fault)
+            self,
+            projections=self.projections.hiding(fault),
+            class_gaussians=self.class_gaussians.hiding(fault),
         )
 
-    def run(self, log: Log, residuals: Array, cells: Array | None = None) -> Iterator[Clues]:
-        """The clues of a whole log or of some of its cells, a piece at a time."""
+    def run(self, log: Log, residuals: Array, cells: Array | None = None) -> Iterator[Features]:
+        """The features of a whole log or of some of its cells, a piece at a time."""
         state, positions = self.start(), self.view.positions
         for start in range(0, len(log), self.rows_at_once):
             rows = slice(start, start + self.rows_at_once)
@@ -109,136 +116,168 @@ class Evidence:
 
     def advance(
         self, state: EvidenceState, log: Log, residuals: Array, wanted: Array | slice = np.s_[:]
-    ) -> Clues:
-        """A log and its residuals (time, positions, ·) -> clues for the `wanted` cells."""
+    ) -> Features:
+        """A log and its residuals (time, positions, ·) -> features for the `wanted` cells."""
         view, rows, faults = self.view, len(log), len(self.view.faults)
         series = view.advance(state.view, log.values, residuals)
-        traces, visible = self.probes.traces(series.seen)
-        carriers = np.repeat(series.carrier, PROBES, axis=2) * visible
+        directional, visible = self.projections.directional(series.seen)
+        regressors = np.repeat(series.regressor, PROJECTIONS, axis=2) * visible
         restart = self.sampling.breaks(log.time, state.last_time[0])
         state.last_time[0] = log.time[-1]
-        # With other channels a trace has another error, as it has after a gap in time.
+        # With other channels a projection has another error, as it has after a gap in time.
         restart = restart[:, None, None] | (np.diff(visible, axis=0, prepend=state.visible) != 0)
         state.visible = visible[-1:].copy()
-        doubt = residuals[:, :, -1:] / np.maximum(visible, _LEAST_VISIBLE)
-        inputs = traces * doubt, carriers * doubt, doubt, restart
+        noise_scale = residuals[:, :, -1:] / np.maximum(visible, _LEAST_VISIBLE)
+        inputs = directional * noise_scale, regressors * noise_scale, noise_scale, restart
         readings = self.filters.advance(
             state.filters, log.time, *(array.reshape(rows, -1) for array in inputs)
-        ).reshape(rows, view.positions, faults, PROBES, READINGS)
+        ).reshape(rows, view.positions, faults, PROJECTIONS, READINGS)
 
         # The means must follow every row. What is made of them is needed only in the wanted ones.
         shown, among = _rows_of(wanted, view.positions)
         faded = [fade(series.seen, *pair) for pair in zip(view.memories, state.means, strict=True)]
-        bustle, power, matches, beside = self._whitened(series.seen, faded, shown)
-        slow = np.s_[:, :, SLOW::PROBES]
-        standing, likenesses = self._likened(state, log, residuals, wanted)
+        difference_power, power, matches, beside = self._whitened(series.seen, faded, shown)
+        slow = np.s_[:, :, SLOW::PROJECTIONS]
+        standing, class_fits = self._classified(state, log, residuals, wanted)
         if self.likelihoods is not None:
             ranking, _ = self.likelihoods.ranked(series.pattern.reshape(-1, view.pattern_width))
             own = np.nan_to_num(ranking.standing(references=2))  # 0 across gaps
             standing[:, :, view.spread_faults] = own.reshape(rows, view.positions, -1)
-        averaged = self._averaged(series, traces[slow], carriers[slow], standing, bustle)
+        averaged = self._averaged(
+            series, directional[slow], regressors[slow], standing, difference_power
+        )
         sums = [fade(averaged, *pair) for pair in zip(view.memories, state.sums, strict=True)]
         history = self._history(state, sums)
-        own = series.seen[:, :, view.own] / self.spread
+        own = series.seen[:, :, view.own] / self.deviation
         activity = fade(own**2, view.memories[MIDDLE], state.activity)
 
         def by_cell(values: Array) -> Array:
             return values[shown].reshape(-1, *values.shape[2:])
 
         readings = by_cell(readings)
-        means = np.empty((len(readings), faults, MEMORIES, clues.MEANS))
-        signs = np.empty((len(readings), MEMORIES, clues.SIGNS))
+        means = np.empty((len(readings), faults, MEMORIES, features.MEANS))
+        signs = np.empty((len(readings), MEMORIES, features.SIGNS))
         for k in range(MEMORIES):
             fill_means(
                 means, signs, k, power[k], matches[k], beside[k], by_cell(sums[k]), view.width
             )
         for k, hypotheses in enumerate(self._hypotheses):
             told = np.dstack(hypotheses.fits(by_cell(faded[k])))[:, view.additive]
-            for column, clue in enumerate((clues.LIKELIHOOD, clues.LIKELIHOOD_LEAD, clues.LEFT)):
-                means[:, view.additive, k, clue] = told[:, :, column]
-        found = Clues(
+            for column, feature in enumerate(
+                (features.LIKELIHOOD, features.LIKELIHOOD_LEAD, features.LEFT)
+            ):
+                means[:, view.additive, k, feature] = told[:, :, column]
+        found = Features(
             np.broadcast_to(np.arange(faults), (len(readings), faults)),
             readings,
             strongest_rivals(readings, view.rivalling),
             means,
             by_cell(history),
             self._around(readings, means),
-            np.zeros((len(readings), faults, 0, LIKENESSES)),
+            np.zeros((len(readings), faults, 0, CLASS_FITS)),
             signs,
-            by_cell(faded[MIDDLE][:, :, view.own] / self.level_spread),
+            by_cell(faded[MIDDLE][:, :, view.own] / self.level_deviation),
             by_cell(activity),
             ~row_maximum(~np.isnan(by_cell(own))),
         )[among]
-        return found if likenesses is None else replace(found, likenesses=likenesses)
+        return found if class_fits is None else replace(found, class_fits=class_fits)
 
     @cached_property
     def _hypotheses(self) -> list[Hypotheses]:
         """For each memory; none without equations."""
-        probes = self.probes
-        if probes.departures is None:
+        projections = self.projections
+        if projections.departures is None:
             return []
         return [
             Hypotheses.of(
-                probes.covariances[0, k], probes.signatures[0, 0], probes.departures[:, k]
+                projections.covariances[0, k],
+                projections.signatures[0, 0],
+                projections.departures[:, k],
             )
             for k in range(MEMORIES)
         ]
 
-    def _likened(
+    def _classified(
         self, state: EvidenceState, log: Log, residuals: Array, wanted: Array | slice
     ) -> tuple[Array, Array | None]:
-        """What the portraits say. Of a fault that has none, they say only how health fits."""
+        """What the class Gaussians say. Of a fault that has none, they say only how health fits."""
         view = self.view
-        if self.portraits is None or state.portraits is None:
+        if self.class_gaussians is None or state.class_gaussians is None:
             return np.zeros((len(log), view.positions, len(view.faults))), None
-        inputs = self.portraits.traits.centre.shape[1] - view.channels
+        inputs = self.class_gaussians.summariser.centre.shape[1] - view.channels
         series = np.dstack([log.values[:, :, :inputs], residuals[:, :, :-1]])
-        standing, likenesses = self.portraits.advance(state.portraits, series, wanted)
+        standing, class_fits = self.class_gaussians.advance(state.class_gaussians, series, wanted)
         others = 0, len(view.faults) - view.recorded
-        likenesses = np.pad(likenesses, ((0, 0), others, (0, 0), (0, 0)))
-        likenesses[..., HEALTH_MISFIT] = likenesses[:, :1, :, HEALTH_MISFIT]
-        return np.pad(standing, ((0, 0), (0, 0), others)), likenesses
+        class_fits = np.pad(class_fits, ((0, 0), others, (0, 0), (0, 0)))
+        class_fits[..., HEALTH_MISFIT] = class_fits[:, :1, :, HEALTH_MISFIT]
+        return np.pad(standing, ((0, 0), (0, 0), others)), class_fits
 
     def _whitened(self, seen: Array, faded: list[Array], shown: Array | slice) -> tuple[Array, ...]:
         """The sum of squares of the white change in each row. Then, by memory and `shown` cell,
         that of the white mean, MATCH and BESIDE."""
-        lens, change, faults = self.probes.complete, seen - faded[SHORT], len(self.view.faults)
-        white = by_position(change, lens.whiteners[:, -1])
-        bustle, means = np.einsum("tpi,tpi->tp", white, white), [own[shown] for own in faded]
+        projector, change, faults = (
+            self.projections.complete,
+            seen - faded[SHORT],
+            len(self.view.faults),
+        )
+        white = by_position(change, projector.whiteners[:, -1])
+        difference_power, means = (
+            np.einsum("tpi,tpi->tp", white, white),
+            [own[shown] for own in faded],
+        )
         power = np.empty((MEMORIES, *means[0].shape[:2]))
         matches, beside = np.empty((2, *power.shape, faults))
         for k, values in enumerate(means):
-            white = by_position(values, lens.whiteners[:, k])
+            white = by_position(values, projector.whiteners[:, k])
             power[k] = np.einsum("tpi,tpi->tp", white, white)
-            matches[k] = by_position(white, lens.directions[:, k])
-            beside[k] = beside_rivals(matches[k], lens.overlaps[:, k])
+            matches[k] = by_position(white, projector.directions[:, k])
+            beside[k] = beside_rivals(matches[k], projector.overlaps[:, k])
         place = np.full(len(seen), -1)
         place[shown] = np.arange(power.shape[1])
-        for rows, position, lens in self.probes.gaps(seen):
-            white = np.nan_to_num(change[rows, position]) @ lens.whiteners[-1]
-            bustle[rows, position] = (white**2).sum(axis=1)
+        for rows, position, projector in self.projections.gaps(seen):
+            white = np.nan_to_num(change[rows, position]) @ projector.whiteners[-1]
+            difference_power[rows, position] = (white**2).sum(axis=1)
             if len(rows := place[rows][place[rows] >= 0]):
-                white = np.nan_to_num([own[rows, position] for own in means]) @ lens.whiteners[:-1]
+                white = (
+                    np.nan_to_num([own[rows, position] for own in means]) @ projector.whiteners[:-1]
+                )
                 power[:, rows, position] = (white**2).sum(axis=2)
-                matches[:, rows, position] = found = white @ lens.directions
-                apart = beside_rivals(np.ascontiguousarray(found.swapaxes(0, 1)), lens.overlaps)
+                matches[:, rows, position] = found = white @ projector.directions
+                apart = beside_rivals(
+                    np.ascontiguousarray(found.swapaxes(0, 1)), projector.overlaps
+                )
                 beside[:, rows, position] = apart.swapaxes(0, 1)
         by_cell = MEMORIES, -1, faults
         return (
-            bustle,
+            difference_power,
             power.reshape(MEMORIES, -1),
             matches.reshape(by_cell),
             beside.reshape(by_cell),
         )
 
     def _averaged(
-        self, series: Series, trace: Array, carrier: Array, standing: Array, bustle: Array
+        self,
+        series: Series,
+        directional: Array,
+        regressor: Array,
+        standing: Array,
+        difference_power: Array,
     ) -> Array:
-        """For each fault a·y, a² and its likelihood; then the bustle, and each channel's ripple."""
-        squares = np.dstack([bustle / self.view.width, series.ripple**2 / self.ripple_power])
+        """For each fault a·y, a² and its likelihood; then the differences' power: whole, each."""
+        squares = np.dstack(
+            [
+                difference_power / self.view.width,
+                series.differences**2 / self.usual_difference_power,
+            ]
+        )
         restless = np.minimum(squares, self.loudest_change) - 1
         return np.dstack(
-            [carrier * trace, carrier**2 + 0 * trace, standing, np.nan_to_num(restless)]
+            [
+                regressor * directional,
+                regressor**2 + 0 * directional,
+                standing,
+                np.nan_to_num(restless),
+            ]
         )
 
     def _history(self, state: EvidenceState, sums: list[Array]) -> Array:
@@ -250,16 +289,19 @@ class Evidence:
         view = self.view
         if not view.reach:
             return np.zeros((*readings.shape[:2], 0))
-        apart, match = readings[:, :, APART], means[:, :, SHORT, clues.MATCH]
+        apart, match = readings[:, :, APART], means[:, :, SHORT, features.MATCH]
         strongest = np.broadcast_to(np.abs(match).max(axis=1, keepdims=True), match.shape)
         told = np.dstack(
             [apart[:, :, SIZE] / apart[:, :, DEVIATION], match, strongest * np.sign(match)]
         )
         around = with_neighbours(
-            told.reshape(len(told) // view.positions, view.positions, *told.shape[1:]), view.echo
+            told.reshape(len(told) // view.positions, view.positions, *told.shape[1:]),
+            view.smearing_reach,
         )
-        around = np.delete(around, view.echo, axis=2)
-        return np.moveaxis(around, 2, -1).reshape(*match.shape, told.shape[2] * 2 * view.echo)
+        around = np.delete(around, view.smearing_reach, axis=2)
+        return np.moveaxis(around, 2, -1).reshape(
+            *match.shape, told.shape[2] * 2 * view.smearing_reach
+        )
 
 
 def _rows_of(cells: Array | slice, positions: int) -> tuple[Array | slice, Array | slice]:

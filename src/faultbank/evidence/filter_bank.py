@@ -26,9 +26,9 @@ class FilterBank:
     horizon: float  # rows: the rates above are per horizon
     growth_time: float  # rows that a creeping fault takes to reach its size
     rivals: int  # faults that share those rates
-    # The series run over positions, then faults, then each fault's traces. For each of those:
+    # The series run over positions, then faults, then each fault's projections. For each of those:
     leading: tuple[bool, ...] = (True,)  # whether it is steady enough to say that a fault cleared
-    lingering: tuple[bool, ...] = (True,)  # whether it holds on to another fault's echo
+    smeared: tuple[bool, ...] = (True,)  # whether it holds on to another fault's smearing
     settings: FilterSettings = FilterSettings()
 
     def start(self) -> FilterState:
@@ -40,17 +40,19 @@ class FilterBank:
         self,
         state: FilterState,
         time: Array,
-        traces: Array,
-        carriers: Array,
-        doubt: Array,
+        directional: Array,
+        regressors: Array,
+        noise_scale: Array,
         restart: Array,
     ) -> Array:
         """(time, series) -> (time, series, READINGS).
 
-        `doubt` multiplies the error's noise. Where `restart` is set, the error owes nothing to
-        the row before, while a fault carries over.
+        `noise_scale` multiplies the error's noise. Where `restart` is set, the error owes nothing
+        to the row before, while a fault carries over.
         """
-        data = [np.ascontiguousarray(a) for a in (time, traces, carriers, doubt, restart)]
+        data = [
+            np.ascontiguousarray(a) for a in (time, directional, regressors, noise_scale, restart)
+        ]
         arguments: Any = *data, *self._constants, *vars(state).values(), fresh_scratch()
         return run_filters(*arguments)
 
@@ -58,8 +60,8 @@ class FilterBank:
     def _constants(self) -> tuple[Any, ...]:
         poles = np.exp(-1 / self.errors.time_constants)
         variances = in_blocks(self.errors.variances), in_blocks(self.size_variance)
-        rates = 1 / self.growth_time, self.settings.rethinks / self.horizon, self.rivals
-        roles = np.array(self.leading), np.array(self.lingering)
+        rates = 1 / self.growth_time, self.settings.reinitialisations / self.horizon, self.rivals
+        roles = np.array(self.leading), np.array(self.smeared)
         return poles, *variances, self.transitions, *rates, *roles, self.settings
 
     @property

@@ -1,12 +1,12 @@
 """Interacting Kalman filters that weigh a fault against health.
 
-Each trace is  y = e + a f,  with the healthy error e of the error model, the carrier a, and the
-fault's size f. A filter runs for each of three modes: health (f = 0), a steady fault, and a
-growing one, whose slope is a state too. Before each row the modes pass probability to each other,
-and their states with it, so a fault may jump in, creep in, level off or clear.
+Each directional residual is  y = e + a f,  with the healthy error e of the error model, the fault's
+regressor a, and its size f. A filter runs for each of three modes: health (f = 0), a steady fault,
+and a growing one, whose slope is a state too. Before each row the modes pass probability to each
+other, and their states with it, so a fault may jump in, creep in, level off or clear.
 
-A fault echoes in the traces of the others. When the surest fault at a position clears, the slow
-filters of all others there start afresh, as their past was its echo.
+A fault smears into the residuals of the others. When the surest fault at a position clears, the
+slow filters of all others there start afresh, as their past was its smearing.
 """
 
 from dataclasses import dataclass
@@ -40,7 +40,7 @@ HEALTH, STEADY, GROWING, MODES = range(4)
 _SIZE, _SLOPE, _STATES = range(COMPONENTS, COMPONENTS + 3)
 _PAIRS = _STATES * (_STATES + 1) // 2
 
-# What the filters of one trace say in each row. All but ODDS suppose that the fault is there.
+# What the filters of one series say in each row. All but ODDS suppose that the fault is there.
 (
     ODDS,  # the logarithm of the odds against health
     SIZE,
@@ -50,7 +50,7 @@ _PAIRS = _STATES * (_STATES + 1) // 2
     GROWTH,  # the chance that it grows
     SLOPE,  # per row, if it does
     SLOPE_DEVIATION,
-    UNREST,  # the recent mean square of the innovations, relative to what was expected
+    NIS,  # the recent mean square of the innovations, relative to what was expected
     ONSET,
     READINGS,
 ) = range(11)
@@ -69,16 +69,16 @@ class FilterSettings(NamedTuple):
     creeps: float = 1.0
     clears: float = 12.0
     turns: float = 0.05
-    rethinks: float = 3.0
+    reinitialisations: float = 3.0
     standing: float = 0.02  # the chance of a fault in a log's first row
     tails: int = 7  # Student's degrees of freedom: of an innovation, and
     level_tails: int = 30  # of the error itself
-    calm: float = 16.0  # the unrest that heavy tails cover; beyond it the noise is taken as larger
-    largest_surprise: float = 100.0  # that one row adds to the unrest
-    unrest_memory: float = 20.0  # rows
-    most_rethought: float = 0.01  # the probability that one row's level can move
+    calm: float = 16.0  # the NIS that heavy tails cover; beyond it the noise is taken as larger
+    largest_surprise: float = 100.0  # that one row adds to the NIS
+    nis_memory: float = 20.0  # rows
+    most_reinitialised: float = 0.01  # the probability that one row's level can move
     run_off: float = 5.0  # times what a row and the priors allow; a state beyond that starts anew
-    clearly: float = 3.0  # deviations from which a fault counts as the cause of echoes
+    clearly: float = 3.0  # deviations from which a fault counts as the cause of smearing
 
 
 @dataclass
@@ -89,7 +89,7 @@ class FilterState:
     covariance: Array  # (blocks, MODES, pairs of states, LANES): the lower triangle, row by row
     chance: Array  # (blocks, MODES, LANES)
     onset: Array
-    unrest: Array  # (blocks, LANES)
+    nis: Array  # (blocks, LANES)
 
     @classmethod
     def start(cls, errors: ErrorModel, size_variance: Array, standing: float) -> "FilterState":
@@ -99,8 +99,8 @@ class FilterState:
         rows, columns = np.tril_indices(_STATES)
         chance = in_blocks(np.tile([1 - standing, standing, 0.0], (len(variances), 1)))
         covariance = in_blocks(variances[:, :, rows] * (rows == columns))
-        mean, unrest = 0 * in_blocks(variances), np.ones((len(chance), LANES))
-        return cls(mean, covariance, chance, np.nan * chance, unrest)
+        mean, nis = 0 * in_blocks(variances), np.ones((len(chance), LANES))
+        return cls(mean, covariance, chance, np.nan * chance, nis)
 
 
 def in_blocks(by_series: Array) -> Array:
@@ -118,29 +118,29 @@ def fresh_scratch() -> tuple[Array, Array, Array]:
 @kernel
 def run_filters(
     time: Array,
-    traces: Array,
-    carriers: Array,
-    doubts: Array,
+    directional: Array,
+    regressors: Array,
+    noise_scales: Array,
     restarts: Array,
     poles: Array,
     variances: Array,
     size_variances: Array,
     transitions: Array,
     growth_rate: float,
-    rethink_rate: float,
+    reinitialisation_rate: float,
     faults: int,
     leading: Array,
-    lingering: Array,
+    smeared: Array,
     settings: FilterSettings,
     means: Array,
     covariances: Array,
     chances: Array,
     onsets: Array,
-    unrests: Array,
+    all_nis: Array,
     scratch: tuple[Array, Array, Array],
 ) -> Array:
     """The data is (time, series), and all else that goes by series is `in_blocks`."""
-    series, together = traces.shape[1], faults * len(leading)
+    series, together = directional.shape[1], faults * len(leading)
     readings = np.empty((len(time), series, READINGS))
     leaders = np.empty(series // together, np.int64)
     x, P, vectors = as_lanes(scratch[0]), as_lanes(scratch[1]), as_lanes(scratch[2])
@@ -152,15 +152,15 @@ def run_filters(
             leaders[position] = _surest(
                 means, covariances, chances, first, first + together, leading, settings.clearly
             )
-        for block in range(len(unrests)):
+        for block in range(len(all_nis)):
             mean, covariance = as_lanes(means)[block], as_lanes(covariances)[block]
             prior, began = as_lanes(chances)[block], as_lanes(onsets)[block]
-            wide, unrest = as_lanes(size_variances)[block], as_lanes(unrests)[block]
-            y, a = _read(traces, t, block), _read(carriers, t, block)
-            doubt, restart = _read(doubts, t, block), _read(restarts, t, block) > 0.0
-            scale, now = larger(unrest / settings.calm, 1.0), in_all(time[t])
+            wide, nis = as_lanes(size_variances)[block], as_lanes(all_nis)[block]
+            y, a = _read(directional, t, block), _read(regressors, t, block)
+            noise_scale, restart = _read(noise_scales, t, block), _read(restarts, t, block) > 0.0
+            scale, now = larger(nis / settings.calm, 1.0), in_all(time[t])
             for i in range(1 + COMPONENTS):
-                variance[i] = as_lanes(variances)[block, i] * doubt * doubt
+                variance[i] = as_lanes(variances)[block, i] * noise_scale * noise_scale
                 renewed = scale * (1 - poles[i - 1] ** 2 if i else 1.0)
                 noise[i] = variance[i] * where(restart, 1.0, renewed)
             for mode in range(MODES - 1, HEALTH, -1):
@@ -173,16 +173,18 @@ def run_filters(
             seen = is_number(y)
             if any_of(seen):
                 y = where(seen, y, 0.0)
-                calm = larger(unrest / scale, 1.0)
+                calm = larger(nis / scale, 1.0)
                 surprise = _weigh(x, P, chance, onset, seen, y, a, noise[0], calm, settings, gain)
-                unrest += where(seen, (scale * surprise - unrest) / settings.unrest_memory, 0.0)
+                nis += where(seen, (scale * surprise - nis) / settings.nis_memory, 0.0)
                 lost = seen & _has_run_off(x, y, a, variance, wide, settings.run_off)
                 if any_of(lost):
                     for mode in range(MODES):
                         _forget(x, P, mode, lost, variance, wide * (mode != HEALTH))
                         _update(x, P, mode, lost, y, a, variance[0], gain)
-                rates = rethink_rate, rethink_rate / faults
-                _rethink(x, P, chance, onset, seen, y, a, variance, wide, rates, settings, gain)
+                rates = reinitialisation_rate, reinitialisation_rate / faults
+                _reinitialise(
+                    x, P, chance, onset, seen, y, a, variance, wide, rates, settings, gain
+                )
 
             total = chance[HEALTH] + chance[STEADY] + chance[GROWING]
             for mode in range(MODES):
@@ -191,7 +193,7 @@ def run_filters(
                     mean[mode, i] = x[mode, i]
                 for i in range(_PAIRS):
                     covariance[mode, i] = P[mode, i]
-            as_lanes(unrests)[block] = said[UNREST] = unrest
+            as_lanes(all_nis)[block] = said[NIS] = nis
             _report(x, P, prior, began, said)
             for s in range(block * LANES, min((block + 1) * LANES, series)):
                 for reading in range(READINGS):
@@ -200,10 +202,10 @@ def run_filters(
         for leader in leaders:
             if leader >= 0 and chances[leader // LANES, HEALTH, leader % LANES] >= 0.5:
                 for s in range(leader - leader % together, leader - leader % together + together):
-                    if lingering[s % len(leading)] and s // len(leading) != leader // len(leading):
+                    if smeared[s % len(leading)] and s // len(leading) != leader // len(leading):
                         block, own = divmod(s, LANES)
                         _start_afresh(
-                            means, covariances, s, variances, doubts[t, s], size_variances
+                            means, covariances, s, variances, noise_scales[t, s], size_variances
                         )
                         chances[block, HEALTH, own], chances[block, GROWING, own] = (
                             1.0,
@@ -254,7 +256,12 @@ def _surest(
 
 @merged
 def _start_afresh(
-    means: Array, covariances: Array, s: int, variances: Array, doubt: float, size_variances: Array
+    means: Array,
+    covariances: Array,
+    s: int,
+    variances: Array,
+    noise_scale: float,
+    size_variances: Array,
 ) -> None:
     """`_forget` for every mode of one series."""
     block, own = divmod(s, LANES)
@@ -264,7 +271,7 @@ def _start_afresh(
         for i in range(_PAIRS):
             covariances[block, mode, i, own] = 0.0
         for i in range(COMPONENTS):
-            covariances[block, mode, _at(i, i), own] = variances[block, 1 + i, own] * doubt**2
+            covariances[block, mode, _at(i, i), own] = variances[block, 1 + i, own] * noise_scale**2
         covariances[block, mode, _at(_SIZE, _SIZE), own] = size_variances[block, own] * (mode > 0)
 
 
@@ -427,7 +434,7 @@ def _forget(
 
 
 @merged
-def _rethink(
+def _reinitialise(
     x: Array,
     P: Array,
     chance: Array,
@@ -458,7 +465,7 @@ def _rethink(
     steady = favour > 0.0
     doubted = where(steady, chance[HEALTH], 1.0 - chance[HEALTH])
     joining = where(steady, rates[STEADY], rates[HEALTH]) * (exp(absolute(favour) * doubted) - 1.0)
-    joining = smaller(joining, settings.most_rethought)
+    joining = smaller(joining, settings.most_reinitialised)
     share = joining / (joining + where(steady, chance[STEADY], chance[HEALTH]) + 1e-300)
     for mode in range(GROWING):
         chosen = seen & (share > _LEAST_SHARE) & (steady if mode == STEADY else opposite(steady))

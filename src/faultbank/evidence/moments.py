@@ -9,9 +9,9 @@ import numpy as np
 
 from faultbank.core.numerics import Array
 from faultbank.core.smoothing import fade, fresh_means
-from faultbank.evidence.clues import MEMORIES, SHORT
+from faultbank.evidence.features import MEMORIES, SHORT
 from faultbank.evidence.gaussians import Gaussians, leaning, mean_and_covariance
-from faultbank.evidence.probes import Probes
+from faultbank.evidence.projections import Projections
 from faultbank.evidence.view import Series, View
 from faultbank.evidence.whitening import floored, whitener
 from faultbank.faults.catalogue import Labels
@@ -27,7 +27,7 @@ class Moments:
     """The last two axes of each array are sums of products; a final 1 in a vector counts rows."""
 
     healthy: Array  # (MEMORIES + 2, positions) of [each mean, the change or the row itself, 1]
-    ripple: Array  # (positions, channels) of [ripple, 1]
+    differences: Array  # (positions, channels) of [differences, 1]
     patterns: Array  # (2 + spread faults,) of [pattern, 1]
     distinct_rows: Array  # healthy rows, not counting copies
 
@@ -40,7 +40,9 @@ class Moments:
             np.zeros(1),
         )
 
-    def add_health(self, view: View, seen: Array, ripple: Array, distinct: bool = True) -> None:
+    def add_health(
+        self, view: View, seen: Array, differences: Array, distinct: bool = True
+    ) -> None:
         complete = np.asarray(~np.isnan(seen).any(axis=2, keepdims=True))
         means = [
             fade(seen, *pair)
@@ -50,8 +52,8 @@ class Moments:
         for k, values in enumerate([*means, seen - means[SHORT], seen]):
             rows = slice(None, None, -strides[k])  # neighbouring means say the same
             self.healthy[k] += _products(values[rows], complete[rows])
-        changes = ripple.reshape(len(ripple), -1, 1)
-        self.ripple += _products(changes, ~np.isnan(changes)).reshape(self.ripple.shape)
+        changes = differences.reshape(len(differences), -1, 1)
+        self.differences += _products(changes, ~np.isnan(changes)).reshape(self.differences.shape)
         self.distinct_rows += distinct * len(seen)
 
     def add_offsets(self, covariance: Array) -> None:
@@ -61,7 +63,7 @@ class Moments:
 
     def add_run(self, view: View, series: Series, labels: Labels, distinct: bool) -> None:
         if clean := int(labels.untouched.sum()):
-            self.add_health(view, series.seen[:clean], series.ripple[:clean], distinct)
+            self.add_health(view, series.seen[:clean], series.differences[:clean], distinct)
         if view.spread_faults:
             known = ~np.isnan(series.pattern).any(axis=2, keepdims=True)
             first = labels.fault[:, :, :1]
@@ -71,14 +73,14 @@ class Moments:
                 if member.any():
                     self.patterns[index] += _products(series.pattern, member & known).sum(axis=0)
 
-    def probes(self, view: View, real: bool, drift: Array, signatures: Array) -> Probes:
+    def projections(self, view: View, real: bool, drift: Array, signatures: Array) -> Projections:
         *means, change, single = (_covariance(sums) for sums in self.healthy)
         covariances = [
             _shrunk(covariance, single, self.distinct_rows[0] / (2 * memory)) + drift
             for covariance, memory in zip(means, view.memories, strict=True)
         ]
         transients = signatures[:, 1:, signatures.shape[2] // 2].transpose(0, 2, 1, 3)
-        return Probes(
+        return Projections(
             floored(np.stack([*covariances, change], axis=1)),
             signatures[:, 0].copy(),
             np.ascontiguousarray(transients),
@@ -90,10 +92,10 @@ class Moments:
         covariance = leaning(covariance, self.patterns[:, -1, -1])
         return Gaussians.of(mean, floored(covariance, _PATTERN_OWN_SHARE))
 
-    def spreads(self, view: View) -> tuple[Array, Array]:
-        """Each (positions, channels): a residual's healthy deviation, and its ripple's power."""
+    def deviations(self, view: View) -> tuple[Array, Array]:
+        """Each (positions, channels): a residual's healthy deviation, and difference power."""
         variance = np.diagonal(floored(_covariance(self.healthy[-1]), 0), axis1=1, axis2=2)
-        power = self.ripple[..., 0, 0] / np.maximum(self.ripple[..., 1, 1], 1)
+        power = self.differences[..., 0, 0] / np.maximum(self.differences[..., 1, 1], 1)
         return np.sqrt(variance[:, view.own]), power + 1e-8
 
 

@@ -36,7 +36,7 @@ class SignatureSums:
 
     def add_run(self, view: View, series: Series, labels: Labels) -> None:
         complete = ~np.isnan(series.seen).any(axis=2, keepdims=True)
-        terms, effects = _effects(view, labels, series.carrier)
+        terms, effects = _effects(view, labels, series.regressor)
         if len(terms):
             e = (effects * complete).transpose(1, 2, 0)
             self.effects[:, terms[:, None], terms] += e @ e.transpose(0, 2, 1)
@@ -64,7 +64,7 @@ def sensor_signatures(view: View, bank: SignalBank) -> Array:
     """As `SignatureSums.solved`, where every fault is a bias or a gain of an output."""
     signals = np.array([fault.signal for fault in view.faults])
     typical = np.array([fault.typical for fault in view.faults])
-    shifts = typical * view.carrier_scale / bank.scaling.scale[signals]
+    shifts = typical * view.regressor_scale / bank.scaling.scale[signals]
     return (step_terms(bank)[:, signals - bank.inputs] * shifts[:, None])[None, :, None]
 
 
@@ -78,14 +78,14 @@ def _terms(effects: Array) -> Array:
     return np.dstack([effects, change, effects - fading_mean(effects, _LAG)])
 
 
-def _effects(view: View, labels: Labels, carrier: Array) -> tuple[Array, Array]:
+def _effects(view: View, labels: Labels, regressor: Array) -> tuple[Array, Array]:
     """The terms that are active in this run, and their values (time, positions, terms)."""
     present = [int(fault) for fault in np.unique(labels.fault) if fault >= 0]
-    effects = np.zeros((*carrier.shape[:2], len(present)))
+    effects = np.zeros((*regressor.shape[:2], len(present)))
     for column, index in enumerate(present):
         size = (labels.size * (labels.fault == index)).sum(axis=2)
-        effects[:, :, column] = view.faults[index].effect(size) * carrier[:, :, index]
+        effects[:, :, column] = view.faults[index].effect(size) * regressor[:, :, index]
     effects = with_neighbours(effects, _offsets(view) // 2)
-    effects = effects.reshape(*carrier.shape[:2], _offsets(view) * len(present))
+    effects = effects.reshape(*regressor.shape[:2], _offsets(view) * len(present))
     terms = np.arange(_TERMS * _offsets(view) * len(view.faults)).reshape(-1, len(view.faults))
     return terms[:, present].ravel(), _terms(effects)

@@ -19,8 +19,8 @@ class Series(NamedTuple):
     """Each is (time, positions, ·), and divided by the spread that the bank expects."""
 
     seen: Array  # the residuals of the cell and of its neighbours
-    ripple: Array  # the change of the cell's own residuals since the row before
-    carrier: Array  # per fault, what its effect scales with; about 1 in size
+    differences: Array  # the change of the cell's own residuals since the row before
+    regressor: Array  # per fault, what its effect scales with; about 1 in size
     pattern: Array  # the signals and their changes, for faults that are known by their spread
 
 
@@ -40,7 +40,7 @@ class View:
     channels: int
     memories: tuple[float, ...]  # of the short, middle and long fading means, in rows
     scale: Array  # (signals,)
-    carrier_scale: Array  # (faults,)
+    regressor_scale: Array  # (faults,)
     neighbours: int = 2  # that a cell of a grid sees on each side
     bridged_rows: int = BRIDGED_ROWS
     rate_memories: tuple[float, ...] = (
@@ -53,7 +53,7 @@ class View:
         return self.neighbours if self.positions > 1 else 0
 
     @property
-    def echo(self) -> int:
+    def smearing_reach(self) -> int:
         """How far a fault shows: in its neighbours' residuals, and to those who see them."""
         return 2 * self.reach
 
@@ -98,7 +98,7 @@ class View:
 
     @property
     def pattern_width(self) -> int:
-        """Beside additive faults it takes in the ripple, which they alone leave as it was."""
+        """Beside additive faults it takes in the differences, which they alone leave as it was."""
         mixed = len(self.spread_faults) < len(self.faults)
         return self.channels * (1 + mixed) + len(self.scale) if self.spread_faults else 0
 
@@ -117,7 +117,7 @@ class View:
         trust = 1 / residuals[:, :, -1:]
         residuals = np.clip(residuals[:, :, :-1] * trust, -_LARGEST, _LARGEST)
         before = np.where(state.residual_ages, np.nan, state.residuals)
-        ripple = np.diff(residuals, axis=0, prepend=before[None])
+        differences = np.diff(residuals, axis=0, prepend=before[None])
         held = hold(residuals, self.bridged_rows, state.residuals, state.residual_ages)
         seen = with_neighbours(held, self.reach).reshape(*values.shape[:2], self.width)
 
@@ -126,14 +126,14 @@ class View:
         change = np.diff(known, axis=0, prepend=before[None]) / self.scale
         change, pattern = np.clip(change, -_LARGEST, _LARGEST), residuals[:, :, :0]
         if self.spread_faults:
-            pattern = np.dstack([residuals, change + 0 * values, ripple])[
+            pattern = np.dstack([residuals, change + 0 * values, differences])[
                 :, :, : self.pattern_width
             ]
-        return Series(seen, ripple, self._carrier(state, known, change) * trust, pattern)
+        return Series(seen, differences, self._regressor(state, known, change) * trust, pattern)
 
-    def _carrier(self, state: ViewState, values: Array, change: Array) -> Array:
-        carrier = np.ones((*values.shape[:2], len(self.faults)))
-        for kind, (faults, signals) in self._carried.items():
+    def _regressor(self, state: ViewState, values: Array, change: Array) -> Array:
+        regressor = np.ones((*values.shape[:2], len(self.faults)))
+        for kind, (faults, signals) in self._regressed.items():
             source = values
             if kind == "rate":  # a fading mean trails its signal by (memory - 1) x its mean change
                 fast, slow = (
@@ -142,16 +142,16 @@ class View:
                 )
                 source = (slow - fast) * self.scale
             scaled = np.clip(
-                source[:, :, signals] / self.carrier_scale[faults], -_LARGEST, _LARGEST
+                source[:, :, signals] / self.regressor_scale[faults], -_LARGEST, _LARGEST
             )
-            carrier[:, :, faults] = np.where(np.isnan(scaled), 0.0, scaled)
-        return carrier
+            regressor[:, :, faults] = np.where(np.isnan(scaled), 0.0, scaled)
+        return regressor
 
     @cached_property
-    def _carried(self) -> dict[str, tuple[Array, Array]]:
-        """For each kind of carrier in use, its faults and their signals."""
+    def _regressed(self) -> dict[str, tuple[Array, Array]]:
+        """For each kind of regressor in use, its faults and their signals."""
         pairs: dict[str, list[tuple[int, int | None]]] = {}
         for index, fault in enumerate(self.faults):
-            if fault.carrier != "constant":
-                pairs.setdefault(fault.carrier, []).append((index, fault.signal))
+            if fault.regressor != "constant":
+                pairs.setdefault(fault.regressor, []).append((index, fault.signal))
         return {kind: (np.array(p)[:, 0], np.array(p)[:, 1]) for kind, p in pairs.items()}

@@ -21,7 +21,7 @@ class Fault:
     low: float  # the smallest size worth an alarm
     high: float
     signal: int | None = None  # the sensor at fault, or the signal that the effect scales with
-    carrier: str = "constant"  # effect ∝ size x 1, x the signal's "level", or x its "rate"
+    regressor: str = "constant"  # effect ∝ size x 1, x the signal's "level", or x its "rate"
     signs: tuple[int, ...] = (1, -1)
     shapes: tuple[str, ...] = ("step", "ramp")
     extent: tuple[int, ...] = (1, 1)  # fewest and most positions on a grid
@@ -43,17 +43,17 @@ class Fault:
 
     @property
     def is_additive(self) -> bool:
-        """Whether its trace in the residuals is a fixed direction times its size."""
+        """Whether its directional residual in the residuals is a fixed direction times its size."""
         return self.is_shift or self.kind == "plant"
 
     @property
     def bend(self) -> float:
-        """The effect is size / (1 + bend x size) times the carrier.
+        """The effect is size / (1 + bend x size) times the regressor.
 
-        A gain's carrier is the faulty reading, which gives 1. Where the bank takes logarithms the
-        carrier is constant, and a half approximates log(1 + size).
+        A gain's regressor is the faulty reading, which gives 1. Where the bank takes logarithms the
+        regressor is constant, and a half approximates log(1 + size).
         """
-        return 0.0 if self.kind != "gain" else 1.0 if self.carrier == "level" else 0.5
+        return 0.0 if self.kind != "gain" else 1.0 if self.regressor == "level" else 0.5
 
     @property
     def typical(self) -> float:

@@ -101,6 +101,6 @@ class View:
         """For each kind of carrier in use, its faults and their signals."""
         pairs: dict[str, list[tuple[int, int | None]]] = {}
         for index, fault in enumerate(self.faults):
-            if fault.carrier != "constant":
-                pairs.setdefault(fault.carrier, []).append((index, fault.signal))
+            if fault.regressor != "constant":
+                pairs.setdefault(fault.regressor, []).append((index, fault.signal))
         return {kind: (np.array(p)[:, 0], np.array(p)[:, 1]) for kind, p in pairs.items()}

@@ -9,7 +9,7 @@ import pandas as pd
 from faultbank.core.errors import InputError, listing
 from faultbank.core.numerics import Array
 from faultbank.logs.names import unit_in
-from faultbank.logs.options import Habits, Needs
+from faultbank.logs.options import Conventions, LogSchema
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.treatment import Treatment
@@ -71,7 +71,7 @@ class Layout:
     # Signals that never moved in health, with their values. A log need not have them.
     constant_inputs: dict[str, float] = field(default_factory=dict)
     constant_outputs: dict[str, float] = field(default_factory=dict)
-    habits: Habits = field(default_factory=Habits)
+    conventions: Conventions = field(default_factory=Conventions)
     treatment: Treatment | None = None
 
     @property
@@ -99,7 +99,7 @@ class Layout:
     def constants(self) -> dict[str, float]:
         return self.constant_inputs | self.constant_outputs
 
-    def needs(self, low: Array, high: Array) -> Needs:
+    def log_schema(self, low: Array, high: Array) -> LogSchema:
         """What to look for in a later log. Each signal was healthy from `low` to `high`."""
         ranges = dict(zip(self.signals, zip(low, high, strict=True), strict=True))
         ranges |= {name: (value, value) for name, value in self.constants.items()}
@@ -111,19 +111,21 @@ class Layout:
         if self.wide:  # such a model takes a row for each position too
             columns, optional = [*self.inputs], [*optional, *self.wide, *self.outputs]
         grid = bool(self.positions)
-        return Needs(self.time, tuple(columns), grid, True, self.habits, tuple(optional), ranges)
+        return LogSchema(
+            self.time, tuple(columns), grid, True, self.conventions, tuple(optional), ranges
+        )
 
     def unit(self, signal: str) -> str:
         """As the healthy logs gave it; "" if they did not."""
-        unit = self.habits.units.get(signal) or unit_in(signal)
+        unit = self.conventions.units.get(signal) or unit_in(signal)
         if unit and self.treatment and signal in self.treatment.counters:
-            return f"{unit}/s" if self.habits.home else f"{unit} per unit of time"
+            return f"{unit}/s" if self.conventions.home else f"{unit} per unit of time"
         return unit
 
     def clock(self) -> Clock:
         own = self.treatment
         return Clock.after(
-            self.habits, exact=bool(own and (own.every or "time of week" in own.cycles))
+            self.conventions, exact=bool(own and (own.every or "time of week" in own.cycles))
         )
 
     def time_in(self, table: Table) -> str:
@@ -194,9 +196,9 @@ class Layout:
         known = np.array(self.positions)
         given = table.numbers(column)
         places = np.searchsorted((known[1:] + known[:-1]) / 2, given)
-        strange = ~(np.abs(known[places] - given) <= 0.01 * np.diff(known).min())
-        if strange.any():
-            row = int(np.argmax(strange))
+        anomalous = ~(np.abs(known[places] - given) <= 0.01 * np.diff(known).min())
+        if anomalous.any():
+            row = int(np.argmax(anomalous))
             raise InputError(
                 f"{table.place(row)}: position {given[row]:g} is not on the model's grid "
                 f"({listing(f'{value:g}' for value in known)}). Use the positions it was fitted on."

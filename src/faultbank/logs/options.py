@@ -34,7 +34,7 @@ class ReadOptions:
 
 
 @dataclass(frozen=True)
-class Habits:
+class Conventions:
     """How the healthy logs were written. It settles what a few later rows leave open."""
 
     time: tuple[str, ...] = ()  # the columns that make up a stamp
@@ -46,7 +46,7 @@ class Habits:
 
 
 @dataclass(frozen=True)
-class Needs:
+class LogSchema:
     """What the reader of a log is looking for."""
 
     time: str | None = None
@@ -54,6 +54,6 @@ class Needs:
     grid: bool = False
     complete: bool = False  # whether no other column than those will be watched
     # The rest comes from a model.
-    habits: Habits | None = None
+    conventions: Conventions | None = None
     optional: tuple[str, ...] = ()
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)  # of healthy readings

@@ -11,7 +11,7 @@ import numpy as np
 from faultbank.core.errors import InputError, collected_warnings
 from faultbank.logs.formats.detect import read_pieces, source_of
 from faultbank.logs.log import Layout
-from faultbank.logs.options import Needs, ReadOptions
+from faultbank.logs.options import LogSchema, ReadOptions
 from faultbank.logs.read import recordings_of
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
@@ -19,21 +19,21 @@ from faultbank.logs.tidy.shapes import tidy_pieces, times_alone
 
 
 def recordings_in_pieces(
-    paths: Sequence[str], options: ReadOptions, layout: Layout, needs: Needs
+    paths: Sequence[str], options: ReadOptions, layout: Layout, log_schema: LogSchema
 ) -> list[tuple[str, Iterator[Table]]]:
     """The source and the tidy pieces of each recording. A lone file is read as it is needed."""
     raw = [read_pieces(path, options) for path in paths]
     first = next(raw[0])
     raw[0] = itertools.chain([first], raw[0])
     if len(paths) > 1 or first.source != source_of(paths[0]):
-        tables = recordings_of(raw, paths, needs)
+        tables = recordings_of(raw, paths, log_schema)
         return [(table.source, _with_rows(iter([table]), table.source)) for table in tables]
     if not Path(paths[0]).is_file():
-        pieces = _in_time_order(tidy_pieces(raw[0], needs, None), layout, None)
+        pieces = _in_time_order(tidy_pieces(raw[0], log_schema, None), layout, None)
     else:
         again = partial(read_pieces, paths[0], options)
         pieces = _in_time_order(
-            tidy_pieces(raw[0], needs, again), layout, lambda: times_alone(again(), needs)
+            tidy_pieces(raw[0], log_schema, again), layout, lambda: times_alone(again(), log_schema)
         )
     return [(first.source, _with_rows(pieces, first.source))]
 
@@ -70,7 +70,7 @@ def _in_time_order(
 def _is_ordered(pieces: Iterator[Table], layout: Layout) -> bool:
     if layout.time is None:
         return not layout.positions
-    clock, latest = Clock.after(layout.habits), -np.inf
+    clock, latest = Clock.after(layout.conventions), -np.inf
     with collected_warnings():  # the real pass repeats them
         for piece in filter(len, pieces):
             seconds, _ = clock.read(piece, layout.time_in(piece))

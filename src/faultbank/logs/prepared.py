@@ -29,7 +29,7 @@ def prepared(tables: Sequence[Table], asked: Asked) -> pd.DataFrame:
             warn(f"{table.source}: what the first log lacks is left out: {listing(more, 100)}.")
     treatment = survey.treatment(signals, survey.counters(signals))
     names = treatment.signals_of(signals) if treatment else tuple(signals)
-    layout = Layout((), names, tables[0].time, habits=survey.habits, treatment=treatment)
+    layout = Layout((), names, tables[0].time, conventions=survey.conventions, treatment=treatment)
     parts = sorted((_rows(layout, table) for table in tables), key=lambda part: tuple(part[0][:1]))
     for (before, _), (after, _) in itertools.pairwise(parts):
         if len(before) and after[0] < before[-1]:

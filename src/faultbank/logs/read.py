@@ -11,7 +11,7 @@ import pandas as pd
 from faultbank.core.errors import InputError, listing
 from faultbank.core.numerics import prefetched
 from faultbank.logs.formats.detect import PathLike, pieces_of_bytes, read_pieces, source_of
-from faultbank.logs.options import NONE, Needs, ReadOptions
+from faultbank.logs.options import NONE, LogSchema, ReadOptions
 from faultbank.logs.table import UNITS, Table
 from faultbank.logs.tidy.joining import recordings
 from faultbank.logs.tidy.shapes import reshaped
@@ -33,20 +33,22 @@ def read_log(path: PathLike | Sequence[PathLike], **options: Any) -> pd.DataFram
             f"read_log has no option {listing(unknown)}. It takes {listing(known, 30)}."
         )
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
-    needs = Needs(options.pop("time", None))
-    table = only(read_logs(paths, ReadOptions(**options), needs))
+    log_schema = LogSchema(options.pop("time", None))
+    table = only(read_logs(paths, ReadOptions(**options), log_schema))
     frame = table.to_frame()
     kept = {key: getattr(table.options, key) for key in _STILL_HOLD}
     frame.attrs = {"faultbank": kept | {"tag_column": NONE, "quality": NONE}, UNITS: table.units}
     return frame
 
 
-def read_logs(paths: Sequence[PathLike], options: ReadOptions, needs: Needs) -> list[Table]:
+def read_logs(
+    paths: Sequence[PathLike], options: ReadOptions, log_schema: LogSchema
+) -> list[Table]:
     """A tidy table for each recording that the files make."""
     if not paths:
         return []
     ahead = reading_ahead(paths)
-    return recordings_of([ahead(read_pieces(path, options)) for path in paths], paths, needs)
+    return recordings_of([ahead(read_pieces(path, options)) for path in paths], paths, log_schema)
 
 
 def reading_ahead(paths: Sequence[PathLike]) -> Callable[[Iterable[Any]], Iterator[Any]]:
@@ -55,18 +57,24 @@ def reading_ahead(paths: Sequence[PathLike]) -> Callable[[Iterable[Any]], Iterat
 
 
 def recordings_of(
-    pieces: Sequence[Iterator[Table]], paths: Sequence[PathLike], needs: Needs
+    pieces: Sequence[Iterator[Table]], paths: Sequence[PathLike], log_schema: LogSchema
 ) -> list[Table]:
     """From the pieces of each path."""
     by_file = (itertools.groupby(own, lambda piece: piece.source) for own in pieces)
-    files = [reshaped(own, needs) for _, own in itertools.chain.from_iterable(by_file)]
+    files = [reshaped(own, log_schema) for _, own in itertools.chain.from_iterable(by_file)]
     packed = {table.source for table in files} != set(map(source_of, paths))
-    return [without_placeholders(table, needs) for table in recordings(files, needs, packed)]
+    return [
+        without_placeholders(table, log_schema) for table in recordings(files, log_schema, packed)
+    ]
 
 
-def read_bytes(content: bytes, source: str, options: ReadOptions, most: int, needs: Needs) -> Table:
+def read_bytes(
+    content: bytes, source: str, options: ReadOptions, most: int, log_schema: LogSchema
+) -> Table:
     """A file that is already in memory, and that may unpack to at most `most` bytes."""
-    return only(recordings_of([pieces_of_bytes(content, source, options, most)], [source], needs))
+    return only(
+        recordings_of([pieces_of_bytes(content, source, options, most)], [source], log_schema)
+    )
 
 
 def read_cells(path: PathLike, options: ReadOptions) -> Table:

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from faultbank.core.errors import InputError, listing, suggestion
 from faultbank.core.numerics import Array
-from faultbank.logs.options import Habits, ReadOptions
+from faultbank.logs.options import Conventions, ReadOptions
 from faultbank.logs.tidy.numbers import (
     Parsed,
     decimal_mark,
@@ -37,7 +37,7 @@ class Table:
     notes: dict[str, str] = field(default_factory=dict)  # how the file was understood
     units: dict[str, str] = field(default_factory=dict)  # by column, where its name does not say
     # Set once it is tidy: a row for each time, a column for each signal.
-    habits: Habits | None = None
+    conventions: Conventions | None = None
     time: str | None = None
     whole: bool = True  # False if more of the log may follow
 

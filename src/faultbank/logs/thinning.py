@@ -7,7 +7,7 @@ from pathlib import Path
 
 from faultbank.core.errors import warn
 from faultbank.logs.formats.detect import PathLike, read_pieces
-from faultbank.logs.options import Needs, ReadOptions
+from faultbank.logs.options import LogSchema, ReadOptions
 from faultbank.logs.read import read_logs
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.shapes import has_a_row_per_time, tidied
@@ -18,22 +18,24 @@ _BLOCK = 10_000  # rows in succession: twice the longest stretch
 _SMALL_FILES = 2 << 20  # bytes
 
 
-def read_thinned(paths: Sequence[PathLike], options: ReadOptions, needs: Needs) -> list[Table]:
+def read_thinned(
+    paths: Sequence[PathLike], options: ReadOptions, log_schema: LogSchema
+) -> list[Table]:
     """As `read_logs`. But of very long logs, blocks at even distances are the recordings."""
     files = [own for path in map(Path, paths) for own in sorted(path.glob("*")) or [path]]
     if options.join or not all(file.is_file() for file in files):
-        return read_logs(paths, options, needs)
+        return read_logs(paths, options, log_schema)
     if sum(file.stat().st_size for file in files) > _SMALL_FILES:
         pieces = (piece for path in paths for piece in read_pieces(path, options))
-        if (sample := thinned(pieces, needs)) is not None:
+        if (sample := thinned(pieces, log_schema)) is not None:
             return sample
-    return read_logs(paths, options, needs)
+    return read_logs(paths, options, log_schema)
 
 
-def thinned(pieces: Iterator[Table], needs: Needs) -> list[Table] | None:
+def thinned(pieces: Iterator[Table], log_schema: LogSchema) -> list[Table] | None:
     """None if all fit, or if they are not one table with a row for each time."""
     first = next(pieces)
-    if needs.grid or not has_a_row_per_time(first, needs):
+    if log_schema.grid or not has_a_row_per_time(first, log_schema):
         return None
     most = max(min(_MOST_ROWS, _MOST_VALUES // len(first.names)) // _BLOCK, 2)
     kept, stride, rows, count = list[Table](), 1, 0, 0
@@ -52,7 +54,7 @@ def thinned(pieces: Iterator[Table], needs: Needs) -> list[Table] | None:
         f"{first.source}: of {rows:,} rows, an even sample of {sum(map(len, kept)):,} is fitted "
         f"on, in {len(kept)} blocks. It may miss a rare operating point; `update` can add that."
     )
-    return [tidied(block, needs) for block in kept]
+    return [tidied(block, log_schema) for block in kept]
 
 
 def _blocks(pieces: Iterator[Table]) -> Iterator[Table]:

@@ -10,7 +10,7 @@ from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
 from faultbank.logs.log import Layout
 from faultbank.logs.names import unit_in, words
-from faultbank.logs.options import NONE, Habits
+from faultbank.logs.options import NONE, Conventions
 from faultbank.logs.sampling import Sampling
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.angles import Angle, is_angle
@@ -44,9 +44,9 @@ class Asked:
         return [f"--{key.replace('_', '-')}" for key in given]
 
 
-def seconds_per_unit(time: str | None, habits: Habits) -> float:
+def seconds_per_unit(time: str | None, conventions: Conventions) -> float:
     """Of a plain time column, where its name gives a unit."""
-    name = "" if habits.home else time or ""
+    name = "" if conventions.home else time or ""
     return seconds_in(unit_in(name) or (words(name) or ("",))[-1]) or 1.0
 
 
@@ -58,9 +58,9 @@ class Survey:
     asked: Asked
 
     @cached_property
-    def habits(self) -> Habits:
+    def conventions(self) -> Conventions:
         table, clock = self.tables[0], self._times[0][1]
-        own = table.habits or Habits()
+        own = table.conventions or Conventions()
         numbers, dates = clock.numbers or own.numbers, clock.order or own.dates
         return replace(own, numbers=numbers, dates=dates, home=clock.home, units=table.units)
 
@@ -134,7 +134,7 @@ class Survey:
 
     @property
     def _seconds_in_unit(self) -> float:
-        return seconds_per_unit(self.tables[0].time, self.habits)
+        return seconds_per_unit(self.tables[0].time, self.conventions)
 
     @cached_property
     def _times(self) -> list[tuple[Array, Clock]]:

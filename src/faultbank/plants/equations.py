@@ -67,8 +67,8 @@ class EquationPlant:
         for index, name in enumerate(formulas.signals):
             signals[:, index] = inputs[:, self.inputs.index(name)] if name in self.inputs else 0.0
         first = np.array([*formulas.states.values()], float)
-        unrest = by_name("process_noise", settings.process_noise, [*formulas.states], 0 * first)
-        pushes = unrest * rng.standard_normal((len(inputs), len(first)))
+        nis = by_name("process_noise", settings.process_noise, [*formulas.states], 0 * first)
+        pushes = nis * rng.standard_normal((len(inputs), len(first)))
         exact = np.zeros(len(self.outputs))
         made = self._equations.simulate(first, quantities, signals, self.step, pushes, exact)
         return np.hstack([inputs, made.outputs])[lead_in:]

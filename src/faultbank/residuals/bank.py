@@ -31,7 +31,7 @@ class BankState:
 
 
 def run_bank(bank: Bank, sampling: Sampling, log: Log, state: BankState | None = None) -> Array:
-    """(time, positions, channels + 1): the residuals, then the spread to expect of them."""
+    """(time, positions, channels + 1): the residuals, then the noise scale to expect of them."""
     return observe(bank, sampling, log, state or BankState.start(bank))[0]
 
 

@@ -14,11 +14,11 @@ from faultbank.identify.regressors import LAGS, Lifting, fresh_taps, tap
 from faultbank.residuals.bank_settings import BankSettings
 from faultbank.residuals.folds import Folds, training_sets, typical_length, usable_rows
 from faultbank.residuals.kalman import KalmanBank, ObserverBank
+from faultbank.residuals.noise_scale import NoiseScale
 from faultbank.residuals.observer import CANDIDATE_POLES, place_poles, pole_cost
-from faultbank.residuals.refine import residuals_of, with_ensembles, with_spread
+from faultbank.residuals.refine import residuals_of, with_ensembles, with_noise_scale
 from faultbank.residuals.scaling import Scaling
 from faultbank.residuals.signal_bank import OUTPUT_TIME_CONSTANTS, SignalBank
-from faultbank.residuals.spread import SpreadModel
 from faultbank.residuals.tracker import ParameterTracker
 from faultbank.systems.arx import Arx
 
@@ -56,7 +56,7 @@ def fit_signal_banks(
     best = min(tried, key=lambda fitted: _relative_error(fitted, folds)) if tried[1:] else tried[0]
     if best.unstable:
         warn(f"The model of {listing(best.unstable)} is unstable; its free run is stabilised.")
-    return replace(best, banks=with_spread(best.banks, folds))
+    return replace(best, banks=with_noise_scale(best.banks, folds))
 
 
 def _relative_error(fitted: SignalBanks, folds: Folds) -> float:
@@ -109,7 +109,7 @@ def _fit(
             time_constants,
             regression,
             tuple(kinds or ["free_run"]),
-            SpreadModel.untrained(np.zeros((1, LAGS, inputs))),
+            NoiseScale.untrained(np.zeros((1, LAGS, inputs))),
         )
         if "observer" in kinds:
             abnormal = [scaling(record) for record in faulty]

@@ -48,7 +48,7 @@ class IdentifiedGridBank:
         for index, kind in enumerate(self.model.kinds):
             residuals[blind[..., 0] | (blind[..., 1] & (kind != "free_run")), index] = np.nan
         residuals += 0 * standard[:, :, None, inputs:]  # NaN where the output itself is missing
-        return _with_unit_spread(residuals)
+        return _with_unit_noise_scale(residuals)
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class KalmanGridBank:
             _gaps(values, inputs), np.array([self.warm_up + 1, self.gap_memory]), REACH, state.wait
         )
         residuals[blind[..., 0]] = residuals[blind[..., 1], 0] = np.nan
-        return _with_unit_spread(residuals)
+        return _with_unit_noise_scale(residuals)
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,9 @@ class ObserverGridBank:
         )
         residuals = np.einsum("tpd,pcd->tpc", data, maps)
         residuals[np.einsum("tpd,pcd->tpc", absent, np.abs(maps) > 1e-12)] = np.nan
-        return _with_unit_spread(residuals / self.scaling.scale[[c.signal for c in self.channels]])
+        return _with_unit_noise_scale(
+            residuals / self.scaling.scale[[c.signal for c in self.channels]]
+        )
 
 
 def _gaps(values: Array, inputs: int) -> Array:
@@ -132,7 +134,7 @@ def _gaps(values: Array, inputs: int) -> Array:
     return np.dstack([absent[..., :inputs].any(axis=2), absent[..., inputs:].any(axis=2)])
 
 
-def _with_unit_spread(residuals: Array) -> Array:
+def _with_unit_noise_scale(residuals: Array) -> Array:
     grid = residuals.shape[:2]
     return np.dstack([residuals.reshape(*grid, -1), np.ones(grid)])
 

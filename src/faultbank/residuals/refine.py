@@ -1,4 +1,4 @@
-"""What a SignalBank learns from its own held-out errors: second opinions, and its spread."""
+"""What a SignalBank learns from its own held-out errors: second opinions, and its noise scale."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -8,8 +8,8 @@ import numpy as np
 from faultbank.core.numerics import Array
 from faultbank.identify.ensemble import Fold, filtered, fit_ensembles, fresh_filters
 from faultbank.residuals.folds import Folds, length_of, training_sets, typical_length, usable_rows
+from faultbank.residuals.noise_scale import NoiseScale, fit_noise_scale
 from faultbank.residuals.signal_bank import Prediction, SignalBank
-from faultbank.residuals.spread import SpreadModel, fit_spread
 
 _LASTING_ROWS = 8  # an error that outlasts this many rows is the model's, and not noise
 _WORTH_AN_ENSEMBLE = 0.05  # such an error, in the outputs' deviations
@@ -37,11 +37,11 @@ def with_ensembles(banks: list[SignalBank], folds: Folds) -> list[SignalBank]:
     return [replace(bank, ensemble=own) for bank, own in zip(banks, ensembles, strict=True)]
 
 
-def with_spread(banks: list[SignalBank], folds: Folds) -> list[SignalBank]:
+def with_noise_scale(banks: list[SignalBank], folds: Folds) -> list[SignalBank]:
     inputs, length = banks[0].inputs, typical_length(folds[:-1])
     held_out = [[*_predictions(b, fold, length)] for b, fold in zip(banks, folds, strict=False)]
     models = [
-        SpreadModel.untrained(
+        NoiseScale.untrained(
             np.vstack([said.taps[ok, :, :inputs] for k in seen for _, said, ok in held_out[k]])
         )
         for seen in training_sets(folds)
@@ -52,10 +52,10 @@ def with_spread(banks: list[SignalBank], folds: Folds) -> list[SignalBank]:
             taps = said.taps[:, :, :inputs]
             causes.append(model.causes(taps, said.disagreement, np.full(4, np.nan))[ok])
             errors.append((standard[:, inputs:] - said.expected)[ok])
-    models = fit_spread(models, np.vstack(causes), np.vstack(errors))
+    models = fit_noise_scale(models, np.vstack(causes), np.vstack(errors))
     ages, settling = _settling(banks, folds[:-1], length)
     return [
-        replace(bank, spread=replace(model, ages=ages, settling=settling))
+        replace(bank, noise_scale=replace(model, ages=ages, settling=settling))
         for bank, model in zip(banks, models, strict=True)
     ]
 

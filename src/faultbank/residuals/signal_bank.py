@@ -12,8 +12,8 @@ from faultbank.identify.ensemble import Ensemble, filtered, fresh_filters
 from faultbank.identify.regressors import LAGS, Lifting, fresh_taps, tap
 from faultbank.residuals.channels import BRIDGED_ROWS, Channel
 from faultbank.residuals.kalman import KalmanBank, KalmanState, ObserverBank
+from faultbank.residuals.noise_scale import NoiseScale
 from faultbank.residuals.scaling import Scaling
-from faultbank.residuals.spread import SpreadModel
 from faultbank.residuals.tracker import ParameterTracker, TrackerState
 from faultbank.residuals.whiteness import RunningTests, fresh_running_tests, running_tests
 
@@ -35,7 +35,7 @@ class SignalBankState:
     input_taps: Array
     output_taps: Array
     input_filters: Array
-    causes: Array  # of a wider spread, averaged so far
+    causes: Array  # of a wider noise scale, averaged so far
     last_error: Array  # (outputs,) the latest free-run error of each
     silent: Array  # (signals,) rows since each had a value
     age: Array  # rows for which the inputs have been known, and how many count as one
@@ -71,7 +71,7 @@ class SignalBank:
     time_constants: Array
     weights: Array  # (input taps + output taps + 1, free-run and cross residuals)
     kinds: tuple[str, ...]
-    spread: SpreadModel
+    noise_scale: NoiseScale
     ensemble: Ensemble | None = None
     observers: ObserverBank | None = None
     tracker: ParameterTracker | None = None
@@ -107,7 +107,7 @@ class SignalBank:
         )
 
     def advance(self, state: SignalBankState, values: Array) -> Array:
-        """(time, 1, signals) -> (time, 1, channels + 1), the last being their expected spread."""
+        """(time, 1, signals) -> (time, 1, channels + 1), the last being their noise scale."""
         return self.observe(state, values)[0]
 
     def observe(self, state: SignalBankState, values: Array) -> tuple[Array, Array]:
@@ -140,8 +140,10 @@ class SignalBank:
         unknown = np.where(said.age[:, None] > 0, 0 * y, np.nan)
         for index, kind in enumerate(self.kinds):
             residuals[:, index * y.shape[1] : (index + 1) * y.shape[1]] = found[kind] + unknown
-        causes = self.spread.causes(said.taps[:, :, : self.inputs], said.disagreement, state.causes)
-        residuals[:, -1] = self.spread(causes, said.age)
+        causes = self.noise_scale.causes(
+            said.taps[:, :, : self.inputs], said.disagreement, state.causes
+        )
+        residuals[:, -1] = self.noise_scale(causes, said.age)
         predicted = np.where(said.age[:, None] > 0, self.scaling.restored(predicted), np.nan)
         return residuals[:, None], predicted[:, None]
 

@@ -98,7 +98,7 @@ class Service:
             plain.diagnose(pd.DataFrame(rows), self._estimator)
 
     def _read(self, body: bytes, source: str, query: Query) -> Table:
-        table = read_bytes(body, source, query.reading, _LARGEST_UNPACKED, self._model.needs)
+        table = read_bytes(body, source, query.reading, _LARGEST_UNPACKED, self._model.log_schema)
         if not len(table):
             raise InputError(f"{source} has no rows of data.")
         return table

@@ -8,7 +8,7 @@ from pydantic import Field, PositiveFloat, model_validator
 
 from faultbank.core.settings import Settings
 from faultbank.estimators.mlp_settings import MlpSettings
-from faultbank.logs.options import Needs, ReadOptions
+from faultbank.logs.options import LogSchema, ReadOptions
 from faultbank.logs.treating import Asked
 from faultbank.plants.custom import CustomPlant
 from faultbank.plants.fmu import FmuSettings
@@ -43,9 +43,9 @@ class LogSettings(Settings):
     format: ReadOptions = ReadOptions()
 
     @property
-    def needs(self) -> Needs:
+    def log_schema(self) -> LogSchema:
         grid = bool(self.position or self.wide)
-        return Needs(self.time, (*self.inputs, *self.outputs), grid, bool(self.outputs))
+        return LogSchema(self.time, (*self.inputs, *self.outputs), grid, bool(self.outputs))
 
     @property
     def asked(self) -> Asked:

@@ -152,12 +152,12 @@ class Formulas:
 
     @cached_property
     def _term_order(self) -> list[str]:
-        needs = {
+        log_schema = {
             term: [name for name in self._expressions[f"terms.{term}"].names if name in self.terms]
             for term in self.terms
         }
         try:
-            return list(graphlib.TopologicalSorter(needs).static_order())
+            return list(graphlib.TopologicalSorter(log_schema).static_order())
         except graphlib.CycleError as error:
             raise InputError(
                 f"The terms are defined in a circle: {' -> '.join(error.args[1])}."

@@ -18,8 +18,8 @@ from faultbank.estimators.alarm import (
 )
 from faultbank.estimators.calibration import Estimator
 from faultbank.estimators.mlp import OutputSettings
-from faultbank.evidence.clues import LONG
 from faultbank.evidence.evidence import Evidence
+from faultbank.evidence.features import LONG
 from faultbank.studies.study import AlarmSettings
 from faultbank.training.fit_evidence import tolerances
 from faultbank.training.material import Material
@@ -46,8 +46,8 @@ class _Scorer:
         parts = [
             [
                 pooled_strength(
-                    estimator.judge(clues),
-                    clues,
+                    estimator.judge(features),
+                    features,
                     view.memories[LONG],
                     view.recorded,
                     delays,
@@ -55,7 +55,7 @@ class _Scorer:
                 )
                 for name, estimator in self.estimators.items()
             ]
-            for clues in evidence.run(log[lead_in:], residuals)
+            for features in evidence.run(log[lead_in:], residuals)
         ]
         return dict(zip(self.estimators, np.hstack(parts).astype(np.float32), strict=True))
 

@@ -1,4 +1,4 @@
-"""Fitting the evidence: signatures and covariances first, then the error model of their traces."""
+"""Fitting the evidence: signatures and covariances first, then the model of the healthy error."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
@@ -16,19 +16,19 @@ from faultbank.evidence.error_model import ErrorModel
 from faultbank.evidence.evidence import Evidence
 from faultbank.evidence.filter_bank import FilterBank
 from faultbank.evidence.moments import Moments
-from faultbank.evidence.probes import APART, PROBES, QUICK, Probes
+from faultbank.evidence.projections import APART, PROJECTIONS, QUICK, Projections
 from faultbank.evidence.signatures import SignatureSums, sensor_signatures, step_terms
 from faultbank.evidence.view import Series, View
 from faultbank.faults.inject import DRIFT_VARIANCE
 from faultbank.logs.log import Log
 from faultbank.residuals.signal_bank import SignalBank
-from faultbank.training.fit_departures import echoes_of_drift, with_departures
-from faultbank.training.fit_portraits import fit_portraits
+from faultbank.training.fit_class_gaussians import fit_class_gaussians
+from faultbank.training.fit_departures import smearing_of_drift, with_departures
 from faultbank.training.material import Material
 
 _LONGEST_WINDOW = 400  # rows
 _SHORT_MEMORY = 2.0  # rows
-_TRACE_VALUES = 5_000_000
+_DIRECTIONAL_VALUES = 5_000_000
 _SIMULATED_HORIZON = 4  # in runs; that of logs is their length
 _SLOWEST = 0.05  # of the horizon: a slower error could not be told from a constant
 _GROWTH_TIME = 0.4  # of a creeping fault, in geometric means of a run and the horizon
@@ -52,33 +52,37 @@ def fit_evidence(
     drift = drift_covariance(np.vstack([seen for _, seen in errors])) * (
         material.is_real and not material.dataset.subject.layout.inputs
     )
-    probes = [
-        sums.probes(view, material.is_real, drift, own)
+    projections = [
+        sums.projections(view, material.is_real, drift, own)
         for sums, own in zip(moments, signatures, strict=True)
     ]
     physics = material.dataset.subject.physics
     if physics is not None:
-        probes = with_departures(probes, material, view, executor)
-    _warn_of_lookalikes(view, probes[-1], physics.targets if physics else ())
-    traces = [probes[fold].traces(seen)[0].reshape(len(seen), -1) for fold, seen in errors]
-    lens = probes[-1].complete.probes
-    drifts = np.einsum("pis,pij,pjs->ps", lens, drift, lens, optimize=True).ravel()
+        projections = with_departures(projections, material, view, executor)
+    _warn_of_lookalikes(view, projections[-1], physics.targets if physics else ())
+    directional = [
+        projections[fold].directional(seen)[0].reshape(len(seen), -1) for fold, seen in errors
+    ]
+    projector = projections[-1].complete.projections
+    drifts = np.einsum("pis,pij,pjs->ps", projector, drift, projector, optimize=True).ravel()
     if physics is not None:
-        drifts += echoes_of_drift(tolerances(material.dataset.subject), view, probes[-1])
-    filters = _filters(material, view, traces, drifts, float(moments[-1].distinct_rows[0]))
-    portraits = fit_portraits(material, view) if view.recorded else [None] * len(probes)
+        drifts += smearing_of_drift(tolerances(material.dataset.subject), view, projections[-1])
+    filters = _filters(material, view, directional, drifts, float(moments[-1].distinct_rows[0]))
+    class_gaussians = (
+        fit_class_gaussians(material, view) if view.recorded else [None] * len(projections)
+    )
     return [
         Evidence(
             view,
             material.dataset.subject.sampling,
             own,
             filters,
-            *sums.spreads(view),
+            *sums.deviations(view),
             np.sqrt(np.diagonal(drift, axis1=1, axis2=2)[:, view.own]),
             sums.likelihoods() if view.spread_faults else None,
-            likeness,
+            by_class,
         )
-        for own, sums, likeness in zip(probes, moments, portraits, strict=True)
+        for own, sums, by_class in zip(projections, moments, class_gaussians, strict=True)
     ]
 
 
@@ -94,18 +98,18 @@ def _view(material: Material, longest_window: int | None) -> View:
     long = max((longest_window or min(subject.rows // 3, _LONGEST_WINDOW)) / 2, 2 * _SHORT_MEMORY)
     # In logarithms, what scales with a signal's level is constant.
     faults = tuple(
-        replace(f, carrier="constant")
-        if f.carrier == "level" and bank.scaling.floor[f.signal]
+        replace(f, regressor="constant")
+        if f.regressor == "level" and bank.scaling.floor[f.signal]
         else f
         for f in subject.faults
     )
-    by_carrier = {"level": np.hypot(subject.centre, subject.scale), "rate": subject.scale}
-    carrier_scale = [
-        by_carrier[f.carrier][f.signal] if f.carrier in by_carrier else 1.0 for f in faults
+    by_regressor = {"level": np.hypot(subject.centre, subject.scale), "rate": subject.scale}
+    regressor_scale = [
+        by_regressor[f.regressor][f.signal] if f.regressor in by_regressor else 1.0 for f in faults
     ]
     memories = _SHORT_MEMORY, float(np.sqrt(_SHORT_MEMORY * long)), long
     shape = subject.layout.width, len(bank.channels)
-    return View(faults, *shape, memories, subject.scale, np.array(carrier_scale))
+    return View(faults, *shape, memories, subject.scale, np.array(regressor_scale))
 
 
 def _in_closed_form(
@@ -115,7 +119,7 @@ def _in_closed_form(
     banks = cast(list[SignalBank], material.identified.banks)
     folds = [Moments.empty(view) for _ in range(FOLDS)]
     for fold, series in healthy:
-        folds[fold].add_health(view, series.seen, series.ripple)
+        folds[fold].add_health(view, series.seen, series.differences)
     drifts = _drift_responses(material, banks[-1])
     for own in folds:
         own.add_offsets(DRIFT_VARIANCE * drifts.T @ drifts)
@@ -186,43 +190,45 @@ def _without_each(folds: list[Sums]) -> list[Sums]:
 
 def _healthy_series(material: Material, view: View) -> Iterator[tuple[int, Series]]:
     """Each healthy reference's fold, and what its cells see."""
-    for fold, log, lead_in in material.references(_TRACE_VALUES // (PROBES * len(view.faults))):
+    for fold, log, lead_in in material.references(
+        _DIRECTIONAL_VALUES // (PROJECTIONS * len(view.faults))
+    ):
         series = view.advance(view.start(), log.values, material.residuals(fold, log))
         yield fold, Series(*(part[lead_in:] for part in series))
 
 
 def _filters(
-    material: Material, view: View, traces: list[Array], drifts: Array, rows: float
+    material: Material, view: View, directional: list[Array], drifts: Array, rows: float
 ) -> FilterBank:
     subject = material.dataset.subject
 
     def by_series(by_fault: Array) -> Array:
-        return np.tile(np.repeat(by_fault, PROBES), view.positions)
+        return np.tile(np.repeat(by_fault, PROJECTIONS), view.positions)
 
     horizon = rows if material.is_real else _SIMULATED_HORIZON * subject.rows
     low, high, typical = np.array([(f.low, f.high, f.typical) for f in view.faults]).T
     tolerated = (tolerances(subject) / typical) ** 2 / 3  # the variance of a uniform offset
     return FilterBank(
-        ErrorModel.fit(traces, _SLOWEST * horizon, drifts + by_series(tolerated)),
+        ErrorModel.fit(directional, _SLOWEST * horizon, drifts + by_series(tolerated)),
         by_series(((low + high) / 2 / typical) ** 2),
         float(horizon),
         float(_GROWTH_TIME * np.sqrt(subject.rows * horizon)),
         len(view.faults),
-        tuple(probe != APART for probe in range(PROBES)),
-        tuple(probe != QUICK for probe in range(PROBES)),
+        tuple(projection != APART for projection in range(PROJECTIONS)),
+        tuple(projection != QUICK for projection in range(PROJECTIONS)),
     )
 
 
-def _warn_of_lookalikes(view: View, probes: Probes, known: Collection[str]) -> None:
+def _warn_of_lookalikes(view: View, projections: Projections, known: Collection[str]) -> None:
     """Of the `known` faults the equations say more."""
-    overlap = np.abs(probes.complete.overlaps.mean(axis=0)).min(axis=0)
+    overlap = np.abs(projections.complete.overlaps.mean(axis=0)).min(axis=0)
     for i, j in zip(*np.nonzero(np.tril(overlap, -1) > _ALIKE), strict=True):
         first, second = view.faults[i], view.faults[j]
-        same_carrier = (first.carrier == "rate") == (second.carrier == "rate")
+        same_regressor = (first.regressor == "rate") == (second.regressor == "rate")
         if (
             first.is_additive
             and second.is_additive
-            and same_carrier
+            and same_regressor
             and not {first.name, second.name} & set(known)
         ):
             warn(

@@ -14,25 +14,33 @@ from faultbank.datasets.executors import Executor
 from faultbank.datasets.run import CALIBRATION, TEST, TRAIN, Run, Subject, random_stream
 from faultbank.estimators.opinion import Sample
 from faultbank.estimators.verdicts import NO_FAULT
-from faultbank.evidence.clues import BESIDE, LEFT, LIKELIHOOD, LIKELIHOOD_LEAD, LONG, MATCH, Clues
+from faultbank.evidence.class_gaussians import STANDING
 from faultbank.evidence.evidence import Evidence
+from faultbank.evidence.features import (
+    BESIDE,
+    LEFT,
+    LIKELIHOOD,
+    LIKELIHOOD_LEAD,
+    LONG,
+    MATCH,
+    Features,
+)
 from faultbank.evidence.filters import DEVIATION, SIZE
-from faultbank.evidence.portraits import STANDING
-from faultbank.evidence.probes import APART
+from faultbank.evidence.projections import APART
+from faultbank.training.augmentation import AugmentedRun, Augmenter
 from faultbank.training.fit_evidence import tolerances
-from faultbank.training.lessons import Lesson, Teacher
 from faultbank.training.material import Material
-from faultbank.training.recorded_lessons import RecordedTeacher
+from faultbank.training.recorded_augmentation import RecordedAugmenter
 from faultbank.training.stretches import read_stretches
 
 _SAMPLED_PAIRS = 480_000  # of cell and fault
 _SAMPLED_CELLS = 120_000
 _SAMPLED_RUNS = 4000
-_LAID_LESSONS, _CELLS_PER_LAID_LESSON = 600, 50
+_SUPERPOSED_RUNS, _CELLS_PER_SUPERPOSED_RUN = 600, 50
 _CALIBRATION_PAIRS, _CALIBRATION_RUNS = 150_000, (12, 40)  # filtered; the fewest and most runs
 _CALIBRATION_CELLS = 6000  # of healthy runs, and again of faulty ones
 _SHORTLIST, _AT_RANDOM = 8, 2  # faults kept for each cell, and how many of them by chance
-_STRANGER_WEIGHT = 0.4  # in cells, against a run of the dataset
+_ANOMALY_WEIGHT = 0.4  # in cells, against a run of the dataset
 _FITS = 2.0  # what a fault that fits leaves unexplained, in its own deviations
 _WAKE_WEIGHT = 3.0  # added to that of a cell in which a fault has just cleared
 
@@ -44,16 +52,18 @@ def draw_samples(
     manifest = material.dataset.manifest
     cells = min(_SAMPLED_CELLS, _SAMPLED_PAIRS // min(len(evidences[0].view.faults), _SHORTLIST))
     runs = min(manifest["runs"], manifest["logged_runs"] + _SAMPLED_RUNS)
-    laid = _LAID_LESSONS * bool(evidences[0].view.recorded)
-    cells = min(cells, _CELLS_PER_LAID_LESSON * (runs + laid)) if laid else cells
-    sampler = _Sampler(Teacher.of(material, evidences), seed, cells / (runs + laid))
+    superposed = _SUPERPOSED_RUNS * bool(evidences[0].view.recorded)
+    cells = min(cells, _CELLS_PER_SUPERPOSED_RUN * (runs + superposed)) if superposed else cells
+    sampler = _Sampler(Augmenter.of(material, evidences), seed, cells / (runs + superposed))
     drawn: dict[str, list[Sample]] = {TRAIN: [], CALIBRATION: []}
     shards = material.leading_shards(_SAMPLED_RUNS)
     found = [*executor.map("Gathering evidence", _Sampler.sample, sampler, shards)]
-    if laid:
+    if superposed:
         stretches = [stretch for stretch in read_stretches(material) if stretch.split != TEST]
-        job = sampler, RecordedTeacher(stretches, evidences[-1])
-        found += executor.map("Laying recorded faults", _sample_laid, job, range(laid))
+        job = sampler, RecordedAugmenter(stretches, evidences[-1])
+        found += executor.map(
+            "Superposing recorded faults", _sample_superposed, job, range(superposed)
+        )
     for split, part in itertools.chain(*found):
         drawn[split].append(part)
     sample, boundary = Sample.joined(drawn[TRAIN] + drawn[CALIBRATION]), sum(map(len, drawn[TRAIN]))
@@ -63,7 +73,7 @@ def draw_samples(
 
 def draw_calibration(material: Material, evidences: list[Evidence], seed: int) -> Sample:
     """Where nothing is trained, a few runs will do: as logged, with drift, and with a fault."""
-    dataset, teacher = material.dataset, Teacher.of(material, evidences)
+    dataset, augmenter = material.dataset, Augmenter.of(material, evidences)
     subject, logged = dataset.subject, dataset.manifest["logged_runs"]
     affordable = _CALIBRATION_PAIRS // (subject.rows * len(subject.faults))
     count, parts = int(np.clip(affordable, *_CALIBRATION_RUNS)), []
@@ -80,11 +90,11 @@ def draw_calibration(material: Material, evidences: list[Evidence], seed: int) -
     ):
         rng = random_stream(seed, 3, run.number)
         if run.is_healthy:
-            lesson = Lesson(run.log, material.residuals_of(run), run.labels, True)
+            augmented = AugmentedRun(run.log, material.residuals_of(run), run.labels, True)
         else:  # without drift, which would count as an error of the size
-            lesson = teacher.roughened(run, material.residuals(run.fold, run.log), rng)
+            augmented = augmenter.roughened(run, material.residuals(run.fold, run.log), rng)
         parts.append(
-            sample_of(lesson, evidences[run.fold], subject, _CALIBRATION_CELLS / count, rng)
+            sample_of(augmented, evidences[run.fold], subject, _CALIBRATION_CELLS / count, rng)
         )
     _check_has_fault(sample := Sample.joined(parts))
     return sample
@@ -100,36 +110,47 @@ def _check_has_fault(sample: Sample) -> None:
 
 @dataclass(frozen=True)
 class _Sampler:
-    teacher: Teacher
+    augmenter: Augmenter
     seed: int
-    quota: float  # cells from each lesson
+    quota: float  # cells from each augmented run
 
     def sample(self, shard: int) -> list[tuple[str, Sample]]:
         parts = []
-        for run, residuals in self.teacher.material.runs(shard):
+        for run, residuals in self.augmenter.material.runs(shard):
             rng, evidence = (
                 random_stream(self.seed, 3, run.number),
-                self.teacher.evidences[run.fold],
+                self.augmenter.evidences[run.fold],
             )
-            for lesson in self.teacher.lessons(run, residuals, rng):
-                parts.append((run.split, self.cells(lesson, evidence, rng)))
+            for augmented in self.augmenter.augmented_runs(run, residuals, rng):
+                parts.append((run.split, self.cells(augmented, evidence, rng)))
         return parts
 
-    def cells(self, lesson: Lesson, evidence: Evidence, rng: np.random.Generator) -> Sample:
-        return sample_of(lesson, evidence, self.teacher.material.dataset.subject, self.quota, rng)
+    def cells(
+        self, augmented: AugmentedRun, evidence: Evidence, rng: np.random.Generator
+    ) -> Sample:
+        return sample_of(
+            augmented, evidence, self.augmenter.material.dataset.subject, self.quota, rng
+        )
 
 
 def sample_of(
-    lesson: Lesson, evidence: Evidence, subject: Subject, quota: float, rng: np.random.Generator
+    augmented: AugmentedRun,
+    evidence: Evidence,
+    subject: Subject,
+    quota: float,
+    rng: np.random.Generator,
 ) -> Sample:
     """A fault within the tolerated drift counts as health, and up to twice that as either."""
-    labels, wanted = lesson.labels, 1 + int(quota * (_STRANGER_WEIGHT if lesson.is_strange else 1))
+    labels, wanted = (
+        augmented.labels,
+        1 + int(quota * (_ANOMALY_WEIGHT if augmented.is_anomalous else 1)),
+    )
     cells = _choose_cells(labels.fault[:, :, 0] != NO_FAULT, wanted, rng)
-    if lesson.hidden is not None:
-        evidence = evidence.hiding(lesson.hidden)
-    pieces = evidence.run(lesson.log, lesson.residuals, cells)
-    clues = Clues.joined(
-        [piece.narrowed(_shortlist(piece, lesson.hidden, rng)) for piece in pieces]
+    if augmented.hidden is not None:
+        evidence = evidence.hiding(augmented.hidden)
+    pieces = evidence.run(augmented.log, augmented.residuals, cells)
+    features = Features.joined(
+        [piece.narrowed(_shortlist(piece, augmented.hidden, rng)) for piece in pieces]
     )
     fault, size, slope = (a.reshape(-1, a.shape[2])[cells] for a in vars(labels).values())
     # Two more entries, for UNKNOWN_FAULT and NO_FAULT.
@@ -139,56 +160,59 @@ def sample_of(
     tolerated = np.r_[tolerances(subject), 0, 0][fault]
     fault = np.where((np.abs(size) < tolerated) & (fault[:, 1:] < 0), NO_FAULT, fault)
     faint = ((np.abs(size) < 2 * tolerated) & (fault >= 0)).any(axis=1)
-    if lesson.is_strange and subject.physics is not None:
-        faint |= (fault[:, 0] != NO_FAULT) & _is_explained(clues, subject)
+    if augmented.is_anomalous and subject.physics is not None:
+        faint |= (fault[:, 0] != NO_FAULT) & _is_explained(features, subject)
     effect = 1 / (1 + bend[fault] * size)
     return Sample(
-        clues,
+        features,
         fault,
         size * effect / typical[fault],
         slope * effect**2 / typical[fault] * subject.sampling.step,
-        labels.untouched[cells // subject.layout.width] & lesson.genuine,
-        faint | (clues.blind & (fault[:, 0] != NO_FAULT)),
+        labels.untouched[cells // subject.layout.width] & augmented.genuine,
+        faint | (features.blind & (fault[:, 0] != NO_FAULT)),
     )
 
 
-def _is_explained(clues: Clues, subject: Subject) -> Array:
-    """Where a parameter fault fits best, and well. A stranger there could as well be that fault."""
-    own = np.array([fault.kind == "plant" for fault in subject.faults])[clues.candidates]
-    means = clues.means[:, :, LONG]
+def _is_explained(features: Features, subject: Subject) -> Array:
+    """Where a parameter fault fits best, and well. An anomaly there could as well be that fault."""
+    own = np.array([fault.kind == "plant" for fault in subject.faults])[features.candidates]
+    means = features.means[:, :, LONG]
     fits = (means[:, :, LIKELIHOOD_LEAD] > 0) & (means[:, :, LEFT] < _FITS)
     return np.asarray((own & fits).any(axis=1))
 
 
-def _sample_laid(job: tuple[_Sampler, RecordedTeacher], turn: int) -> list[tuple[str, Sample]]:
-    sampler, teacher = job
+def _sample_superposed(
+    job: tuple[_Sampler, RecordedAugmenter], turn: int
+) -> list[tuple[str, Sample]]:
+    sampler, augmenter = job
     rng = random_stream(sampler.seed, 6, turn)
-    stretch, lesson = teacher.lesson(turn, rng)
-    evidence = sampler.teacher.evidences[stretch.fold]
-    return [(stretch.split, sampler.cells(lesson, evidence, rng))]
+    stretch, augmented = augmenter.augmented(turn, rng)
+    evidence = sampler.augmenter.evidences[stretch.fold]
+    return [(stretch.split, sampler.cells(augmented, evidence, rng))]
 
 
-def _shortlist(clues: Clues, hidden: int | None, rng: np.random.Generator) -> Array:
-    """Where faults are many, those that some clue ranks high, and a few others.
+def _shortlist(features: Features, hidden: int | None, rng: np.random.Generator) -> Array:
+    """Where faults are many, those that some feature ranks high, and a few others.
 
-    A hidden fault is never among them, as its blank clues would give it away.
+    A hidden fault is never among them, as its blank features would give it away.
     """
-    faults = clues.candidates.shape[1]
+    faults = features.candidates.shape[1]
     if faults <= _SHORTLIST:
         return np.where(
-            clues.candidates == hidden, (clues.candidates + 1) % faults, clues.candidates
+            features.candidates == hidden, (features.candidates + 1) % faults, features.candidates
         )
-    apart = clues.readings[:, :, APART]
+    apart = features.readings[:, :, APART]
     merits = [
-        np.abs(clues.means[..., MATCH]).max(axis=2),
-        np.abs(clues.means[..., BESIDE]).max(axis=2),
+        np.abs(features.means[..., MATCH]).max(axis=2),
+        np.abs(features.means[..., BESIDE]).max(axis=2),
         np.abs(apart[..., SIZE]) / apart[..., DEVIATION],
-        *[clues.means[..., LIKELIHOOD].sum(axis=2)] * bool(clues.means[..., LIKELIHOOD].any()),
-        *np.moveaxis(clues.likenesses[..., STANDING], 2, 0),
+        *[features.means[..., LIKELIHOOD].sum(axis=2)]
+        * bool(features.means[..., LIKELIHOOD].any()),
+        *np.moveaxis(features.class_fits[..., STANDING], 2, 0),
     ]
     rank = np.min([(-merit).argsort(axis=1).argsort(axis=1) for merit in merits], axis=0)
     ranked = rank.argsort(axis=1, kind="stable")
-    ranked = ranked[ranked != hidden].reshape(len(clues), faults - (hidden is not None))
+    ranked = ranked[ranked != hidden].reshape(len(features), faults - (hidden is not None))
     rest = rng.permuted(ranked[:, _SHORTLIST - _AT_RANDOM :], axis=1)[:, :_AT_RANDOM]
     return np.hstack([ranked[:, : _SHORTLIST - _AT_RANDOM], rest])
 

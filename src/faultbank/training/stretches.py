@@ -21,7 +21,7 @@ class Stretch(NamedTuple):
     split: str
     fold: int
     labels: Labels
-    series: Array  # (lead-in + time, positions, inputs + channels + 1), the spread last
+    series: Array  # (lead-in + time, positions, inputs + channels + 1), the noise scale last
 
     @property
     def own(self) -> slice:

@@ -13,6 +13,7 @@ from faultbank.datasets.generate import UnwrittenDataset
 from faultbank.datasets.log_source import LogSource
 from faultbank.datasets.run import TEST, Run, Subject, random_stream
 from faultbank.estimators.opinion import Sample
+from faultbank.estimators.verdicts import UNKNOWN_FAULT
 from faultbank.evidence.evidence import Evidence
 from faultbank.faults.catalogue import Episode, Labels, draw_episode
 from faultbank.faults.inject import drifted
@@ -21,15 +22,15 @@ from faultbank.logs.table import Table
 from faultbank.plants.random_plant import RandomPlant
 from faultbank.plants.random_signals import log_uniform
 from faultbank.studies.study_file import build_study
+from faultbank.training.augmentation import AugmentedRun, Augmenter
 from faultbank.training.fit_evidence import fit_evidence
-from faultbank.training.lessons import Lesson, Teacher
 from faultbank.training.material import Material
 from faultbank.training.sampling import sample_of
 
 _RUNS, _CELLS = 30, 40  # for each plant, and for each run
 _LENGTH = 0.2, 1.0  # of a run, over that of today
 _MOST_PAIRS = 60_000  # of row and fault in a run
-_SHARES = {"healthy": 0.22, "faulty": 0.46, "strange": 0.32}  # of the runs
+_SHARES = {"healthy": 0.26, "sensor fault": 0.52, "process fault": 0.13, "anomaly": 0.09}  # of runs
 _STANDING = 0.2  # the share of faults that are there from a log's first row
 _GROSS, _GROSSEST = 0.15, 30.0  # the share of biases beyond the taught sizes, and by how much
 _DRIFTED = 0.5  # the share of runs in which all sensors are off, within what is tolerated
@@ -58,9 +59,12 @@ def tomorrow_of(seed: int, number: int) -> Tomorrow | None:
         evidences = fit_evidence(material, None, Executor())
     if source.subject.layout.signals != tuple(today):
         return None
-    teacher, subject = Teacher.of(material, evidences), source.subject
-    lessons = (_lesson(plant, teacher, rng) for _ in range(_RUNS))
-    parts = [sample_of(lesson, evidences[_FOR_USE], subject, _CELLS, rng) for lesson in lessons]
+    augmenter, subject = Augmenter.of(material, evidences), source.subject
+    augmented_runs = (_augmented(plant, augmenter, rng) for _ in range(_RUNS))
+    parts = [
+        sample_of(augmented, evidences[_FOR_USE], subject, _CELLS, rng)
+        for augmented in augmented_runs
+    ]
     return Tomorrow(Sample.joined(parts), evidences[_FOR_USE])
 
 
@@ -71,21 +75,28 @@ def _fault(rng: np.random.Generator) -> dict[str, object]:
     return {"size": (low, low * log_uniform(2, 10, rng))} if rng.random() < _OTHER_SIZES else {}
 
 
-def _lesson(plant: RandomPlant, teacher: Teacher, rng: np.random.Generator) -> Lesson:
-    subject, kind = teacher.material.dataset.subject, rng.choice([*_SHARES], p=[*_SHARES.values()])
+def _augmented(plant: RandomPlant, augmenter: Augmenter, rng: np.random.Generator) -> AugmentedRun:
+    subject = augmenter.material.dataset.subject
+    kind = rng.choice([*_SHARES], p=[*_SHARES.values()])
     count = min(int(plant.today * log_uniform(*_LENGTH, rng)), _MOST_PAIRS // len(subject.faults))
     first = int(rng.integers(plant.today, len(plant.load) - count))
-    episodes = [_episode(subject, count, rng)] if kind == "faulty" else []
+    episodes = [_episode(subject, count, rng)] if kind == "sensor fault" else []
     values = _readings(plant, subject, slice(first, first + count), episodes)[:, None]
     if rng.random() < _DRIFTED:
         sound = np.ones(values.shape[2])
         sound[[subject.faults[own.fault].signal or 0 for own in episodes]] = 0
         values = drifted(values, sound * subject.drift_offset, sound * subject.drift_gain, rng)
     labels = Labels.of(episodes, count, 1, 1.0)
+    if kind == "process fault" and len(subject.faults) > 1:
+        rows = slice(
+            max(int(count * rng.uniform(-0.15, 0.5)), 0), int(count * rng.uniform(0.6, 1.4))
+        )
+        values[rows, 0] += _process_effect(subject, values[rows, 0], rng)
+        labels.fault[rows, 0, 0] = UNKNOWN_FAULT
     log = Log(np.arange(float(count)), values)
-    if kind == "strange":
-        return teacher.strange(Run(0, TEST, _FOR_USE, "simulated", -1, log, labels), rng)
-    return Lesson(log, teacher.material.residuals(_FOR_USE, log), labels, True)
+    if kind == "anomaly":
+        return augmenter.anomalous(Run(0, TEST, _FOR_USE, "simulated", -1, log, labels), rng)
+    return AugmentedRun(log, augmenter.material.residuals(_FOR_USE, log), labels, True)
 
 
 def _episode(subject: Subject, rows: int, rng: np.random.Generator) -> Episode:
@@ -93,6 +104,19 @@ def _episode(subject: Subject, rows: int, rng: np.random.Generator) -> Episode:
     if subject.faults[episode.fault].kind == "bias" and rng.random() < _GROSS:
         episode = replace(episode, size=episode.size * log_uniform(1, _GROSSEST, rng))
     return Episode(episode.fault, episode.size, 0, rows) if rng.random() < _STANDING else episode
+
+
+def _process_effect(subject: Subject, values: Array, rng: np.random.Generator) -> Array:
+    """As of a leak: several sensors move by a fault's size, the more at some operating points."""
+    effect, count = np.zeros(values.shape), min(1 + rng.geometric(0.5), len(subject.faults))
+    level, severity = np.nan_to_num((values - subject.centre) / subject.scale), rng.random()
+    for index in rng.choice(len(subject.faults), count, replace=False):
+        fault = subject.faults[index]
+        size = fault.low * (fault.high / fault.low) ** severity * rng.uniform(1, 2)
+        size *= subject.centre[fault.signal] if fault.kind == "gain" else 1
+        course = 1 + rng.uniform(-0.3, 0.3) * level[:, fault.signal]
+        effect[:, fault.signal] = rng.choice([-1, 1]) * size * course
+    return effect
 
 
 def _readings(plant: RandomPlant, subject: Subject, rows: slice, episodes: list[Episode]) -> Array:

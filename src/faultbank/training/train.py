@@ -59,7 +59,7 @@ def train(study: Study, dataset: Dataset, executor: Executor) -> Training:
         *survey(dataset),
         {**calibrated, **window_detectors(material, evidence, study.alarms)},
         tested_bank if material.is_real else None,
-        tested_evidence.portraits,
+        tested_evidence.class_gaussians,
     )
     model = Model(
         study.name,

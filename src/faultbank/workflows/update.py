@@ -64,7 +64,7 @@ class Update:
             )
         since = -np.inf if forget_before is None else _seconds(forget_before, old.layout)
 
-        tables = [tidied(table, old.needs) for table in (*healthy, *labelled, *logs)]
+        tables = [tidied(table, old.log_schema) for table in (*healthy, *labelled, *logs)]
         given = len(healthy) + len(labelled)
         check_healthy(tables[: len(healthy)], tables[len(healthy) :])
         pieces = [old.stream().take(table) for table in tables]
@@ -171,7 +171,7 @@ def _seconds(time: Any, layout: Layout) -> float:
     """A date without a zone is on the plant's own clocks."""
     if layout.time is None:
         raise InputError("--forget-before needs logs with a time column. Pass --forget-all.")
-    home, clock = layout.habits.home, Clock.after(layout.habits, exact=True)
+    home, clock = layout.conventions.home, Clock.after(layout.conventions, exact=True)
     options = ReadOptions(timezone=None if home in ("", LOCAL) else home)
     table = Table(pd.DataFrame({"time": [time]}), "--forget-before", options=options)
     seconds = clock.read(table, "time")[0]

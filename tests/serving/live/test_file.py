@@ -21,7 +21,7 @@ def append(path, text):
 
 def follower(model, path):
     """A function that gives the verdicts so far, once the file has no more to deliver."""
-    source = GrowingFile(path, ReadOptions(), model.layout, model.needs)
+    source = GrowingFile(path, ReadOptions(), model.layout, model.log_schema)
     source.open({})
     judge, found = Judge(model, source, Pace.of(model, None), ReadOptions()), []
 

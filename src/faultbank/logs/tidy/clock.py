@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
-from faultbank.logs.options import Habits
+from faultbank.logs.options import Conventions
 from faultbank.logs.table import Table
 from faultbank.logs.tidy import counted_time, zones
 from faultbank.logs.tidy.counted_time import EPOCHS, EXCEL, NUMBER
@@ -45,13 +45,15 @@ class Clock:
     usual_order: str = ""
 
     @classmethod
-    def after(cls, habits: Habits | None, exact: bool = False) -> "Clock":
-        """For a log of the plant whose healthy logs had these habits."""
-        if habits is None:
+    def after(cls, conventions: Conventions | None, exact: bool = False) -> "Clock":
+        """For a log of the plant whose healthy logs had these conventions."""
+        if conventions is None:
             return cls(exact=exact)
-        unmistakable = habits.numbers not in (NUMBER, EXCEL)
+        unmistakable = conventions.numbers not in (NUMBER, EXCEL)
         return cls(
-            numbers="" if unmistakable else habits.numbers, exact=exact, usual_order=habits.dates
+            numbers="" if unmistakable else conventions.numbers,
+            exact=exact,
+            usual_order=conventions.dates,
         )
 
     def read(self, table: Table, name: str, series: Array | None = None) -> tuple[Array, pd.Series]:

@@ -12,7 +12,7 @@ import numpy as np
 from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
 from faultbank.logs.names import VALUE, is_only, unit_in
-from faultbank.logs.options import Habits, Needs
+from faultbank.logs.options import Conventions, LogSchema
 from faultbank.logs.table import Table, key_of, mixed_units
 from faultbank.logs.tidy.clock import LOCAL, Clock
 from faultbank.logs.tidy.readings import Readings
@@ -33,8 +33,8 @@ class Source:
     clock: Clock
 
     @classmethod
-    def of(cls, table: Table, needs: Needs, exact: bool = True) -> "Source":
-        clock = Clock.after(needs.habits, exact)
+    def of(cls, table: Table, log_schema: LogSchema, exact: bool = True) -> "Source":
+        clock = Clock.after(log_schema.conventions, exact)
         seconds = clock.read(table, table.time)[0] if table.time else np.zeros(0)
         return cls(table, {name: name for name in signal_columns(table)[0]}, seconds, clock)
 
@@ -57,7 +57,7 @@ class Source:
         return bool(shared >= 0 and 2 * shared >= min(high - low for low, high in ends))
 
 
-def recordings(tables: Sequence[Table], needs: Needs, packed: bool) -> list[Table]:
+def recordings(tables: Sequence[Table], log_schema: LogSchema, packed: bool) -> list[Table]:
     """Files with the same signals stay apart, and those with different ones become one table.
 
     Files that are `packed` came in a folder or a zip.
@@ -66,9 +66,13 @@ def recordings(tables: Sequence[Table], needs: Needs, packed: bool) -> list[Tabl
     if join is False or (len(tables) == 1 and not join):
         return list(tables)
     # Where each file has all that is asked for, the others add nothing. Inputs alone are not all.
-    if not join and needs.complete and all(all(map(t.find, needs.columns)) for t in tables):
+    if (
+        not join
+        and log_schema.complete
+        and all(all(map(t.find, log_schema.columns)) for t in tables)
+    ):
         return list(tables)
-    sources = [Source.of(table, needs, exact=False) for table in tables]
+    sources = [Source.of(table, log_schema, exact=False) for table in tables]
     dated = all(source.clock.home for source in sources)
     together = [(a, b) for a, b in itertools.combinations(sources[:200], 2) if a.overlaps(b)]
     if join or ((dated or packed) and any(a.label != b.label for a, b in together)):
@@ -79,7 +83,7 @@ def recordings(tables: Sequence[Table], needs: Needs, packed: bool) -> list[Tabl
     disjoint = len(sets) > 1 and sum(map(len, sets)) == len(frozenset().union(*sets))
     if not (join or disjoint or any(apart) or (dated and any(differ))):
         return list(tables)
-    exact = [replace(Source.of(own.table, needs), names=own.names) for own in sources]
+    exact = [replace(Source.of(own.table, log_schema), names=own.names) for own in sources]
     return [joined(_without_clashes(exact), listing((table.source for table in tables), 3))]
 
 
@@ -105,8 +109,10 @@ def joined(sources: Sequence[Source], name: str) -> Table:
         )
     first = sources[0].table
     notes = first.notes | {"shape": f"{len(sources)} tables, joined on time"}
-    habits = Habits(opc=any(own.table.habits and own.table.habits.opc for own in sources))
-    like = replace(first, source=name, notes=notes, units=units, habits=habits)
+    conventions = Conventions(
+        opc=any(own.table.conventions and own.table.conventions.opc for own in sources)
+    )
+    like = replace(first, source=name, notes=notes, units=units, conventions=conventions)
     return Readings.joined(parts).table(list(numbers), sources[0].clock, like)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
 from faultbank.logs.names import VALUE, is_only
-from faultbank.logs.options import MOST_COLUMNS, Habits, Needs
+from faultbank.logs.options import MOST_COLUMNS, Conventions, LogSchema
 from faultbank.logs.table import Table, mixed_units
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.numbers import Parsed, was_read
@@ -38,7 +38,7 @@ class Long:
 
     time: tuple[str, ...]
     tags: Tags
-    needs: Needs
+    log_schema: LogSchema
     ratings: Ratings
     clock: Clock
     series: dict[tuple[str, ...], _Series] = field(default_factory=dict)
@@ -72,24 +72,24 @@ class Long:
 
     def table(self, readings: Readings, like: Table) -> Table:
         """Unless it is the whole log, a model's signals are there even if they have no row."""
-        needs, whole = self.needs, like.whole
-        wanted = (*needs.columns, *needs.optional) if needs.habits else ()
+        log_schema, whole = self.log_schema, like.whole
+        wanted = (*log_schema.columns, *log_schema.optional) if log_schema.conventions else ()
         names = series_names(list(self.series), wanted, like.source)
         kept = dict(zip(names, self.series.values(), strict=True))
-        if needs.habits is None:
+        if log_schema.conventions is None:
             kept = _with_numbers(kept, like.source)
-        elif all(name in kept for name in needs.columns) or not whole:
+        elif all(name in kept for name in log_schema.columns) or not whole:
             kept = {name: series for name, series in kept.items() if name in wanted}
         for name, series in kept.items():
-            if series.trouble and (needs.habits is None or name in wanted):
+            if series.trouble and (log_schema.conventions is None or name in wanted):
                 raise series.trouble
         places = np.full(len(names), -1, dtype=np.int32)
         places[[series.number for series in kept.values()]] = np.arange(len(kept))
         readings = replace(readings, signal=places[readings.signal])
-        columns = [*kept, *(name for name in needs.columns if name not in kept and not whole)]
+        columns = [*kept, *(name for name in log_schema.columns if name not in kept and not whole)]
         units = {name: series.unit for name, series in kept.items() if series.unit}
-        habits = Habits(self.time, opc=self.ratings.opc)
-        like = replace(like, notes=like.notes | self._notes, units=units, habits=habits)
+        conventions = Conventions(self.time, opc=self.ratings.opc)
+        like = replace(like, notes=like.notes | self._notes, units=units, conventions=conventions)
         if len(kept) < len(names):
             readings = readings[readings.signal >= 0]
         return self._labelled(readings.table(columns, self.clock, like))

@@ -16,7 +16,7 @@ from faultbank.logs.names import (
     without_ending,
     words,
 )
-from faultbank.logs.options import Needs
+from faultbank.logs.options import LogSchema
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.joining import Source, joined
 from faultbank.logs.tidy.quality import Ratings
@@ -24,12 +24,14 @@ from faultbank.logs.tidy.time_columns import Kind, kind_of
 from faultbank.logs.tidy.wide import Wide
 
 
-def own_times(table: Table, needs: Needs) -> list[int]:
+def own_times(table: Table, log_schema: LogSchema) -> list[int]:
     """Where each group of a time and its values begins, if the table is made of several such."""
     names, options = table.names, table.options
-    if needs.grid or options.tag_column or options.join is False or len(names) < 4:
+    if log_schema.grid or options.tag_column or options.join is False or len(names) < 4:
         return []
-    if (needs.time and not needs.habits) or (needs.habits and _has_all(table, needs)):
+    if (log_schema.time and not log_schema.conventions) or (
+        log_schema.conventions and _has_all(table, log_schema)
+    ):
         return []
     starts = [at for at in range(len(names)) if _is_own_time(table, at)]
     sizes = set(np.diff([*starts, len(names)]))
@@ -46,9 +48,9 @@ def _belong_together(time: str, value: str) -> bool:
     return bool(shared) or is_only(value, VALUE) or time.isdigit() or value.isdigit()
 
 
-def _has_all(table: Table, needs: Needs) -> bool:
+def _has_all(table: Table, log_schema: LogSchema) -> bool:
     timely = sum(mentions(name, TIME) for name in table.names)
-    return timely < 2 and all(table.names.count(name) == 1 for name in needs.columns)
+    return timely < 2 and all(table.names.count(name) == 1 for name in log_schema.columns)
 
 
 def _is_own_time(table: Table, at: int) -> bool:
@@ -59,8 +61,8 @@ def _is_own_time(table: Table, at: int) -> bool:
     return kind in (Kind.STAMP, Kind.TIME_OF_DAY, Kind.DAY)
 
 
-def of_own_times(table: Table, needs: Needs, ratings: Ratings) -> Table:
-    starts, sources = own_times(table, needs), []
+def of_own_times(table: Table, log_schema: LogSchema, ratings: Ratings) -> Table:
+    starts, sources = own_times(table, log_schema), []
     for start, stop in itertools.pairwise([*starts, len(table.names)]):
         group = replace(table, frame=table.frame.iloc[:, start:stop])
         filled = group.frame.astype("string").fillna("").ne("").any(axis=1).to_numpy()
@@ -73,7 +75,7 @@ def of_own_times(table: Table, needs: Needs, ratings: Ratings) -> Table:
         }
         apart = time + " "  # its signal may have taken the same name, but none ends in a space
         group = replace(group.rows(np.flatnonzero(filled)), units=units).renamed([apart, *names])
-        sources.append(Source.of(Wide((apart,), needs, ratings).tidy(group), needs))
+        sources.append(Source.of(Wide((apart,), log_schema, ratings).tidy(group), log_schema))
     whole = joined(sources, table.source)
     return replace(whole, notes=whole.notes | {"shape": "a time column for each signal"})
 

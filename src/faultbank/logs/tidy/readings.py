@@ -8,7 +8,7 @@ import pandas as pd
 
 from faultbank.core.errors import InputError, warn
 from faultbank.core.numerics import Array
-from faultbank.logs.options import Habits
+from faultbank.logs.options import Conventions
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.numbers import was_read
@@ -65,10 +65,14 @@ class Readings:
             )
         frame = pd.DataFrame(grid.T, columns=pd.Index(names), copy=False)
         frame.insert(0, "time", stamps, allow_duplicates=True)
-        habits = replace(like.habits or Habits(), numbers=clock.numbers, dates=clock.order)
+        conventions = replace(
+            like.conventions or Conventions(), numbers=clock.numbers, dates=clock.order
+        )
         # Its cells are numbers and dates by now, so the flags that spoke of text are spent.
         options = replace(like.options, time_format=None if clock.home else "number")
-        return replace(like, frame=frame, lines=None, options=options, habits=habits, time="time")
+        return replace(
+            like, frame=frame, lines=None, options=options, conventions=conventions, time="time"
+        )
 
 
 def _distinct(seconds: Array) -> tuple[Array, Array]:

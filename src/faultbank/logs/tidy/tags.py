@@ -10,7 +10,7 @@ import pandas as pd
 
 from faultbank.core.errors import InputError, collected_warnings, listing
 from faultbank.logs.names import VALUE, is_only, mentions, vocabulary, words
-from faultbank.logs.options import NONE, Needs
+from faultbank.logs.options import NONE, LogSchema
 from faultbank.logs.table import Table, key_of
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.quality import RATINGS
@@ -54,10 +54,10 @@ class _Columns(NamedTuple):
     unit: str | None
 
 
-def find_tags(table: Table, time: str | None, needs: Needs) -> Tags | None:
+def find_tags(table: Table, time: str | None, log_schema: LogSchema) -> Tags | None:
     """None for a table that has a row for each time."""
     tag = table.options.tag_column
-    is_wide = needs.grid or (needs.columns and all(map(table.find, needs.columns)))
+    is_wide = log_schema.grid or (log_schema.columns and all(map(table.find, log_schema.columns)))
     if (tag == NONE and not table.find(NONE)) or (is_wide and not tag) or not len(table):
         return None
     if time is None:
@@ -76,7 +76,9 @@ def find_tags(table: Table, time: str | None, needs: Needs) -> Tags | None:
     rivals.sort(key=lambda name: (_rank(name) == len(_TAGS), name in found.ids, _rank(name)))
     keys = _keys_among(table, time, [*rivals, *filter(None, [found.unit])])
     tags = Tags(keys, tuple(values), None if found.unit in keys else found.unit)
-    is_expected = needs.habits and found.texts and any(" " in name for name in needs.columns)
+    is_expected = (
+        log_schema.conventions and found.texts and any(" " in name for name in log_schema.columns)
+    )
     plain = is_expected or _is_named_so(table, time, tags, found)
     return (
         tags

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from faultbank.logs.names import TIME, is_called_time, is_only, mentions, vocabulary, words
-from faultbank.logs.options import NONE, Needs
+from faultbank.logs.options import NONE, LogSchema
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.counted_time import NUMBER, likeliest_form
 from faultbank.logs.tidy.numbers import looks_numeric
@@ -73,21 +73,25 @@ def is_time(table: Table, name: str) -> bool:
     return bool(rising and not mentions(name, _DURATIONS) and (values[0] != values[-1]))
 
 
-def time_columns(table: Table, needs: Needs) -> tuple[str, ...]:
+def time_columns(table: Table, log_schema: LogSchema) -> tuple[str, ...]:
     """Those that make up a row's time, from the coarsest; none if rows are to be counted."""
-    if needs.habits is None and needs.time is not None:
-        if table.find(needs.time) is None and needs.time == NONE:
+    if log_schema.conventions is None and log_schema.time is not None:
+        if table.find(log_schema.time) is None and log_schema.time == NONE:
             return ()
-        names = [needs.time] if table.find(needs.time) else needs.time.split(",")
+        names = [log_schema.time] if table.find(log_schema.time) else log_schema.time.split(",")
         return tuple(table.require(name.strip()) for name in names)
-    if needs.habits is not None:
-        if needs.time is None and all(map(table.find, needs.columns)):
+    if log_schema.conventions is not None:
+        if log_schema.time is None and all(map(table.find, log_schema.columns)):
             return ()
-        for names in (list(needs.habits.time), [needs.time or ""]):
+        for names in (list(log_schema.conventions.time), [log_schema.time or ""]):
             if names and all(map(table.find, names)):
                 found = tuple(map(table.require, names))
-                return _completed(table, found[0]) if needs.habits.home and not found[1:] else found
-    signals = set(map(table.find, needs.columns))
+                return (
+                    _completed(table, found[0])
+                    if log_schema.conventions.home and not found[1:]
+                    else found
+                )
+    signals = set(map(table.find, log_schema.columns))
     names = [name for name in table.single_names if name not in signals]
     if times := [name for name in names if is_time(table, name)]:
         return _completed(table, max(times, key=lambda name: _merit(table, name)))

@@ -8,7 +8,7 @@ import pandas as pd
 from faultbank.core.errors import listing, warn
 from faultbank.core.numerics import Array
 from faultbank.logs.names import mentions
-from faultbank.logs.options import Habits, Needs
+from faultbank.logs.options import Conventions, LogSchema
 from faultbank.logs.table import Table, mixed_units
 from faultbank.logs.tidy.numbers import BAD, Parsed, was_read
 from faultbank.logs.tidy.placeholders import placeholders
@@ -24,32 +24,34 @@ class Wide:
     """Takes a file a piece at a time. For a model, only the columns that it needs are read."""
 
     time: tuple[str, ...]
-    needs: Needs
+    log_schema: LogSchema
     ratings: Ratings
     units: dict[str, str] = field(default_factory=dict)
 
     def tidy(self, piece: Table) -> Table:
         table, time = with_one_time(with_named_ratings(piece), self.time)
         parsed = {name: table.parse(name) for name in self._columns(table, time)}
-        needed, rated = set(map(table.find, self.needs.columns)), self._rated(table, time)
+        needed, rated = set(map(table.find, self.log_schema.columns)), self._rated(table, time)
         changed = {}
         for name, own in parsed.items():
             raters = [rater for rater, owners in rated.items() if name in owners]
             cells = without_bad(own, self.ratings.bad(table, raters)) if raters else own
-            if self.needs.habits and name in needed:
+            if self.log_schema.conventions and name in needed:
                 table.checked(name, cells)
             if name not in rated and not cells.unreadable.any():
                 self._note_unit(table, name, cells.units)
                 if raters or table.frame[name].dtype != float or table.options.missing:
                     changed[name] = cells.values
         notes = table.notes | ({"quality": listing(rated)} if rated else {})
-        if rated and not self.needs.habits:
+        if rated and not self.log_schema.conventions:
             warn(f"{table.source}: {listing(rated)} gives the quality of values. See --quality.")
         coded = [name for name in rated if table.is_numeric(name)]
         frame = _with_columns(table.frame, changed, coded)
-        habits = Habits(self.time, "", opc=self.ratings.opc)
+        conventions = Conventions(self.time, "", opc=self.ratings.opc)
         units = table.units | self.units
-        return replace(table, frame=frame, notes=notes, units=units, habits=habits, time=time)
+        return replace(
+            table, frame=frame, notes=notes, units=units, conventions=conventions, time=time
+        )
 
     def _rated(self, table: Table, time: str | None) -> dict[str, list[str]]:
         if table.options.quality is None and not any(mentions(n, RATINGS) for n in table.names):
@@ -58,10 +60,12 @@ class Wide:
         signals = [name for name in others if _is_signal(table.rows(slice(_SAMPLE)).parse(name))]
         rated = self.ratings.columns(
             table,
-            list(dict.fromkeys([*signals, *filter(None, map(table.find, self.needs.columns))])),
+            list(
+                dict.fromkeys([*signals, *filter(None, map(table.find, self.log_schema.columns))])
+            ),
         )
         # What a user or a model asks for is a signal, whatever it is called.
-        asked = () if table.options.quality else set(map(table.find, self.needs.columns))
+        asked = () if table.options.quality else set(map(table.find, self.log_schema.columns))
         return {name: owners for name, owners in rated.items() if name not in asked}
 
     def _note_unit(self, table: Table, name: str, units: tuple[str, ...]) -> None:
@@ -70,8 +74,10 @@ class Wide:
 
     def _columns(self, table: Table, time: str | None) -> list[str]:
         # Where some are lacking, this may be one of several files, whose columns get other names.
-        if self.needs.habits is not None and all(map(table.find, self.needs.columns)):
-            return _wanted(table, self.needs)
+        if self.log_schema.conventions is not None and all(
+            map(table.find, self.log_schema.columns)
+        ):
+            return _wanted(table, self.log_schema)
         return [name for name in table.single_names if name not in (time, table.find("fault"))]
 
 
@@ -80,12 +86,14 @@ def without_bad(cells: Parsed, bad: Array) -> Parsed:
     return Parsed(np.where(bad, BAD, cells.values), cells.unreadable & ~bad, cells.units)
 
 
-def without_placeholders(table: Table, needs: Needs) -> Table:
+def without_placeholders(table: Table, log_schema: LogSchema) -> Table:
     """A model knows each signal's range, so its verdicts do not depend on how a log is cut."""
     changed, codes = {}, set()
-    ranges = {table.find(name): own for name, own in needs.ranges.items()}
-    unknown = None if needs.habits is None else (np.nan, np.nan)
-    for name in table.single_names if needs.habits is None else _wanted(table, needs):
+    ranges = {table.find(name): own for name, own in log_schema.ranges.items()}
+    unknown = None if log_schema.conventions is None else (np.nan, np.nan)
+    for name in (
+        table.single_names if log_schema.conventions is None else _wanted(table, log_schema)
+    ):
         if name != table.time and (column := table.frame[name]).dtype == float:
             values = column.to_numpy()
             rows = placeholders(values, ranges.get(name, unknown), table.options.not_missing)
@@ -115,8 +123,10 @@ def _is_signal(cells: Parsed) -> bool:
     return cells.is_numeric or bool(not cells.unreadable.any() and was_read(cells.values).any())
 
 
-def _wanted(table: Table, needs: Needs) -> list[str]:
-    return list(dict.fromkeys(filter(None, map(table.find, (*needs.columns, *needs.optional)))))
+def _wanted(table: Table, log_schema: LogSchema) -> list[str]:
+    return list(
+        dict.fromkeys(filter(None, map(table.find, (*log_schema.columns, *log_schema.optional))))
+    )
 
 
 def _with_columns(

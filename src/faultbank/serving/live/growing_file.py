@@ -16,7 +16,7 @@ import numpy as np
 from faultbank.core.errors import InputError, collected_warnings, warn
 from faultbank.logs.formats.text import read_text
 from faultbank.logs.log import Layout
-from faultbank.logs.options import LONGEST_LINE, Needs, ReadOptions
+from faultbank.logs.options import LONGEST_LINE, LogSchema, ReadOptions
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.shapes import tidied
 from faultbank.serving.live.source import LATENESS, Delivery
@@ -43,11 +43,18 @@ class GrowingFile:
 
     vouches, connected = False, True
 
-    def __init__(self, path: Path, options: ReadOptions, layout: Layout, needs: Needs) -> None:
+    def __init__(
+        self, path: Path, options: ReadOptions, layout: Layout, log_schema: LogSchema
+    ) -> None:
         if not path.is_file() and (path.exists() or not path.absolute().parent.is_dir()):
             raise InputError(f"{path} is no file, and none can appear there. Check the path.")
         self.name = str(path.absolute())
-        self._path, self._options, self._layout, self._needs = path, options, layout, needs
+        self._path, self._options, self._layout, self._log_schema = (
+            path,
+            options,
+            layout,
+            log_schema,
+        )
         self._place, self._file = _Place(), path
         self._held: IO[bytes] | None = None
         self._grown = 0, time.monotonic()  # the file's size, and since when
@@ -198,7 +205,7 @@ class GrowingFile:
         return replace(table, lines=table.lines + shift, whole=False).rows(table.lines > len(head))
 
     def _is_log(self, table: Table) -> bool:
-        return len(table) > _TITLE_LINES or all(map(table.find, self._needs.columns))
+        return len(table) > _TITLE_LINES or all(map(table.find, self._log_schema.columns))
 
     def _whole_times(self, table: Table, complete: bool) -> tuple[Table, int]:
         """Where a time has several lines, the last time waits. Also the first line that does."""
@@ -206,10 +213,16 @@ class GrowingFile:
         count = len(table)
         if count and self._layout.positions and not self._layout.is_wide(table):
             count -= count % self._layout.width
-        elif count and not complete and not all(map(table.find, self._needs.columns)):
+        elif count and not complete and not all(map(table.find, self._log_schema.columns)):
             with collected_warnings(), contextlib.suppress(InputError):  # the real pass says them
-                habits = tidied(table.rows(slice(-_SAMPLE, None)), self._needs).habits
-                stamps = table.frame[[*habits.time]].to_numpy() if habits else table.lines[:, None]
+                conventions = tidied(
+                    table.rows(slice(-_SAMPLE, None)), self._log_schema
+                ).conventions
+                stamps = (
+                    table.frame[[*conventions.time]].to_numpy()
+                    if conventions
+                    else table.lines[:, None]
+                )
                 count -= int(np.argmin(np.r_[(stamps == stamps[-1]).all(axis=1)[::-1], False]))
         return table.rows(slice(count)), int(table.lines[count]) if count < len(table) else 0
 

@@ -142,12 +142,12 @@ class Judge:
         """For rows whose times are our own, in seconds since 1970. Verdicts say them as dates."""
         layout, unit, clock = self._model.layout, self._pace.unit, Clock(home="UTC")
         by_the_day = layout.treatment is not None and layout.treatment.cycles
-        if by_the_day and layout.habits.home == LOCAL and not self._options.timezone:
+        if by_the_day and layout.conventions.home == LOCAL and not self._options.timezone:
             raise InputError("The model goes by the time of day. Pass the plant's --timezone.")
-        stamps = clock.column(times) if layout.habits.home else times / unit
+        stamps = clock.column(times) if layout.conventions.home else times / unit
         frame = table.frame.assign(**{layout.time or "time": stamps})
         options = ReadOptions(timezone=self._options.timezone, missing=self._options.missing)
-        options = replace(options, time_format=None if layout.habits.home else "number")
+        options = replace(options, time_format=None if layout.conventions.home else "number")
         table = Table(frame, self._source.name, options=options, whole=False)
         for verdicts, seconds, _ in self._taken(table):
             onset = verdicts["onset"]

@@ -28,11 +28,13 @@ class Pace(NamedTuple):
         layout, sampling = model.layout, model.monitor.sampling
         step = (layout.treatment and layout.treatment.every) or sampling.step
         unit = (
-            seconds_per_unit(layout.time, layout.habits) if every is None else step_of(every) / step
+            seconds_per_unit(layout.time, layout.conventions)
+            if every is None
+            else step_of(every) / step
         )
-        if layout.habits.home and not 0.8 < unit < 1.25:
+        if layout.conventions.home and not 0.8 < unit < 1.25:
             raise InputError(f"The model has a row every {step:g} s. Leave --every out.")
-        unit = 1.0 if layout.habits.home else unit
+        unit = 1.0 if layout.conventions.home else unit
         return cls(step, unit, sampling.gap * unit, bool(layout.time or every))
 
     @property
@@ -57,9 +59,12 @@ def on_a_grid(model: Model, pace: Pace, vouched: bool) -> Model:
 
 
 def gatherer_for(model: Model, pace: Pace, vouched: bool) -> Gatherer:
-    layout, tags = model.layout, list(dict.fromkeys([*model.needs.columns, *model.needs.optional]))
+    layout, tags = (
+        model.layout,
+        list(dict.fromkeys([*model.log_schema.columns, *model.log_schema.optional])),
+    )
     stale = layout.treatment.stale_after.values() if layout.treatment else ()
     patience = _VOUCHED_STEPS * pace.step if vouched else max(stale, default=0)
     lasting = [name for name in tags if vouched or name not in layout.outputs]
     silence = max(pace.silence, patience * pace.unit)
-    return Gatherer(tags, model.needs.columns, lasting, pace.gap, silence)
+    return Gatherer(tags, model.log_schema.columns, lasting, pace.gap, silence)

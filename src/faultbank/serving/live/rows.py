@@ -13,8 +13,10 @@ from faultbank.serving.live.source import Row
 
 class RowShaper:
     def __init__(self, model: Model, source: str) -> None:
-        self._layout, self._needs, self._source = model.layout, model.needs, source
-        self._names = {key_of(name): name for name in (*model.needs.columns, *model.needs.optional)}
+        self._layout, self._log_schema, self._source = model.layout, model.log_schema, source
+        self._names = {
+            key_of(name): name for name in (*model.log_schema.columns, *model.log_schema.optional)
+        }
         self._time = key_of(model.layout.time or "time")
         self.partial: list[Row] = []  # of a grid's latest time
 
@@ -23,9 +25,9 @@ class RowShaper:
         for cells, arrival in self._whole_times(rows):
             if self._names.keys() & map(key_of, cells):
                 spelt = {self._names.get(key_of(name), name): cell for name, cell in cells.items()}
-                yield Row(dict.fromkeys(self._needs.columns) | spelt, arrival)
+                yield Row(dict.fromkeys(self._log_schema.columns) | spelt, arrival)
             else:
-                wanted = listing(self._needs.columns)
+                wanted = listing(self._log_schema.columns)
                 warn(f"{self._source}: a row that has none of {wanted} is left out.")
 
     def has_time(self, cells: dict[str, Any]) -> bool:

@@ -20,14 +20,14 @@ class Behaviour(NamedTuple):
 
 
 @dataclass
-class TraitState:
+class SummariserState:
     last: Array  # (positions, series)
     levels: Array  # (memories, positions, series)
     powers: Array  # (memories, positions, series + signals), less their healthy 1
 
 
 @dataclass(frozen=True)
-class Traits:
+class Summariser:
     """The series are the inputs, then the residuals."""
 
     signals: Array  # for each signal, the series that tells how far it is from health
@@ -38,15 +38,15 @@ class Traits:
     linear_levels: float = 4.0  # healthy deviations; beyond them a level counts by its logarithm
     quietest: float = 0.05  # of a healthy variance, added before the logarithm
 
-    def start(self) -> TraitState:
+    def start(self) -> SummariserState:
         memories = len(self.memories)
-        return TraitState(
+        return SummariserState(
             np.full(self.centre.shape, np.nan),
             np.zeros((memories, *self.centre.shape)),
             np.zeros((memories, *self.power.shape)),
         )
 
-    def advance(self, state: TraitState, series: Array) -> Behaviour:
+    def advance(self, state: SummariserState, series: Array) -> Behaviour:
         """A missing value leaves the means as they were, and stands in a row as its mean."""
         series = (series - self.centre) / self.scale
         change = np.diff(series, axis=0, prepend=state.last[None])

@@ -1,4 +1,4 @@
-"""Lessons from recorded faults: each one's effect, scaled and laid on other healthy stretches.
+"""Augmented runs from recorded faults: each effect, scaled and superposed on healthy stretches.
 
 The effect is what differs from health at the same inputs, which is what the residuals hold, along
 with how far the inputs themselves are from their healthy mean.
@@ -12,16 +12,16 @@ import numpy as np
 from faultbank.core.numerics import Array
 from faultbank.core.smoothing import fading_mean
 from faultbank.estimators.verdicts import NO_FAULT, UNKNOWN_FAULT
-from faultbank.evidence.clues import LONG
 from faultbank.evidence.evidence import Evidence
-from faultbank.evidence.traits import Traits
+from faultbank.evidence.features import LONG
+from faultbank.evidence.summaries import Summariser
 from faultbank.faults.catalogue import Labels
 from faultbank.logs.log import Log
-from faultbank.training.lessons import Lesson, back_and_forth
+from faultbank.training.augmentation import AugmentedRun, back_and_forth
 from faultbank.training.stretches import Stretch
 
-_MEMORIES = 5  # the length of a lesson, in long memories
-_HEALTHY = 0.35  # the share of lessons without a fault
+_MEMORIES = 5  # the length of an augmented run, in long memories
+_HEALTHY = 0.35  # the share of augmented runs without a fault
 _FOREIGN = 0.12  # the share of the others that get a shift like no fault's, and
 _HIDDEN = 0.25  # of the rest, those whose fault is hidden. Both are `unknown`.
 _LEAST_FOREIGN, _FOREIGN_SPAN = 8.0, 8.0  # in healthy deviations; and the largest over the least
@@ -33,12 +33,12 @@ _RESTLESSNESS = 0.2  # another day's noise differs by up to this share
 
 
 @dataclass(frozen=True)
-class RecordedTeacher:
+class RecordedAugmenter:
     stretches: list[Stretch]
     evidence: Evidence
 
-    def lesson(self, turn: int, rng: np.random.Generator) -> tuple[Stretch, Lesson]:
-        """The faults take turns. The stretch gives the lesson its split and its fold."""
+    def augmented(self, turn: int, rng: np.random.Generator) -> tuple[Stretch, AugmentedRun]:
+        """The faults take turns. The stretch gives the augmented run its split and its fold."""
         view = self.evidence.view
         fault = NO_FAULT if rng.random() < _HEALTHY else turn % view.recorded
         stretch = self._draw([s for s in self.stretches if s.fault == fault], rng)
@@ -54,7 +54,7 @@ class RecordedTeacher:
             series[onset:, :, :-1] += self._foreign_shift(stretch, rng)
             labels.fault[onset:, :, 0] = UNKNOWN_FAULT
         elif fault != NO_FAULT:
-            self._lay(stretch, series, labels, rng)
+            self._superpose(stretch, series, labels, rng)
             if len(view.faults) > 1 and rng.random() < _HIDDEN:
                 hidden = fault
                 labels.fault[labels.fault == fault] = UNKNOWN_FAULT
@@ -62,9 +62,9 @@ class RecordedTeacher:
         inputs = series.shape[2] - view.channels - 1
         values = np.pad(series[:, :, :inputs], ((0, 0), (0, 0), (0, len(view.scale) - inputs)))
         log = Log(np.arange(rows) * self.evidence.sampling.step, values)
-        return stretch, Lesson(log, series[:, :, inputs:], labels, False, hidden)
+        return stretch, AugmentedRun(log, series[:, :, inputs:], labels, False, hidden)
 
-    def _lay(
+    def _superpose(
         self, stretch: Stretch, series: Array, labels: Labels, rng: np.random.Generator
     ) -> None:
         """A recording brings its own noise, so the host adds only what scaling takes from it."""
@@ -73,18 +73,18 @@ class RecordedTeacher:
         end = int(rng.uniform(0.5, 0.8) * rows) if rng.random() < _CLEARING else rows
         taken = back_and_forth(length, end - onset, rng)
         factor = _SMALLEST * (_LARGEST / _SMALLEST) ** rng.random() if rng.random() < 0.5 else 1.0
-        recorded, laid = stretch.series[stretch.own][taken], series[onset:end]
-        laid[:, :, :-1] *= np.sqrt(max(1 - factor**2, 0))
-        laid[:, :, :-1] += factor * (recorded[:, :, :-1] - self._centre)
-        laid[:, :, -1] = recorded[:, :, -1]
+        recorded, superposed = stretch.series[stretch.own][taken], series[onset:end]
+        superposed[:, :, :-1] *= np.sqrt(max(1 - factor**2, 0))
+        superposed[:, :, :-1] += factor * (recorded[:, :, :-1] - self._centre)
+        superposed[:, :, -1] = recorded[:, :, -1]
         sized = self.evidence.view.faults[stretch.fault].sized
         labels.fault[onset:end] = stretch.labels.fault[taken]
         labels.size[onset:end] = stretch.labels.size[taken] * (factor if sized else 1.0)
 
     def _foreign_shift(self, stretch: Stretch, rng: np.random.Generator) -> Array:
-        """The mean effect turned round, or with signs at random: as large, and no portrait's."""
+        """The mean effect turned round, or with signs at random: as large, and of no class."""
         effect = np.nan_to_num(np.nanmean(stretch.series[stretch.own, :, :-1] - self._centre, 0))
-        heights = np.abs(effect / self._traits.scale)
+        heights = np.abs(effect / self._summariser.scale)
         signs = np.where(rng.random(effect.shape) < rng.choice([0.0, 0.5]), 1, -1)
         signs.flat[heights.argmax()] = -1
         least = max(_LEAST_FOREIGN / (heights.max() + 1e-9), _SMALLEST)
@@ -107,13 +107,13 @@ class RecordedTeacher:
         return [stretch for stretch in self.stretches if stretch.fault == NO_FAULT]
 
     @property
-    def _traits(self) -> Traits:
-        assert self.evidence.portraits is not None
-        return self.evidence.portraits.traits
+    def _summariser(self) -> Summariser:
+        assert self.evidence.class_gaussians is not None
+        return self.evidence.class_gaussians.summariser
 
     @property
     def _centre(self) -> Array:
-        return self._traits.centre
+        return self._summariser.centre
 
     @cached_property
     def _wandering(self) -> Array:

@@ -1,12 +1,12 @@
-"""The effect of a parameter fault by a study's equations, laid on a healthy log."""
+"""The effect of a parameter fault by a study's equations, superposed on a healthy log."""
 
 import numpy as np
 
 from faultbank.core.errors import InputError, listing
 from faultbank.core.numerics import Array
 from faultbank.datasets.physics import Physics, gapless
+from faultbank.faults.anomalies import wandering
 from faultbank.faults.catalogue import changed
-from faultbank.faults.strangers import wandering
 from faultbank.logs.log import Log
 
 _SIDE_EFFECT = 0.7  # on an output that the equations leave out, relative to that on their own

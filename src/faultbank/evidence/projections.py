@@ -1,8 +1,8 @@
 """Reading each fault's size off the residuals, whichever of them are missing.
 
-A fault of size f adds d f to the residuals r. A probe p has pᵀd = 1, so its trace pᵀr is f plus
-an error, and p ∝ Σ⁻¹d makes that error least where r has the covariance Σ. The healthy Σ depends
-on the time scale, so each fault has three probes.
+A fault of size f adds d f to the residuals r. A projection p has pᵀd = 1, so the directional
+residual pᵀr is f plus an error. Generalised least squares, p ∝ Σ⁻¹d, makes that error least where
+r has the covariance Σ. The healthy Σ depends on the time scale, so each fault has three.
 """
 
 from collections.abc import Iterator
@@ -18,23 +18,23 @@ from faultbank.evidence.whitening import by_position, floored, whitener
 SLOW = 0  # for a fault that lasts: Σ is that of the longest means
 QUICK = 1  # for one that jumps: Σ is that of the changes from row to row
 APART = 2  # as SLOW, but nearly blind to all other faults and, on a grid, to those next door
-PROBES = 3
+PROJECTIONS = 3
 
 _REMEMBERED_PATTERNS = 64  # of missing channels, so that memory stays bounded
 
 
-class Lens(NamedTuple):
+class Projector(NamedTuple):
     """The matrices for one position, or with a first axis for each."""
 
-    probes: Array  # (width, faults x PROBES)
-    noise: Array  # (faults x PROBES,) the healthy deviation of each trace, on its own time scale
+    projections: Array  # (width, faults x PROJECTIONS)
+    noise: Array  # (faults x PROJECTIONS,) the healthy deviation of each, on its own time scale
     whiteners: Array  # (memories + 1, width, width)
     directions: Array  # (memories, width, faults) unit vectors among the white means
     overlaps: Array  # (memories, faults, faults) their cosines
 
 
 @dataclass(frozen=True)
-class Probes:
+class Projections:
     covariances: Array  # (positions, memories + 1, width, width): of each mean, then the changes
     signatures: Array  # (positions, offsets, faults, width): d for a typical fault at each offset
     transients: Array  # (positions, faults, ·, width) what it adds while its size changes
@@ -42,23 +42,29 @@ class Probes:
     # Only where there are equations:
     departures: Array | None = None  # (faults, memories + 1, width, width) from the signatures
     direct: Array | None = None  # (faults, width) reads a fault off its own filter's estimate, or 0
-    overshoot_cost: float = 4.0  # of a transient as large as the step, in the best trace's variance
-    jolt_cost: float = 16.0  # the same for the jolt that any fault's onset gives a SLOW trace
-    faintest: float = 0.01  # of a fault; a trace that holds less of it is missing
+    overshoot_cost: float = (
+        4.0  # of a transient as large as the step, in the best directional residual's variance
+    )
+    jolt_cost: float = (
+        16.0  # the same for the jolt that any fault's onset gives a SLOW directional residual
+    )
+    faintest: float = 0.01  # of a fault; a directional residual that holds less of it is missing
 
     @cached_property
-    def complete(self) -> Lens:
+    def complete(self) -> Projector:
         everything = np.ones(self.signatures.shape[-1], dtype=bool)
-        lenses = [self._design(position, everything) for position in range(len(self.signatures))]
-        return Lens(*map(np.array, zip(*lenses, strict=True)))
+        projectors = [
+            self._design(position, everything) for position in range(len(self.signatures))
+        ]
+        return Projector(*map(np.array, zip(*projectors, strict=True)))
 
-    def hiding(self, fault: int) -> "Probes":
+    def hiding(self, fault: int) -> "Projections":
         kept = np.arange(self.signatures.shape[2])[:, None] != fault
         return replace(
             self, signatures=self.signatures * kept, transients=self.transients * kept[:, None]
         )
 
-    def gaps(self, seen: Array) -> Iterator[tuple[Array, int, Lens]]:
+    def gaps(self, seen: Array) -> Iterator[tuple[Array, int, Projector]]:
         """The rows and the position of each group of cells that lack the same channels."""
         missing = np.isnan(seen)
         for position in np.flatnonzero(missing.any(axis=(0, 2))).tolist() if missing.any() else ():
@@ -66,27 +72,27 @@ class Probes:
             patterns, which = group_rows(missing[rows, position])
             for index, pattern in enumerate(patterns):
                 key = position, pattern.tobytes()
-                lens = self._lenses.get(key) or self._design(position, ~pattern)
-                if len(self._lenses) < _REMEMBERED_PATTERNS * len(self.signatures):
-                    self._lenses[key] = lens
-                yield rows[which == index], position, lens
+                projector = self._projectors.get(key) or self._design(position, ~pattern)
+                if len(self._projectors) < _REMEMBERED_PATTERNS * len(self.signatures):
+                    self._projectors[key] = projector
+                yield rows[which == index], position, projector
 
-    def traces(self, seen: Array) -> tuple[Array, Array]:
-        """Each (time, positions, faults x PROBES): the traces, and how much of a fault they hold.
+    def directional(self, seen: Array) -> tuple[Array, Array]:
+        """Each (time, positions, faults x PROJECTIONS): the values, and how much of a fault shows.
 
-        Where channels are missing, both are turned down until the trace is as noisy as ever.
+        Where channels are missing, both are turned down until the value is as noisy as ever.
         """
-        traces = by_position(seen, self.complete.probes)
-        share = np.ones(traces.shape)
-        for rows, position, lens in self.gaps(seen):
+        directional = by_position(seen, self.complete.projections)
+        share = np.ones(directional.shape)
+        for rows, position, projector in self.gaps(seen):
             share[rows, position] = visible = np.minimum(
-                self.complete.noise[position] / lens.noise, 1
+                self.complete.noise[position] / projector.noise, 1
             )
-            read = np.nan_to_num(seen[rows, position]) @ lens.probes
-            traces[rows, position] = np.where(visible > self.faintest, read * visible, np.nan)
-        return traces, share
+            read = np.nan_to_num(seen[rows, position]) @ projector.projections
+            directional[rows, position] = np.where(visible > self.faintest, read * visible, np.nan)
+        return directional, share
 
-    def _design(self, position: int, present: Array) -> Lens:
+    def _design(self, position: int, present: Array) -> Projector:
         covariances = self.covariances[position] * np.outer(present, present) + np.diag(~present)
         around, transients = (
             self.signatures[position] * present,
@@ -110,19 +116,19 @@ class Probes:
         usable = present if self.direct is None else present & ~self.direct.any(axis=0)
         apart = np.outer(usable, usable), np.diag(~usable)
         whiteners = (whitener(noise * apart[0] + apart[1]) * usable[:, None] for noise in noises)
-        probes = np.stack(
-            [_probes(W, own, transients, self.overshoot_cost) for W in whiteners], axis=1
+        projections = np.stack(
+            [_least_variance(W, own, transients, self.overshoot_cost) for W in whiteners], axis=1
         )
         if self.direct is not None:
             estimated = (self.direct * present).any(axis=1)
-            probes[estimated, SLOW] = probes[estimated, QUICK] = self.direct[estimated]
+            projections[estimated, SLOW] = projections[estimated, QUICK] = self.direct[estimated]
         variance = np.einsum(
-            "fqi,qij,fqj->fq", probes, covariances[[-2, -1, -2]], probes, optimize=True
+            "fqi,qij,fqj->fq", projections, covariances[[-2, -1, -2]], projections, optimize=True
         )
         directions = own @ white[:-1]
         directions /= np.linalg.norm(directions, axis=2, keepdims=True) + 1e-300
-        return Lens(
-            np.ascontiguousarray(probes.reshape(-1, len(present)).T),
+        return Projector(
+            np.ascontiguousarray(projections.reshape(-1, len(present)).T),
             np.where(variance > 0, np.sqrt(np.abs(variance)), 1e30).ravel(),
             white,
             np.ascontiguousarray(directions.transpose(0, 2, 1)),
@@ -130,14 +136,14 @@ class Probes:
         )
 
     @cached_property
-    def _lenses(self) -> dict[tuple[int, bytes], Lens]:
+    def _projectors(self) -> dict[tuple[int, bytes], Projector]:
         return {}
 
 
-def _probes(W: Array, signatures: Array, transients: Array, cost: float) -> Array:
+def _least_variance(W: Array, signatures: Array, transients: Array, cost: float) -> Array:
     """(faults, width): least |p|² + κ |C p|² with pᵀd = 1, among the residuals that W whitens.
 
-    The second term keeps a step from overshooting in the trace; Woodbury's identity solves it.
+    The second term keeps a step from overshooting in pᵀr; Woodbury's identity solves it.
     W is one matrix, or one for each fault.
     """
     d, C = (signatures[:, None] @ W)[:, 0], transients @ W

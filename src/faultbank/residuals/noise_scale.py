@@ -19,14 +19,16 @@ _ITERATIONS = 40
 
 
 @dataclass(frozen=True)
-class SpreadModel:
+class NoiseScale:
     """spread² = clip(weights · causes, 1, widest²) + settling(rows since the start).
 
     The causes are 1, the disagreement, the inputs' movement, and their leverage.
     """
 
     novelty: Array  # leverage is |[inputs, their slow means, 1] @ novelty|²
-    furthest: float  # the greatest leverage in training; beyond it the spread grows in proportion
+    furthest: (
+        float  # the greatest leverage in training; beyond it the noise scale grows in proportion
+    )
     weights: Array
     widest: float
     ages: Array  # rising, in rows
@@ -34,7 +36,7 @@ class SpreadModel:
     memory: float = 32.0  # rows over which the causes are averaged
 
     @classmethod
-    def untrained(cls, taps: Array) -> "SpreadModel":
+    def untrained(cls, taps: Array) -> "NoiseScale":
         """From the training rows' taps (time, taps, inputs)."""
         rows = _operating_point(taps)
         values, vectors = np.linalg.eigh(rows.T @ rows / len(rows))
@@ -58,7 +60,7 @@ class SpreadModel:
         return np.sqrt(np.clip(variance, 1.0, self.widest**2) + settling)
 
 
-def fit_spread(models: Sequence[SpreadModel], causes: Array, errors: Array) -> list[SpreadModel]:
+def fit_noise_scale(models: Sequence[NoiseScale], causes: Array, errors: Array) -> list[NoiseScale]:
     """The weights under which the held-out free-run errors (rows, outputs) are likeliest."""
     covariance = errors.T @ errors / len(errors)
     covariance += np.diag(0.01 * np.diag(covariance) + 1e-12)

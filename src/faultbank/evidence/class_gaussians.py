@@ -1,7 +1,7 @@
-"""Evidence for recorded faults: how well each one's portrait fits the plant's traits.
+"""Evidence for recorded faults: how well each one's class-conditional Gaussians fit the plant.
 
-A portrait is a Gaussian over single rows, one over summaries, and a linear map from a summary to
-the size. Health has the first. Every covariance includes what differs from one healthy day to
+Each class has a Gaussian over single rows, one over summaries, and a linear map from a summary to
+the size. Health is the first. Every covariance includes what differs from one healthy day to
 another, so that a recording's day counts for little.
 """
 
@@ -12,32 +12,32 @@ import numpy as np
 from faultbank.core.numerics import Array
 from faultbank.core.smoothing import fade
 from faultbank.evidence.gaussians import Gaussians, Ranking
-from faultbank.evidence.traits import Traits, TraitState
+from faultbank.evidence.summaries import Summariser, SummariserState
 
 # What is said of each fault, from the summary over each memory.
 (
     STANDING,  # against health
     LEAD,  # over its likeliest rival
-    MISFIT,  # the logarithm of the mean squared distance from its portrait
+    MISFIT,  # the logarithm of the mean squared distance from its class Gaussian
     ROW_MISFIT,  # the same for the single rows
     HEALTH_MISFIT,
     SIZE,
     UNTAUGHT,  # the distance from that size to the nearest one that was recorded
-    LIKENESSES,
+    CLASS_FITS,
 ) = range(8)
 
 _RULED_OUT = 1e4  # added to the deviance of a hidden fault
 
 
 @dataclass
-class PortraitState:
-    traits: TraitState
+class ClassGaussianState:
+    summariser: SummariserState
     misfits: Array  # (memories, positions, 1 + faults) of single rows
 
 
 @dataclass(frozen=True)
-class Portraits:
-    traits: Traits
+class ClassGaussians:
+    summariser: Summariser
     rows: Gaussians
     summaries: Gaussians
     sizing: Array  # (width + 1, faults) from [summary, 1] to the size, in typical sizes
@@ -45,31 +45,31 @@ class Portraits:
     tails: float = 5.0  # Student's degrees of freedom
     nearest: float = 0.1  # of a usual squared distance; its logarithm must stay finite
 
-    def start(self) -> PortraitState:
-        shape = len(self.traits.memories), len(self.traits.centre), len(self.rows.mean)
-        return PortraitState(self.traits.start(), np.zeros(shape))
+    def start(self) -> ClassGaussianState:
+        shape = len(self.summariser.memories), len(self.summariser.centre), len(self.rows.mean)
+        return ClassGaussianState(self.summariser.start(), np.zeros(shape))
 
     def advance(
-        self, state: PortraitState, series: Array, wanted: Array | slice
+        self, state: ClassGaussianState, series: Array, wanted: Array | slice
     ) -> tuple[Array, Array]:
-        """Each fault's standing by the single row (time, positions, faults), and the likenesses
-        (cells, faults, memories, LIKENESSES) of the `wanted` cells."""
-        row, summaries = self.traits.advance(state.traits, series)
+        """Each fault's standing by the single row (time, positions, faults), and the class fits
+        (cells, faults, memories, CLASS_FITS) of the `wanted` cells."""
+        row, summaries = self.summariser.advance(state.summariser, series)
         ranking, misfit = self._ranked(self.rows, row.reshape(-1, row.shape[-1]))
         shape = *series.shape[:2], -1
         standing = ranking.standing().reshape(shape)
-        likenesses = [
-            self._likenesses(
+        class_fits = [
+            self._class_fits(
                 summary.reshape(len(misfit), -1)[wanted],
                 fade(misfit.reshape(shape), memory, mean).reshape(misfit.shape)[wanted],
             )
             for summary, memory, mean in zip(
-                summaries, self.traits.memories, state.misfits, strict=True
+                summaries, self.summariser.memories, state.misfits, strict=True
             )
         ]
-        return standing, np.stack(likenesses, axis=2)
+        return standing, np.stack(class_fits, axis=2)
 
-    def hiding(self, fault: int) -> "Portraits":
+    def hiding(self, fault: int) -> "ClassGaussians":
         """As if the fault had never been recorded."""
         penalty = _RULED_OUT * (np.arange(len(self.rows.mean)) == 1 + fault)
         rows, summaries = (
@@ -77,9 +77,9 @@ class Portraits:
         )
         return replace(self, rows=rows, summaries=summaries)
 
-    def _likenesses(self, summary: Array, row_misfit: Array) -> Array:
+    def _class_fits(self, summary: Array, row_misfit: Array) -> Array:
         ranking, misfit = self._ranked(self.summaries, summary)
-        said = np.empty((len(summary), len(self.taught), LIKENESSES))
+        said = np.empty((len(summary), len(self.taught), CLASS_FITS))
         said[:, :, STANDING], said[:, :, LEAD] = ranking.standing(), ranking.lead()
         said[:, :, MISFIT], said[:, :, HEALTH_MISFIT] = misfit[:, 1:], misfit[:, :1]
         said[:, :, ROW_MISFIT] = row_misfit[:, 1:]

@@ -6,7 +6,7 @@ import scipy.signal
 from faultbank.core.numerics import Array
 
 _LASTING = 0.6  # the share that never end
-_SPAN = 8.0  # the largest stranger, in multiples of the smallest
+_SPAN = 8.0  # the largest anomaly, in multiples of the smallest
 
 
 def wandering(shape: tuple[int, ...], memory: float, rng: np.random.Generator) -> Array:
@@ -16,7 +16,7 @@ def wandering(shape: tuple[int, ...], memory: float, rng: np.random.Generator) -
     return np.asarray(scipy.signal.lfilter([1], [1, -pole], white, axis=0))
 
 
-def stranger(
+def anomaly(
     shape: tuple[int, int],
     level: Array,
     noise: Array | None,

@@ -4,7 +4,7 @@ import scipy.stats
 
 from faultbank.evidence.drift import drift_covariance
 from faultbank.evidence.gaussians import Gaussians, mean_and_covariance, products
-from faultbank.evidence.traits import Traits
+from faultbank.evidence.summaries import Summariser
 
 
 def test_class_densities_are_those_of_scipy():
@@ -20,7 +20,7 @@ def test_class_densities_are_those_of_scipy():
     np.testing.assert_allclose(deviances.T, -2 * np.array(expected), rtol=1e-4)
 
 
-def test_traits_tell_a_level_a_variance_and_dynamics_apart():
+def test_summaries_tell_a_level_a_variance_and_dynamics_apart():
     white = np.random.default_rng(0).standard_normal((40_001, 1, 1))
     cases = {
         "level": white[1:] + 0.5,
@@ -28,10 +28,10 @@ def test_traits_tell_a_level_a_variance_and_dynamics_apart():
         "dynamics": (white[1:] - white[:-1]) / np.sqrt(2),
     }
     ones, healthy_power = np.ones((1, 1)), np.array([[2.0, 1.0]])
-    traits = Traits(np.array([0]), (2000.0,), 0 * ones, ones, healthy_power)
+    summariser = Summariser(np.array([0]), (2000.0,), 0 * ones, ones, healthy_power)
     expected = {"level": (0.5, 1, 1), "variance": (0, 4, 4), "dynamics": (0, 1.5, 1)}
     for name, series in cases.items():
-        level, *powers = traits.advance(traits.start(), series).summaries[0, -1, 0]
+        level, *powers = summariser.advance(summariser.start(), series).summaries[0, -1, 0]
         assert (level, *np.exp(powers)) == pytest.approx(expected[name], rel=0.1, abs=0.1)
 
 

@@ -16,7 +16,7 @@ SHORT, MIDDLE, LONG, MEMORIES = range(4)
     BESIDE,  # its MATCH once that rival is taken out, which shows a second fault
     LEFT,  # the root mean square of the rest
     LEFT_BESIDE,  # the same without that rival too
-    LEVEL,  # the size that the SLOW trace implies
+    LEVEL,  # the size that the SLOW directional residual implies
     LIKELIHOOD,  # against health, for a fault that is known by its spread
     LIKELIHOOD_LEAD,
     MEANS,
@@ -28,26 +28,28 @@ SIGNED, MAGNITUDE, VARIATION, WANDER, HISTORY = range(5)
 # For the cell as a whole, over each memory.
 (
     ENERGY,  # the root mean square of the white means
-    BUSTLE,  # the mean square of the white changes, less 1
-    RIPPLE,  # the same for the most restless residual alone
+    DIFFERENCE_POWER,  # the mean square of the white changes, less 1
+    PEAK_DIFFERENCE_POWER,  # the same for the most restless residual alone
     SIGNS,
 ) = range(4)
 
 
 @dataclass(frozen=True)
-class Clues:
+class Features:
     """The first axis of each array runs over cells: time, and within it position.
 
     Sizes are in units of each fault's typical size, as the faulty sensor reads them.
     """
 
-    candidates: Array  # (cells, faults) all faults in order, unless the clues have been narrowed
-    readings: Array  # (cells, faults, PROBES, READINGS) of the filters
-    rivals: Array  # (cells, faults, PROBES) the largest |size| / deviation among the other faults
+    candidates: Array  # (cells, faults) all faults in order, unless the features have been narrowed
+    readings: Array  # (cells, faults, PROJECTIONS, READINGS) of the filters
+    rivals: (
+        Array  # (cells, faults, PROJECTIONS) the largest |size| / deviation among the other faults
+    )
     means: Array  # (cells, faults, MEMORIES, MEANS)
     history: Array  # (cells, faults, HISTORY)
     around: Array  # (cells, faults, ·) on a grid, sizes and matches at the neighbours
-    likenesses: Array  # (cells, faults, ·, LIKENESSES) where faults were recorded
+    class_fits: Array  # (cells, faults, ·, CLASS_FITS) where faults were recorded
     signs: Array  # (cells, MEMORIES, SIGNS)
     levels: Array  # (cells, channels) the middle means, in their healthy deviations
     activity: Array  # (cells, channels) recent mean square, in healthy variances
@@ -56,19 +58,19 @@ class Clues:
     def __len__(self) -> int:
         return len(self.readings)
 
-    def __getitem__(self, cells: Array | slice) -> "Clues":
-        return Clues(*(getattr(self, field.name)[cells] for field in fields(self)))
+    def __getitem__(self, cells: Array | slice) -> "Features":
+        return Features(*(getattr(self, field.name)[cells] for field in fields(self)))
 
-    def narrowed(self, slots: Array) -> "Clues":
+    def narrowed(self, slots: Array) -> "Features":
         """For keeping many: only the faults in `slots` (cells, ·), and in single precision."""
         cells = np.arange(len(self))[:, None]
-        wide = self.readings, self.rivals, self.means, self.history, self.around, self.likenesses
+        wide = self.readings, self.rivals, self.means, self.history, self.around, self.class_fits
         by_fault = (array[cells, slots] for array in wide)
         numbers = (
             a.astype(np.float32) for a in (*by_fault, self.signs, self.levels, self.activity)
         )
-        return Clues(self.candidates[cells, slots], *numbers, self.blind)  # type: ignore[call-arg]
+        return Features(self.candidates[cells, slots], *numbers, self.blind)  # type: ignore[call-arg]
 
     @classmethod
-    def joined(cls, parts: Sequence["Clues"]) -> "Clues":
+    def joined(cls, parts: Sequence["Features"]) -> "Features":
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
