@@ -1,6 +1,5 @@
 """Fitting every estimator and baseline to the same logs, with default settings."""
 
-import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from faultbank.datasets.executors import Executor
-from faultbank.datasets.generate import generate
+from faultbank.datasets.generate import UnwrittenDataset
 from faultbank.datasets.log_source import LogSource
 from faultbank.diagnosis.model import Model
 from faultbank.evaluation.fit_baselines import Baseline, fit_baselines
@@ -31,10 +30,9 @@ class Contest:
         """What `faultbank.fit` does, less the report, and keeping the baselines."""
         study = build_study({"logs": roles, "faults": [fault]}, "benchmark")
         source = LogSource.read(study, [*map(Table.of, healthy)], [])
-        with tempfile.TemporaryDirectory() as scratch:
-            dataset = generate(source, f"{scratch}/dataset", Executor())
-            model = train(study, dataset, Executor()).model
-            return cls(model, fit_baselines(dataset, study.alarms, with_test_split=True))
+        dataset = UnwrittenDataset.of(source)
+        model = train(study, dataset, Executor()).model
+        return cls(model, fit_baselines(dataset, study.alarms, with_test_split=True))
 
     def diagnose(self, frame: pd.DataFrame, name: str) -> pd.DataFrame:
         if name not in self.baselines:

@@ -17,6 +17,7 @@ from benchmarks import public_data as data
 from benchmarks.commands import FOLDER
 from benchmarks.fleet import PLANTS
 from benchmarks.timing import Row, Usage, duration, memory, time_ratio, usage_of
+from faultbank.reports.wording import ESTIMATORS, percent
 from tests.support import FAULTBANK, ROOT, tank_log
 
 INPUTS = ["u0", "u1", "u2", "u3"]
@@ -104,6 +105,10 @@ def _fitted(name: str) -> Usage:
     return usage_of([*FAULTBANK, "fit", f"{name}.parquet", *flags], FOLDER)
 
 
+def _named_rightly(model: faultbank.Model) -> pd.Series:
+    return model.table("comparison").set_index("estimator")["right_fault_rate"]
+
+
 def many_signals() -> Iterator[Row]:
     sizes = {"wide": (100_000, 200), "narrow": (100_000, 20), "short": (10_000, 200)}
     for name, size in sizes.items():
@@ -119,6 +124,10 @@ def many_signals() -> Iterator[Row]:
     )
     yield time_ratio("`diagnose` on those rows", "20 signals", *(own.seconds for own in diagnoses))
     yield time_ratio("that `fit`", "a tenth of the rows", wide.seconds, _fitted("short").seconds)
+    named = _named_rightly(faultbank.load(FOLDER / "wide"))
+    for rival in ("glr", "threshold"):
+        shares = (percent(named[name]) for name in ("mlp", rival))
+        yield Row("its test runs that the MLP names", ESTIMATORS[rival], *shares, "")
 
 
 def a_year() -> Iterator[Row]:

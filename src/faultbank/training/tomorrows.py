@@ -15,6 +15,7 @@ from faultbank.datasets.run import TEST, Run, Subject, random_stream
 from faultbank.estimators.opinion import Sample
 from faultbank.estimators.verdicts import UNKNOWN_FAULT
 from faultbank.evidence.evidence import Evidence
+from faultbank.evidence.features import LEFT
 from faultbank.faults.catalogue import Episode, Labels, draw_episode
 from faultbank.faults.inject import drifted
 from faultbank.logs.log import Log
@@ -35,6 +36,7 @@ _STANDING = 0.2  # the share of faults that are there from a log's first row
 _GROSS, _GROSSEST = 0.15, 30.0  # the share of biases beyond the taught sizes, and by how much
 _DRIFTED = 0.5  # the share of runs in which all sensors are off, within what is tolerated
 _GAINS, _OTHER_SIZES = 0.2, 0.3  # the shares of plants whose user asks for those
+_EXPLAINED = 2.5  # what a fault may leave unexplained, in healthy deviations
 _FOR_USE = -1  # the last bank and evidence, in the place of a fold's
 
 
@@ -65,7 +67,13 @@ def tomorrow_of(seed: int, number: int) -> Tomorrow | None:
         sample_of(augmented, evidences[_FOR_USE], subject, _CELLS, rng)
         for augmented in augmented_runs
     ]
-    return Tomorrow(Sample.joined(parts), evidences[_FOR_USE])
+    return Tomorrow(_fair(Sample.joined(parts)), evidences[_FOR_USE])
+
+
+def _fair(sample: Sample) -> Sample:
+    """Where one sensor's fault explains all that is seen, nothing could tell it from `unknown`."""
+    explained = sample.features.means[..., LEFT].min(axis=1).max(axis=1) < _EXPLAINED
+    return replace(sample, faint=sample.faint | explained & (sample.fault[:, 0] == UNKNOWN_FAULT))
 
 
 def _fault(rng: np.random.Generator) -> dict[str, object]:

@@ -18,7 +18,7 @@ _VALIDATED = 4  # of its cells, one in so many stops the training
 
 @dataclass(frozen=True)
 class Pretraining:
-    plants: int = 900
+    plants: int = 640
     seed: int = 0
     layers: tuple[int, ...] = (48, 48)
     steps: int = 16_000
