@@ -92,7 +92,7 @@ def test_the_error_model_recovers_planted_variances():
     found = ErrorModel.fit(records, CONSTANTS[-1], np.zeros(1))
     np.testing.assert_allclose(found.time_constants, CONSTANTS)
     np.testing.assert_allclose(found.variances[0, :4], planted[:4], atol=0.015)
-    assert planted[4] < found.variances[0, 4] < 1.5 * planted[4]
+    assert found.variances[0, 4] == pytest.approx(planted[4], rel=0.05)
 
 
 def test_smearing_goes_when_its_fault_clears():

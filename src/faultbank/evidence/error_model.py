@@ -9,6 +9,7 @@ Half the mean square of e(t + h) - e(t), the variogram, is then
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -43,14 +44,8 @@ class ErrorModel:
         observed = np.array([*variogram, total]) + 1e-12
         shapes = np.ones((len(observed), 1 + COMPONENTS))
         shapes[:-1, 1:] -= np.exp(-lags[:, None] / constants)
-        variances = np.array(
-            [
-                scipy.optimize.nnls(shapes / own[:, None], np.ones(len(own)), maxiter=_MOST_STEPS)[
-                    0
-                ]
-                for own in observed.T
-            ]
-        )
+        solve = partial(scipy.optimize.nnls, b=np.ones(len(observed)), maxiter=_MOST_STEPS)
+        variances = np.array([solve(shapes / own[:, None])[0] for own in observed.T])
         unexplained = np.maximum(total - variances.sum(axis=1), 0)
         variances[:, -1] += unexplained + drift
         variances[:, 0] += _LEAST_WHITE * variances.sum(axis=1) + 1e-12

@@ -73,7 +73,9 @@ class Moments:
                 if member.any():
                     self.patterns[index] += _products(series.pattern, member & known).sum(axis=0)
 
-    def projections(self, view: View, real: bool, drift: Array, signatures: Array) -> Projections:
+    def projections(
+        self, view: View, real: bool, own_share: float, drift: Array, signatures: Array
+    ) -> Projections:
         *means, change, single = (_covariance(sums) for sums in self.healthy)
         covariances = [
             _shrunk(covariance, single, self.distinct_rows[0] / (2 * memory)) + drift
@@ -81,7 +83,7 @@ class Moments:
         ]
         transients = signatures[:, 1:, signatures.shape[2] // 2].transpose(0, 2, 1, 3)
         return Projections(
-            floored(np.stack([*covariances, change], axis=1)),
+            floored(np.stack([*covariances, change], axis=1), own_share),
             signatures[:, 0].copy(),
             np.ascontiguousarray(transients),
             _LOOSENESS * real,
