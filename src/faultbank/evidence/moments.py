@@ -13,11 +13,11 @@ from faultbank.evidence.features import MEMORIES, SHORT
 from faultbank.evidence.gaussians import Gaussians, leaning, mean_and_covariance
 from faultbank.evidence.projections import Projections
 from faultbank.evidence.view import Series, View
-from faultbank.evidence.whitening import floored, whitener
+from faultbank.evidence.whitening import OWN_SHARE, floored, whitener
 from faultbank.faults.catalogue import Labels
 
 # What channels share in a real plant's logs holds less well later, and least in the slow means.
-_LOOSENESS = 0.5
+_REAL_OWN_SHARE, _LOOSENESS = 0.1, 0.5
 _PATTERN_OWN_SHARE = 1e-3  # small, because faults show in the directions that health hardly takes
 _LOOKS = 4  # at a fading mean within its memory
 
@@ -73,14 +73,13 @@ class Moments:
                 if member.any():
                     self.patterns[index] += _products(series.pattern, member & known).sum(axis=0)
 
-    def projections(
-        self, view: View, real: bool, own_share: float, drift: Array, signatures: Array
-    ) -> Projections:
+    def projections(self, view: View, real: bool, drift: Array, signatures: Array) -> Projections:
         *means, change, single = (_covariance(sums) for sums in self.healthy)
         covariances = [
             _shrunk(covariance, single, self.distinct_rows[0] / (2 * memory)) + drift
             for covariance, memory in zip(means, view.memories, strict=True)
         ]
+        own_share = _REAL_OWN_SHARE if real else OWN_SHARE
         transients = signatures[:, 1:, signatures.shape[2] // 2].transpose(0, 2, 1, 3)
         return Projections(
             floored(np.stack([*covariances, change], axis=1), own_share),

@@ -110,7 +110,7 @@ class DiagnosisReport:
             counts=self._counts,
             event_count=len(events),
             main=wording.event_table(model, main[~main.index.duplicated()]).to_dict("records"),
-            events=wording.event_table(model, listed),
+            events=wording.event_table(model, listed).drop(columns="onset"),
             review=list(csv.reader(io.StringIO(csv_text(listed)))),
             unknown=(events["fault"] == UNKNOWN).any(),
             warnings=warnings[:20],

@@ -215,6 +215,7 @@ def event_table(model: Model, events: pd.DataFrame) -> pd.DataFrame:
             "fault": event.fault,
             **({"position": f"{event.position:g}"} if "position" in events else {}),
             "start": moment(event.start).replace(" ", "\n", 1),
+            "onset": moment(event.onset),
             "end": "ongoing" if event.ongoing else moment(event.end).replace(" ", "\n", 1),
             "size": size(event),
             "trend": trend(event),

@@ -19,7 +19,6 @@ from faultbank.evidence.moments import Moments
 from faultbank.evidence.projections import APART, PROJECTIONS, QUICK, Projections
 from faultbank.evidence.signatures import SignatureSums, sensor_signatures, step_terms
 from faultbank.evidence.view import Series, View
-from faultbank.evidence.whitening import OWN_SHARE
 from faultbank.faults.inject import DRIFT_VARIANCE
 from faultbank.logs.log import Log
 from faultbank.residuals.signal_bank import SignalBank
@@ -33,9 +32,6 @@ _DIRECTIONAL_VALUES = 5_000_000
 _SIMULATED_HORIZON = 4  # in runs; that of logs is their length
 _SLOWEST = 0.05  # of the horizon: a slower error could not be told from a constant
 _GROWTH_TIME = 0.4  # of a creeping fault, in geometric means of a run and the horizon
-# Of each residual's variance. Signatures that are estimated from logs are rough, and whitening must
-# not magnify their errors.
-_OWN_SHARE_IF_ROUGH = 0.1
 _ALIKE = 0.98  # cosine between two signatures above which they cannot be told apart
 
 Sums = TypeVar("Sums", Moments, SignatureSums)
@@ -56,9 +52,8 @@ def fit_evidence(
     drift = drift_covariance(np.vstack([seen for _, seen in errors])) * (
         material.is_real and not material.dataset.subject.layout.inputs
     )
-    own_share = _OWN_SHARE_IF_ROUGH if material.is_real and not material.superposes else OWN_SHARE
     projections = [
-        sums.projections(view, material.is_real, own_share, drift, own)
+        sums.projections(view, material.is_real, drift, own)
         for sums, own in zip(moments, signatures, strict=True)
     ]
     physics = material.dataset.subject.physics
