@@ -27,7 +27,7 @@ from faultbank.training.material import Material
 _CALIBRATION_CELLS = 2_000_000
 # However quiet the healthy runs, the network alarms at no lower odds. A real plant needs a margin,
 # and less of one where the network has been shown other days.
-_LEAST_SIMULATED_ODDS, _LEAST_TUNED_ODDS, LEAST_ODDS = 0.5, 5.0, 3.0
+LEAST_ODDS = {"simulated": 0.5, "recorded": 3.0, "shared": 4.0, "tuned": 5.0}
 
 
 @dataclass(frozen=True)
@@ -74,17 +74,9 @@ def find_limits(
     scores = list(executor.map("Calibrating", _Scorer.scores, scorer, healthy))
     # At a strength of 1 the baselines allow for the drift that a sound sensor may have.
     drifts = float(tolerances(material.dataset.subject).any())
-    other_days = material.shares_network or evidences[-1].view.recorded
-    odds = (
-        LEAST_ODDS
-        if other_days
-        else _LEAST_TUNED_ODDS
-        if material.is_real
-        else _LEAST_SIMULATED_ODDS
-    )
-    floors = dict.fromkeys(estimators, drifts) | {
-        "mlp": float(OutputSettings().strength_at(np.log(odds)))
-    }
+    odds = LEAST_ODDS[_kind_of_network(material, evidences[-1])]
+    floors = dict.fromkeys(estimators, drifts)
+    floors["mlp"] = float(OutputSettings().strength_at(np.log(odds)))
     # One fold of a real log often holds what the others lack, such as a cold start. It would set
     # the limit alone, though the final model has seen it; so the worst fold is left out.
     folds = np.array([reference.fold for reference in healthy])
@@ -103,6 +95,12 @@ def find_limits(
             "The limits are extrapolated. Give more healthy data, or ask for a higher rate."
         )
     return limits
+
+
+def _kind_of_network(material: Material, evidence: Evidence) -> str:
+    if material.shares_network:
+        return "shared"
+    return "recorded" if evidence.view.recorded else "tuned" if material.is_real else "simulated"
 
 
 def calibrated_limit(healthy: Sequence[Array], alarms: AlarmSettings) -> tuple[float, float]:

@@ -60,7 +60,8 @@ def _all_faults(plant: Tomorrow) -> Array:
 
 def _tried(network: Network, plant: Tomorrow) -> tuple[float, float]:
     """The shares of healthy cells with an alarm, and of faulty ones that are named rightly."""
-    (sample, evidence), limit = plant, float(OutputSettings().strength_at(np.log(LEAST_ODDS)))
+    sample, evidence = plant
+    limit = OutputSettings().strength_at(np.log(LEAST_ODDS["shared"]))
     opinion = Mlp.of(network, evidence, _all_faults(plant), several=False).judge(sample.features)
     alarm = opinion.strength >= limit
     right = (alarm & (opinion.logits.argmax(axis=1) == sample.slot))[sample.single]
