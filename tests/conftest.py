@@ -11,6 +11,7 @@ import faultbank
 from benchmarks import public_data
 from faultbank.cli.console import COMPILING
 from faultbank.cli.main import main
+from faultbank.reports import diagnosis_report, pages  # noqa: F401 - it keeps the true `png`
 from tests.support import INPUTS, THOROUGH, biased, strip_log, tank_log
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
@@ -25,6 +26,23 @@ def pytest_collection_finish():
     # With torch and MLflow loaded, looking for garbage would take a tenth of the time.
     gc.freeze()
     gc.set_threshold(100_000)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def studies_draw_once():
+    """Rendering takes longer than a small fit, so each process renders a study's plots only once.
+
+    Every figure is still built. The commands that tests start render all of theirs.
+    """
+    with pytest.MonkeyPatch.context() as patch:
+        render, pictures = pages.png, {}
+
+        def once(figure):
+            kind = tuple((axis.get_title(), axis.get_xlabel()) for axis in figure.axes[:1])
+            return pictures.get(kind) or pictures.setdefault(kind, render(figure))
+
+        patch.setattr(pages, "png", once)
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -82,7 +82,7 @@ def noisy_grid_system(**changes):
 
 def assert_same_verdicts(actual, expected, tolerance=1e-7):
     """Files and JSON cannot tell an empty text from a missing one, nor 1 from 1.0."""
-    blank = {"signals": "", "missing": ""}
+    blank = {name: "" for name in ("signals", "missing", "note") if name in expected}
     tables = [
         frame.reset_index(drop=True).astype(dict.fromkeys(blank, object)).fillna(blank)
         for frame in (actual, expected)

@@ -29,7 +29,7 @@ def test_it_does_not_follow_a_faulty_sensor(model, truth, spoilt):
     log.loc[200:, "flow"] = spoilt(log["flow"][200:])
     said = model.diagnose(log, expected=True)
     errors = said[EXPECTED].to_numpy()[30:] - truth[OUTPUTS].to_numpy()[30:]
-    assert list(said)[-3:] == EXPECTED
+    assert list(said)[-5:] == [*EXPECTED, "judged", "note"]
     assert (np.sqrt((errors**2).mean(axis=0)) < 0.1).all()
 
 

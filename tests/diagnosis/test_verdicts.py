@@ -9,6 +9,7 @@ from tests.support import OUTPUTS, assert_same_verdicts, biased, tank_log
 ESTIMATORS = ["mlp", "glr", "threshold"]
 COLUMNS = (
     "time alarm score fault probability size size_low size_high slope onset signals outside missing"
+    " judged note"
 )
 
 
@@ -28,7 +29,7 @@ def test_a_bias_is_named_sized_and_dated(model, faulty_log, estimator):
     assert late["onset"].iloc[-1] == pytest.approx(100, abs=2)
     assert (late["size_low"] < late["size"]).all()
     assert (verdicts["alarm"] == (verdicts["score"] >= 1)).all()
-    assert verdicts["probability"].between(0, 1).all()
+    assert verdicts["probability"].between(0, 1).equals(verdicts["judged"] == 1)
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
@@ -54,7 +55,7 @@ def test_the_baselines_name_and_size_two_sensors_at_once(model, healthy, estimat
 
 
 def test_per_fault_columns_are_there_without_an_alarm(model, healthy):
-    verdicts = model.diagnose(healthy, per_fault=True)
+    verdicts = model.diagnose(healthy, per_fault=True)[10:]
     assert np.isfinite(verdicts[[f"{k}.{n}" for n in OUTPUTS for k in ("p", "size")]]).all(
         axis=None
     )
@@ -76,13 +77,15 @@ def test_a_new_operating_point_is_flagged_and_blames_no_sensor(model, healthy):
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("column", ["level", "pump"])
-def test_a_gap_raises_no_alarm(model, healthy, column, estimator):
+def test_a_gap_alarms_only_as_a_dead_sensor(model, healthy, column, estimator):
     gapped = healthy.assign(**{column: healthy[column].mask(healthy.index.isin(range(200, 300)))})
     with pytest.warns(DataWarning) as caught:
         verdicts = model.diagnose(gapped, estimator)
     assert f"'{column}' is dead" in str(caught[0].message)
     assert f"{column} (100)" in str(caught[1].message)
-    assert not verdicts["alarm"].any()
+    alarms = verdicts[verdicts["alarm"] == 1]
+    assert set(range(229, 300)) <= set(alarms.index) <= set(range(229, 312))
+    assert set(zip(alarms["fault"], alarms["signals"], strict=True)) == {("unknown", column)}
     assert (verdicts["missing"] == column).sum() == 100
 
 
@@ -151,7 +154,7 @@ def test_dates_come_back_as_dates(model, faulty_log):
     assert abs(verdicts["onset"].iloc[-1] - dates[200]) <= pd.Timedelta("2s")
 
 
-@pytest.mark.parametrize("factor", [0.5, 2, 10])
+@pytest.mark.parametrize("factor", [0.5, 1.5, 10])
 def test_another_sampling_rate_is_refused(model, healthy, factor):
     with pytest.raises(InputError, match="Resample"):
         model.diagnose(healthy.assign(time=healthy["time"] * factor))
@@ -168,7 +171,8 @@ def test_wild_values_leave_every_verdict_finite(model, healthy, estimator):
     wild = healthy.copy()
     wild.loc[100, "flow"], wild.loc[150, "pump"], wild.loc[200, "level"] = 1e29, -1e20, np.inf
     verdicts = model.diagnose(wild, estimator)
-    assert np.isfinite(verdicts[["score", "probability"]]).all(axis=None)
+    assert np.isfinite(verdicts["score"]).all()
+    assert np.isfinite(verdicts["probability"]).equals(verdicts["judged"] == 1)
     assert not np.isinf(verdicts.select_dtypes("number")).any(axis=None)
 
 

@@ -8,11 +8,11 @@ import pytest
 import faultbank
 from faultbank.datasets.identification import Identified
 from faultbank.datasets.run import Subject
-from faultbank.diagnosis.frozen import FrozenCheck
 from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.monitor import Monitor, MonitorState
 from faultbank.diagnosis.stream import StreamState
 from faultbank.estimators.alarm import AlarmDelays
+from faultbank.logs.sampling import Sampling
 from faultbank.storage.schema import FORMAT, Record, Schema, schema
 from faultbank.storage.tree import to_tree
 from tests.support import assert_same_verdicts, biased
@@ -27,7 +27,8 @@ def classes_within(kind):
 @pytest.mark.parametrize("version", range(2, FORMAT + 1))
 def test_each_format_stores_or_states_every_field(version):
     """So no stored model ever takes a default of the code, which may change."""
-    roots = Model, Monitor, Subject, Identified, StreamState, MonitorState
+    states = StreamState, MonitorState  # what an earlier format lacks of these starts afresh
+    roots = Model, Monitor, Subject, Identified, *states * (version == FORMAT)
     in_code = {
         kind.__name__: typing.get_type_hints(kind)
         for kind in set().union(*map(classes_within, roots))
@@ -35,9 +36,11 @@ def test_each_format_stores_or_states_every_field(version):
     del in_code["Model"]["format"]  # the manifest holds it
     stated = {}
     for record in schema(version).records.values():
+        if version < FORMAT and record.holder not in in_code:
+            continue
         stated[record.holder] = {*record.fields.values(), *record.implied}
         for name, value in record.implied.items():
-            if isinstance(value, dict):
+            if isinstance(value, dict) and value:
                 stated[in_code[record.holder][name].__name__] = set(value)
     assert stated == {name: set(fields) for name, fields in in_code.items()}
 
@@ -57,9 +60,11 @@ def test_a_model_goes_by_its_own_settings(model, faulty_log, tmp_path):
 
 def test_what_is_stored_does_not_change_when_a_class_and_a_field_are_renamed():
     @dataclasses.dataclass
-    class StuckTest:
-        per_repeat: np.ndarray
+    class Rate:
+        period: float
+        longest: float
+        jitter: float
 
-    renamed = Schema({"frozen-check": Record("frozen-check", "StuckTest", {"rate": "per_repeat"})})
-    stored = to_tree(StuckTest(np.ones(2)), {}, renamed)
-    assert stored == to_tree(FrozenCheck(np.ones(2)), {}, schema())
+    fields = {"step": "period", "gap": "longest", "irregular": "jitter"}
+    renamed = Schema({"sampling": Record("sampling", "Rate", fields)})
+    assert to_tree(Rate(1, 2, 0.5), {}, renamed) == to_tree(Sampling(1, 2, 0.5), {}, schema())

@@ -80,9 +80,11 @@ def test_a_fault_is_named_and_sized_while_the_plant_runs(treated, signal, fault,
     verdicts = treated.diagnose(export(log.assign(heading=log["heading"] % 360), 1))
     assert verdicts["time"].tolist() == log["time"].tolist()
     on = log["running"] == "ON"
-    assert verdicts["judged"].tolist() == on.tolist()
-    assert verdicts["score"][~on].isna().all()
-    assert not verdicts["alarm"][~on].any()
+    assert (verdicts["note"] == "off").equals(~on)
+    assert not verdicts["judged"][~on].any()
+    assert verdicts["judged"][on].mean() > 0.85
+    assert verdicts["score"][~on & (verdicts["alarm"] == 0)].isna().all()
+    assert verdicts["alarm"][~on].equals(verdicts["alarm"].shift(fill_value=0)[~on])
     assert verdicts["alarm"][:700].mean() < 0.02
     late = verdicts[on & (log.index > 760)]
     assert (late["fault"] == fault).mean() > 0.9

@@ -140,7 +140,7 @@ def test_the_run_of_an_update_stands_under_that_of_its_model(cli, monkeypatch):
 
 def test_marks_reach_only_as_far_as_they_are_sure(old):
     log = later(1500, 1, start=0)
-    for start, stop in ((100, 250), (1050, 1150), (1220, 1400)):
+    for start, stop in ((100, 250), (1090, 1150), (1220, 1400)):
         log = leaking(log, start, stop)
     log = biased(log, "flow", 0.8, 600, 700)
     events = faultbank.events(old.diagnose(log))
@@ -195,8 +195,8 @@ def test_later_logs_are_treated_as_the_first_were(name):
     model = faultbank.load(ROOT / "tests/format2" / name)
     log = pd.read_parquet(ROOT / f"tests/format2/{name}-log.parquet")
     source, verdicts = plan(model, [log]).source, model.diagnose(log)
-    judged = verdicts.get("judged", pd.Series(1, verdicts.index)).sum()
-    assert sum(len(run.log) for run in source.stretches) == judged + sum(
+    running = (verdicts["note"] != "off").sum()
+    assert sum(len(run.log) for run in source.stretches) == running + sum(
         len(own.time) for own in model.kept
     )
     assert [fault.name for fault in source.subject.faults] == model.faults

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
+import pandas as pd
 from threadpoolctl import threadpool_limits
 from typer import Argument, Option
 
@@ -54,6 +55,7 @@ def diagnose(
     recordings = recordings_in_pieces(logs, reading, loaded.layout, loaded.log_schema)
     with replacing_file(out) if out else contextlib.nullcontext(sys.stdout.buffer) as file:
         header = True
+        after = 1 if loaded.layout.treatment and loaded.layout.treatment.condition else 2
         for source, pieces in recordings:
             stream = loaded.stream(estimator, per_fault, expected=expected)
             found = EventList(loaded.monitor.faults)
@@ -64,14 +66,19 @@ def diagnose(
                 if events:
                     found.add(piece.verdicts, piece.seconds, piece.written)
                 else:
-                    file.write(csv_bytes(piece.verdicts.assign(**named), header))
+                    file.write(csv_bytes(_with_log(piece.verdicts, named, after), header))
                     file.flush()
                     header = False
             if events:
-                file.write(csv_bytes(found.table().assign(**named), header))
+                file.write(csv_bytes(_with_log(found.table(), named, 2), header))
                 header = False
     if report is not None and sketch is not None:
         write_file(report, sketch.html(list(console.warned)))
+
+
+def _with_log(table: pd.DataFrame, named: dict[str, str], after: int) -> pd.DataFrame:
+    """The column keeps the place that it had before the last columns were added."""
+    return table.iloc[:, :-after].assign(**named, **table.iloc[:, -after:]) if named else table
 
 
 def serve(

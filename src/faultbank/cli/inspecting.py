@@ -11,7 +11,7 @@ from typer import Argument
 
 from faultbank.cli import console, options
 from faultbank.core.errors import InputError, collected_warnings, listing
-from faultbank.logs import health
+from faultbank.core.numerics import Array
 from faultbank.logs.log import Layout
 from faultbank.logs.names import unit_in
 from faultbank.logs.options import LogSchema, ReadOptions
@@ -24,6 +24,8 @@ from faultbank.logs.tidy.time_columns import further_times
 from faultbank.logs.treating import Asked, Survey
 from faultbank.storage import mlflow_store
 from faultbank.storage.atomic import MANIFEST, recover
+from faultbank.validation import health
+from faultbank.validation.dropouts import find_dropouts
 
 
 @options.reads_logs
@@ -139,6 +141,7 @@ def _show_log(table: Table, decisions: list[str]) -> None:
         problems += [
             f"Column '{names[i]}' {why}." for i, why in health.redundant_columns(values).items()
         ]
+        problems += _dropouts(names, values)
         spikes = zip(names, health.find_spikes(values).sum(axis=0), strict=True)
         problems += [
             f"Column '{name}' has lone spikes: {count}." for name, count in spikes if count
@@ -149,6 +152,17 @@ def _show_log(table: Table, decisions: list[str]) -> None:
     if decisions:
         console.show_text("\n- ".join(["Decided", *decisions]) + "\n")
     console.show_text("\n- ".join(["Problems", *problems]) if problems else "No problems found.")
+
+
+def _dropouts(names: list[str], values: Array) -> list[str]:
+    """Every column counts as an output here, so an input's jump explains nothing."""
+    places: dict[str, list[str]] = {}
+    for _, rows, _, signal in find_dropouts([values[:, None]], 0):
+        places.setdefault(names[signal], []).append(f"{rows.start + 1} to {rows.stop}")
+    return [
+        f"Column '{name}' drops out or stands still in rows {listing(own)}."
+        for name, own in places.items()
+    ]
 
 
 def _is_number(table: Table, name: str) -> bool:

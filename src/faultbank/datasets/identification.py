@@ -15,7 +15,6 @@ from faultbank.datasets.references import SPARE, references
 from faultbank.datasets.run import FOLDS, TEST, Run, Subject, random_stream
 from faultbank.faults.inject import drifted
 from faultbank.identify.grey_box import GreyBox
-from faultbank.logs.health import fill_gaps
 from faultbank.logs.log import Log
 from faultbank.logs.sampling import between
 from faultbank.residuals.bank import Bank, run_bank
@@ -23,6 +22,7 @@ from faultbank.residuals.channels import BRIDGED_ROWS
 from faultbank.residuals.fit_grid_bank import fit_grid_banks
 from faultbank.residuals.fit_signal_bank import fit_signal_banks
 from faultbank.studies.study import Study
+from faultbank.validation.health import fill_gaps
 
 _CELL_BUDGET = 80_000  # more healthy rows no longer improve the models
 _FAULTY_RECORDS = 60

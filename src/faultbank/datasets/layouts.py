@@ -25,14 +25,16 @@ def first_layout(
         layout = replace(choose_layout(table, *roles), conventions=survey.conventions)
         return layout, _read_by(equations, layout, table)
     named = [*map(table.require, (*settings.inputs, *settings.outputs))]
+    modes = survey.modes([] if equations else named[: len(settings.inputs)])
+    named = [name for name in named if name not in modes]
     candidates = named if settings.outputs else signal_columns(table)[0]
     # Equations speak of signals as they are logged, so with them nothing is changed unasked.
     counters = survey.counters([] if equations else candidates)
     layout = choose_layout(table, *roles, counters)
     read = _read_by(equations, layout, table)
-    survey.check_rates(layout)
-    signals = list(dict.fromkeys([*layout.signals, *read]))
-    if treatment := survey.treatment(signals, counters, signals if equations else ()):
+    survey.check_rates(replace(layout, inputs=tuple(n for n in layout.inputs if n not in modes)))
+    signals = [name for name in dict.fromkeys([*layout.signals, *read]) if name not in modes]
+    if treatment := survey.treatment(signals, counters, signals if equations else (), modes):
         if treatment.every:
             trusted = survey.trusted_for(layout.outputs, treatment.every)
             treatment = replace(treatment, trusted_for=trusted)

@@ -16,6 +16,7 @@ from faultbank.estimators.verdicts import NO_FAULT, SUSPECTS, UNKNOWN_FAULT, Ver
 from faultbank.evidence.features import LONG, MIDDLE, Features
 from faultbank.evidence.filters import ODDS, ONSET
 from faultbank.faults.catalogue import Fault
+from faultbank.validation.notes import SignalNote
 
 _SUREST = 50.0  # log odds; beyond them a chance is 0 or 1 anyway
 
@@ -34,9 +35,14 @@ class Observed(NamedTuple):
     time: Array  # (time,)
     features: Features
     outside: Array  # (cells,)
-    broken: Array  # (cells, signals) readings that are wrong whatever the model says
+    notes: Array  # (cells, 1 + signals)
     residuals: Array  # (time, positions, ·) of the bank
     predicted: Array  # (time, positions, ·) likewise
+
+    @property
+    def broken(self) -> Array:
+        """(cells, signals) readings that are wrong whatever the model says."""
+        return self.notes[:, 1:] >= SignalNote.WILD
 
 
 @dataclass
@@ -97,6 +103,9 @@ class Decision:
         )
         named = (score >= 1) & (taught >= belief[:, -1]) & familiar
         broken = row_maximum(observed.broken)
+        if broken.any():  # a sensor that reads nothing has no bias
+            shifts = np.array([fault.is_shift for fault in self.faults])
+            named &= ~(shifts[first] & pick(observed.broken, self._sensor[first]))
         abnormal = np.interp(score, calibrated.scores, calibrated.faulty_share)
         score, abnormal = np.maximum(score, broken), np.where(broken, 1.0, abnormal)
         fault = np.where(named, first, np.where(score >= 1, UNKNOWN_FAULT, NO_FAULT))
@@ -157,9 +166,12 @@ class Decision:
         return np.minimum(onsets, began.ravel())
 
     def _suspects(self, observed: Observed, fault: Array, second: Array) -> Array:
-        """The sensors at fault, or else the signals whose residuals are the most restless."""
+        """The sensors at fault or broken, or else those whose residuals are the most restless."""
         suspects = np.full((len(fault), SUSPECTS), -1)
         suspects[:, 0], suspects[:, 1] = self._sensor[fault], self._sensor[second]
+        if (others := observed.broken & (suspects[:, :1] >= 0)).any():
+            others &= (np.arange(others.shape[1]) != suspects[:, :2].T[:, :, None]).all(axis=0)
+            suspects[:, -1] = np.where(others.any(axis=1), others.argmax(axis=1), -1)
         unclear = np.flatnonzero((fault != NO_FAULT) & (suspects[:, 0] < 0))
         if len(unclear):
             activity, activities = (

@@ -22,7 +22,6 @@ class Envelope:
     input_high: Array
     centre: Array
     metric: Array  # (inputs, inputs): the furthest allowed row has |(u - centre) @ metric| = 1
-    wild: float = 1.0  # ranges beyond the healthy one, from which a lone reading is a spike
 
     @classmethod
     def fit(cls, low: Array, high: Array, inputs: Array) -> "Envelope":
@@ -50,17 +49,6 @@ class Envelope:
         beyond = (inputs < self.input_low[:, None]) | (inputs > self.input_high[:, None])
         white = self.metric.T @ (inputs - self.centre[:, None])
         return (beyond.any(axis=0) | ((white**2).sum(axis=0) > 1)).reshape(values.shape[:-1])
-
-    def calmed(self, values: Array, was_wild: Array) -> Array:
-        """Blank the first of a run of readings that are a whole range beyond the healthy ones.
-
-        A lone one then leaves no smearing in the filters. `was_wild` marks those of the last row.
-        """
-        span = self.wild * (self.high - self.low)
-        wild = (values < self.low - span) | (values > self.high + span)
-        first = wild & ~np.concatenate([was_wild[None], wild[:-1]])
-        was_wild[:] = wild[-1]
-        return np.where(first, np.nan, values) if first.any() else values
 
     def in_other_units(self, values: Array) -> Array:
         """Marks the signals of (rows, signals) that no fault would put where they are."""

@@ -29,12 +29,14 @@ class _Reading:
     course: Course = field(default_factory=Course)
     onset: Any = None
     signals: dict[str, int] = field(default_factory=dict)  # in how many rows each entry stood
+    notes: dict[str, int] = field(default_factory=dict)  # likewise
 
-    def extend(self, measures: Array, signals: Array, onsets: Array) -> None:
+    def extend(self, measures: Array, signals: Array, notes: Array, onsets: Array) -> None:
         if self.course.rows < RECENT_ROWS:  # the onset is revised at first
             self.onset = onsets[: RECENT_ROWS - self.course.rows][-1]
         self.course.extend(measures)
         self.signals = dict(Counter(self.signals) + Counter(signals))
+        self.notes = dict(Counter(self.notes) + Counter(notes[notes != ""]))
 
 
 @dataclass
@@ -47,6 +49,7 @@ class _Event:
     latest: str = ""  # the verdict of the last row, and
     streak: int = 0  # in how many rows in succession it was given
     settled: str = ""  # the last verdict that held for RECENT_ROWS
+    unjudged: int = 0  # rows
 
     def follow(self, names: Array) -> None:
         starts = np.flatnonzero(np.r_[True, names[1:] != names[:-1]])
@@ -74,6 +77,8 @@ class _Event:
             "trend": trend,
             "ongoing": int(ongoing),
             **dict(zip(_FORECAST, times, strict=False)),
+            "unjudged_rows": self.unjudged,
+            "note": max(reading.notes, key=reading.notes.__getitem__, default=""),
         }
 
 
@@ -97,6 +102,9 @@ class EventList:
         raised, index = verdicts.iloc[ordered[alarm]], np.cumsum(alarm) - 1
         time, onset, fault = (raised[name].array for name in ("time", "onset", "fault"))
         fault, signals = np.asarray(fault), raised["signals"].fillna("").to_numpy()
+        # A table that an earlier release wrote has neither column.
+        judged = np.broadcast_to(raised.get("judged", 1), len(raised))
+        notes = raised.get("note", pd.Series("", raised.index)).fillna("").to_numpy(object)
         measures = np.column_stack([seconds[ordered[alarm]], raised[_MEASURES].to_numpy(float)])
         for position in np.unique(positions).tolist():
             own = np.flatnonzero(positions == position)
@@ -109,10 +117,13 @@ class EventList:
                 event = self._open.setdefault(position, new)
                 event.end = time[rows[-1]]
                 event.follow(fault[rows])
+                event.unjudged += int((judged[rows] == 0).sum())
                 for name in dict.fromkeys(fault[rows]):
                     said = rows[fault[rows] == name]
                     reading = event.readings.setdefault(name, _Reading())
-                    reading.extend(measures[said], signals[said], onset[said[:RECENT_ROWS]])
+                    reading.extend(
+                        measures[said], signals[said], notes[said], onset[said[:RECENT_ROWS]]
+                    )
                 if stop < len(own):
                     self._close(position)
         self._seen += len(verdicts)
@@ -120,7 +131,7 @@ class EventList:
     def table(self, up_to_date: bool = False) -> pd.DataFrame:
         """If `up_to_date`, an ongoing event goes by what it is now, and not by most of its past."""
         columns = ["start", "end", *["position"] * self._grid, "rows", "fault", "signals", "onset"]
-        columns += [*_MEASURES, "trend", "ongoing", *_FORECAST]
+        columns += [*_MEASURES, "trend", "ongoing", *_FORECAST, "unjudged_rows", "note"]
         ongoing = {
             event.order: event.record(True, self._highs, event.settled if up_to_date else "")
             for event in self._open.values()

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from faultbank.core.numerics import Array, prefetched
 from faultbank.diagnosis.decision import Decision, DecisionSettings, DecisionState, Observed
 from faultbank.diagnosis.envelope import Envelope
-from faultbank.diagnosis.frozen import FrozenCheck, FrozenState
+from faultbank.diagnosis.tolerance import Tolerance
 from faultbank.diagnosis.window_decision import WindowDecision, WindowState
 from faultbank.estimators.alarm import AlarmDelays
 from faultbank.estimators.calibration import Calibrated
@@ -20,24 +20,43 @@ from faultbank.estimators.verdicts import Diagnosis, Verdicts
 from faultbank.estimators.window import WindowDetector
 from faultbank.evidence.class_gaussians import ClassGaussians
 from faultbank.evidence.evidence import Evidence, EvidenceState
+from faultbank.evidence.features import Features
 from faultbank.faults.catalogue import Fault
 from faultbank.logs.log import Log, Moved
-from faultbank.logs.sampling import Sampling
+from faultbank.logs.sampling import Sampling, between
 from faultbank.residuals.bank import Bank, BankState, observe
 from faultbank.residuals.channels import best_channels
 from faultbank.residuals.noise_scale import WIDEST
+from faultbank.validation.notes import RowNote, SignalNote
+from faultbank.validation.readings import Checked, ReadingCheck, ReadingLimits, ReadingState
+from faultbank.validation.recording import with_skipped_rows
 
 _LONG_LOG = 100_000  # values, from which it pays to give each stage a thread
+_INPUT_NOISE = 0.003  # of its range, since an input has no residual that would tell
 
 
 @dataclass
 class MonitorState:
     bank: BankState
     evidence: EvidenceState
-    frozen: FrozenState
-    wild: Array  # (positions, signals)
+    readings: ReadingState
     decisions: dict[str, DecisionState | WindowState]
     blind: Array  # one value: the cells so far that had no residual at all
+    values: Array  # (positions, signals) of the last row, as the bank saw them
+    added_errors: Array  # of the last row, as `Tolerance` gives them
+    left_out: Array  # (positions, signals) the sensors that were frozen or wild in it
+    wait: Array  # (positions,) rows until the filters have started
+
+
+class _Filtered(NamedTuple):
+    rows: slice
+    log: Log  # with the values that passed the check
+    checked: Checked
+    breaks: Array  # (time,) where the filters start afresh
+    broke: Array  # (time,) where a sensor is first left out
+    slower: Array  # (time,)
+    residuals: Array
+    predicted: Array
 
 
 @dataclass(frozen=True)
@@ -45,13 +64,15 @@ class Monitor:
     bank: Bank
     evidence: Evidence
     envelope: Envelope
-    frozen: FrozenCheck
+    readings: ReadingLimits
     estimators: dict[str, Calibrated | WindowDetector]
     tested_bank: Bank | None = None  # `bank` without the test split, where that differs
     tested_class_gaussians: ClassGaussians | None = None
     delays: AlarmDelays = AlarmDelays()
     decision: DecisionSettings = DecisionSettings()
     widest: float = WIDEST  # the noise scale to expect where an input moves that never did
+    starting_rows: int = 4  # an alarm needs as many to show
+    resuming_rows: int = 12  # after values were missing, until the bank has all its residuals
 
     @property
     def faults(self) -> tuple[Fault, ...]:
@@ -62,26 +83,30 @@ class Monitor:
         return self.evidence.sampling
 
     def start(self, estimators: Sequence[str]) -> MonitorState:
-        positions = self.evidence.view.positions
+        positions, signals = self.evidence.view.positions, len(self.envelope.low)
         return MonitorState(
             BankState.start(self.bank),
             self.evidence.start(),
-            self.frozen.start(positions),
-            np.zeros((positions, len(self.envelope.low)), dtype=bool),
+            self._check.start(positions),
             {name: self._decisions[name].start() for name in estimators},
             np.zeros(1),
+            np.full((positions, signals), np.nan),
+            np.zeros((2, signals)),
+            np.zeros((positions, signals), dtype=bool),
+            np.zeros(positions, dtype=np.int64),
         )
 
     def advance(self, state: MonitorState, log: Log) -> Diagnosis:
         """The verdicts of each estimator that `state` was started for. `log` is not empty."""
         parts: dict[str, list[Verdicts]] = {name: [] for name in state.decisions}
-        errors, predicted = [], []
+        errors, predicted, notes = [], [], []
         # On a long log the cores go to the stages, and the threads of BLAS would only contend.
         with threadpool_limits(1, "blas") if log.values.size > _LONG_LOG else nullcontext():
             for observed in self._observe(state, log):
                 state.blind += np.count_nonzero(observed.features.blind)
                 errors.append(observed.residuals[:, :, [*self._telling, -1]])
                 predicted.append(observed.predicted)
+                notes.append(observed.notes)
                 for name, decision in state.decisions.items():
                     parts[name].append(self._decisions[name].advance(decision, observed))
         verdicts = {name: Verdicts.joined(own) for name, own in parts.items()}
@@ -94,6 +119,7 @@ class Monitor:
             found[:, :, -1:],
             np.concatenate(predicted),
             self._by_inputs,
+            np.concatenate(notes),
         )
 
     def as_tested(self) -> "Monitor":
@@ -113,28 +139,90 @@ class Monitor:
         nothing = np.zeros((*log.values.shape[:2], 0), dtype=bool)
         moved = log.moved or Moved(nothing, nothing)
 
-        def filtered(rows: slice) -> tuple[slice, Array, Array]:
-            calm = Log(log.time[rows], self.envelope.calmed(log.values[rows], state.wild))
-            residuals, predicted = observe(self.bank, self.sampling, calm, state.bank)
+        def filtered(rows: slice) -> _Filtered:
+            checked = self._check.advance(state.readings, log.values[rows])
+            found = self._filtered(state, rows, Log(log.time[rows], checked.values), checked)
             # Nothing is known of what such an input does, so it gets the widest noise scale.
-            residuals[moved.inputs[rows].any(axis=2), -1] = self.widest
-            return rows, residuals, predicted
+            found.residuals[moved.inputs[rows].any(axis=2), -1] = self.widest
+            return found
 
-        def weighed(piece: tuple[slice, Array, Array]) -> Observed:
-            rows, residuals, predicted = piece
-            values, features = (
-                log.values[rows],
-                self.evidence.advance(state.evidence, log[rows], residuals),
+        def weighed(piece: _Filtered) -> Observed:
+            rows, features = piece.rows, self._features(state, piece)
+            outside = self.envelope.outside(log.values[rows]) | moved.inputs[rows].any(axis=2)
+            notes = (
+                self._row_notes(state, piece, features.blind.reshape(outside.shape)),
+                piece.checked.notes,
+                moved.outputs[rows] * np.uint8(SignalNote.MOVED),
             )
-            outside = self.envelope.outside(values) | moved.inputs[rows].any(axis=2)
-            broken = np.dstack([self.frozen.advance(state.frozen, values), moved.outputs[rows]])
-            by_cell = outside.ravel(), broken.reshape(len(features), -1)
-            return Observed(log.time[rows], features, *by_cell, residuals, predicted)
+            by_cell = outside.ravel(), np.dstack(notes).reshape(len(features), -1)
+            return Observed(log.time[rows], features, *by_cell, piece.residuals, piece.predicted)
 
         ahead = prefetched if log.values.size > _LONG_LOG else iter
         size = self.evidence.rows_at_once
         pieces = (slice(start, start + size) for start in range(0, len(log), size))
         return ahead(map(weighed, ahead(map(filtered, pieces))))
+
+    def _filtered(self, state: MonitorState, rows: slice, log: Log, checked: Checked) -> _Filtered:
+        """The bank goes through the rows that a slower logger has left out.
+
+        It starts afresh when a sensor is found to be broken, to forget what that has read.
+        """
+        before = state.bank.last_time[0]
+        broke = _differs(checked.left_out, state.left_out, np.greater)
+        breaks = self.sampling.breaks(log.time, before) | broke
+        strides = self.sampling.strides(np.diff(log.time, prepend=before))
+        whole, own = log, cast(Array | slice, slice(None))
+        if strides.max() > 1:
+            whole, own = with_skipped_rows(log, strides, self.sampling.step, state.values)
+        state.values, restarts = log.values[-1].copy(), np.zeros(len(whole), dtype=bool)
+        restarts[own] = breaks
+        residuals, predicted = observe(self.bank, restarts, whole, state.bank)
+        marks = breaks, broke, strides > 1
+        return _Filtered(rows, log, checked, *marks, residuals[own], predicted[own])
+
+    def _features(self, state: MonitorState, piece: _Filtered) -> Features:
+        """A stretch at a time in which the same sensors count, and are recorded alike."""
+        errors = self._tolerance.added_errors(piece.checked)
+        changed = _differs(errors, state.added_errors, np.not_equal)
+        parts = []
+        for rows in between(changed | piece.broke):
+            evidence = self._tolerance.evidence_for(errors[rows.start])
+            if piece.broke[rows.start]:
+                state.evidence = evidence.start()
+            elif changed[rows.start]:  # the errors owe nothing to those before, as after a gap
+                state.evidence.last_time[0] = np.nan
+            parts.append(evidence.advance(state.evidence, piece.log[rows], piece.residuals[rows]))
+        return Features.joined(parts) if parts[1:] else parts[0]
+
+    def _row_notes(self, state: MonitorState, piece: _Filtered, blind: Array) -> Array:
+        row, checked = np.arange(1, len(blind) + 1)[:, None], piece.checked
+        missing = blind & np.isnan(checked.values).any(axis=2) if blind.any() else blind
+        last = np.where(piece.breaks[:, None] | blind, row + self.starting_rows - 1, state.wait)
+        last = np.maximum.accumulate(np.where(missing, row + self.resuming_rows, last), axis=0)
+        state.wait = np.maximum(last[-1] - len(row), 0)
+        notes = np.zeros(blind.shape, np.uint8)
+        notes[piece.slower] = RowNote.SLOWER
+        notes[(row <= last) | (piece.residuals[:, :, -1] > self.widest * 1.01)] = RowNote.STARTING
+        if checked.notes.any():
+            notes[(checked.notes == SignalNote.SPIKE).any(axis=2)] = RowNote.UNCONFIRMED
+        notes[missing] = RowNote.MISSING
+        notes[checked.repeated] = RowNote.REPEATED
+        return notes
+
+    @cached_property
+    def _check(self) -> ReadingCheck:
+        low, high = self.envelope.low, self.envelope.high
+        noise, owners = np.full(len(low), np.inf), [own.signal for own in self.bank.channels]
+        np.minimum.at(noise, owners, self.evidence.deviation.min(axis=0))
+        noise = np.where(
+            np.isinf(noise), _INPUT_NOISE * (high - low), noise * self.bank.scaling.typical_unit
+        )
+        return ReadingCheck(self.readings, low, high, noise)
+
+    @cached_property
+    def _tolerance(self) -> Tolerance:
+        middle = (self.envelope.low + self.envelope.high) / 2
+        return Tolerance(self.bank, self.evidence, middle, self.readings.hidden_noise)
 
     @cached_property
     def _decisions(self) -> dict[str, Any]:
@@ -163,3 +251,12 @@ class Monitor:
     def _by_inputs(self) -> Array:
         free = [self.bank.channels[index].kind == "free_run" for index in self._telling]
         return np.array(free) & (self.evidence.view.positions == 1)
+
+
+def _differs(rows: Array, latest: Array, compare: np.ufunc) -> Array:
+    """Marks the rows that differ so from the one before. `latest` is advanced."""
+    if not (rows.any() or latest.any()):
+        return np.zeros(len(rows), dtype=bool)
+    marks = compare(rows, np.concatenate([latest[None], rows[:-1]])).any(axis=(1, 2))
+    latest[:] = rows[-1]
+    return np.asarray(marks)

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from faultbank.core.errors import InputError, listing, tally_of, warn
+from faultbank.core.kernels import row_maximum
 from faultbank.core.numerics import Array
 from faultbank.diagnosis.expectation import expectation
 from faultbank.diagnosis.monitoring import Monitoring
-from faultbank.diagnosis.table import verdict_columns
-from faultbank.estimators.verdicts import Diagnosis, Verdicts
+from faultbank.diagnosis.table import note_columns, verdict_columns
+from faultbank.diagnosis.unjudged import held
+from faultbank.estimators.verdicts import UNKNOWN_FAULT, Diagnosis, Verdicts
 from faultbank.logs import treated
 from faultbank.logs.log import Extract, Layout, Log
 from faultbank.logs.options import LogSchema
@@ -20,10 +22,18 @@ from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.shapes import tidied
 from faultbank.logs.tidy.treatment import TreatmentState
-from faultbank.storage.token import from_token, to_token
+from faultbank.storage.token import DAMAGED, from_token, to_token
+from faultbank.validation.notes import RowNote, SignalNote
 
 _DEAD_AFTER = 30  # rows without a value
 _UNIT_SAMPLE = 1000  # rows that show whether a signal is in other units
+_TROUBLES = {
+    SignalNote.ROUNDED: "values have fewer decimals than in health, which is allowed for",
+    SignalNote.RAW: "values are raw, and were interpolated in health; their noise is allowed for",
+    SignalNote.WILD: "readings are wild now and then, as with a loose contact",
+    SignalNote.FROZEN: "readings are frozen",
+    SignalNote.RAILED: "readings stand still at an end of their range, or beyond it",
+}
 
 
 @dataclass
@@ -35,6 +45,7 @@ class StreamState:
     tally: Array  # of steps in time: all, late, early
     silent: Array  # (signals,) rows since each last had a value
     expected: Array  # (positions, outputs) of the last time row
+    notes: Array  # likewise
     treatment: TreatmentState | None = None
 
 
@@ -82,6 +93,9 @@ class Stream:
         self._model, self._estimator, self._per_fault = model, estimator, per_fault
         self._with_expected = expected
         self._said: set[str] = set()
+        # Format 2 would lose rows that it had right: its other alarms outlast their cause.
+        sensors = [*(fault.is_sensor for fault in model.monitor.faults), False]
+        self._held_kinds = np.array(sensors) & (model.layout.width == 1) | (model.format > 2)
         self._state = StreamState(
             model.monitor.start([estimator]),
             model.layout.clock(),
@@ -90,10 +104,12 @@ class Stream:
             np.zeros(3, dtype=np.int64),
             np.zeros(len(model.layout.signals), dtype=np.int64),
             np.full((model.layout.width, len(model.layout.outputs)), np.nan),
+            np.zeros((model.layout.width, 1 + len(model.layout.suspects)), np.uint8),
             model.layout.treatment.start() if model.layout.treatment else None,
         )
         if state is not None:
             self._state = from_token(state, self._state, self._owner, self._model.format)
+            self._check_indices()
 
     @property
     def state(self) -> str:
@@ -128,31 +144,26 @@ class Stream:
         if running is not None:
             log = log[running]
         self._check_values(table.source, log)
-        parts, diagnosis = [state.latest[: repeats * layout.width]], None
-        expected = [state.expected] * repeats
+        expected, diagnosis = [state.expected] * repeats, None
+        verdicts, notes = state.latest[:0], state.notes[:0]
         if len(log):
-            blind_before = state.monitor.blind[0]
             diagnosis = self._model.monitor.advance(state.monitor, log)
-            parts.append(diagnosis.verdicts[self._estimator])
-            blind = state.monitor.blind[0] - blind_before
-            if blind > _DEAD_AFTER and np.isnan(log.values).any():
-                warn(
-                    f"{table.source}: {blind:,.0f} of {len(parts[-1].score):,} verdicts rest on no "
-                    "residual, because values are missing."
-                )
-            state.latest = parts[-1][np.arange(-layout.width, 0)]
+            verdicts, notes = diagnosis.verdicts[self._estimator], self._notes_of(diagnosis)
+            self._tell_of(table.source, notes)
             state.expected = np.nan * state.expected
             if self._with_expected:
                 faults = self._model.monitor.faults
-                found = expectation(diagnosis, parts[-1], log.values, faults).value
+                found = expectation(diagnosis, verdicts, log.values, faults).value
                 expected.append(found.reshape(-1, found.shape[2]))
                 state.expected = found[-1].copy()
-        verdicts = Verdicts.joined(parts if repeats else parts[-1:])
-        if running is not None:
-            verdicts = verdicts.spread(np.r_[[True] * repeats, running].astype(bool))
+        verdicts, notes = self._for_each_row(verdicts, notes, running, repeats)
         missing = np.isnan(extract.log.values).reshape(-1, len(layout.signals))
         if not np.array_equal(extract.cells, np.arange(len(missing))):
-            verdicts, missing = verdicts[extract.cells], missing[extract.cells]
+            verdicts, missing, notes = (
+                verdicts[extract.cells],
+                missing[extract.cells],
+                notes[extract.cells],
+            )
 
         place: dict[str, Any] = {"time": extract.time}
         if layout.positions:
@@ -166,9 +177,7 @@ class Stream:
         columns = verdict_columns(verdicts, onset, missing, *names, self._per_fault)
         if self._with_expected:
             columns |= self._expected_columns(expected, extract, repeats)
-        if extract.running is not None:
-            columns["judged"] = extract.running[extract.cells].astype(np.int64)
-        frame = pd.DataFrame(place | columns, copy=False)
+        frame = pd.DataFrame(place | columns | note_columns(notes, layout.suspects), copy=False)
         return Piece(frame, extract, log, diagnosis, clock)
 
     def interrupt(self) -> None:
@@ -179,6 +188,63 @@ class Stream:
     def warn_afresh(self) -> None:
         """For faultbank's own commands: what a stream says only once may be said again."""
         self._said.clear()
+
+    def _check_indices(self) -> None:
+        """A client can change its state and the checksum with it."""
+        latest, notes = self._state.latest, self._state.notes
+        faults = np.r_[latest.fault, latest.second]
+        sound = np.isin(faults, range(UNKNOWN_FAULT, len(self._model.monitor.faults))).all()
+        sound &= np.isin(latest.suspects, range(-1, len(self._model.layout.suspects))).all()
+        if not sound or notes[:, 0].max() >= len(RowNote) or notes.max() >= len(SignalNote):
+            raise InputError(DAMAGED)
+
+    def _notes_of(self, diagnosis: Diagnosis) -> Array:
+        if diagnosis.notes is not None:
+            return diagnosis.notes
+        return np.tile(self._state.notes * 0, (len(diagnosis.errors), 1))
+
+    def _for_each_row(
+        self, verdicts: Verdicts, notes: Array, running: Array | None, repeats: int
+    ) -> tuple[Verdicts, Array]:
+        """From those of the rows that were new and in which the plant ran."""
+        state, width = self._state, self._model.layout.width
+        if running is not None:
+            every = np.zeros((len(running), notes.shape[1]), np.uint8)
+            every[:, 0], every[running] = RowNote.OFF, notes
+            verdicts, notes = verdicts.spread(running), every
+        verdicts, notes = held(
+            verdicts, notes, state.latest, self._held_kinds, self._model.format > 2
+        )
+        if repeats:
+            verdicts, notes = (
+                Verdicts.joined([state.latest, verdicts]),
+                np.vstack([state.notes, notes]),
+            )
+        if len(notes):
+            state.latest, state.notes = verdicts[np.arange(-width, 0)], notes[-width:].copy()
+        return verdicts, notes
+
+    def _tell_of(self, source: str, notes: Array) -> None:
+        """Of the troubles in the readings once, and of rows that are not judged each time."""
+        noted = notes[row_maximum(notes) > 0]
+        counts = np.bincount(noted[:, 0], minlength=len(RowNote))
+        if counts[RowNote.MISSING] > _DEAD_AFTER:
+            warn(
+                f"{source}: {counts[RowNote.MISSING]:,} of {len(notes):,} verdicts rest on no "
+                "residual, because values are missing. They are not judged."
+            )
+        if counts[RowNote.REPEATED]:
+            self._say(
+                f"{source}: whole rows repeat, as when a link has stopped. They are not judged."
+            )
+        if counts[RowNote.SLOWER] >= min(_DEAD_AFTER, len(notes) / 2):
+            self._say(f"{source} is logged more slowly than the healthy logs. That is allowed for.")
+        own = noted[noted[:, 0] != RowNote.REPEATED, 1:]
+        for note, words in _TROUBLES.items() if own.any() else ():
+            names = np.array(self._model.layout.suspects)[(own == note).any(axis=0)].tolist()
+            if new := [name for name in names if f"{note}:{name}" not in self._said]:
+                self._said.update(f"{note}:{name}" for name in new)
+                warn(f"{source}: {words}: {listing(new)}.")
 
     def _expected_columns(
         self, parts: list[Array], extract: Extract, repeats: int
@@ -201,6 +267,8 @@ class Stream:
             previous = np.nan  # the last verdict is from before the plant stopped
         steps = np.diff(log.time, prepend=previous)
         forward = steps[steps > 0]
+        if self._model.format > 1:
+            forward = forward / monitor.sampling.strides(forward)
         tally = self._state.tally + monitor.sampling.tally(forward)
         monitor.sampling.check_rate(tally, forward, source)
         self._state.tally = tally

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from faultbank.core.kernels import row_maximum
 from faultbank.core.numerics import Array, group_rows
 from faultbank.estimators.verdicts import NO_FAULT, Verdicts
 from faultbank.faults.catalogue import HEALTHY, UNKNOWN, Fault
+from faultbank.validation.notes import is_judged, note_text
 
 
 def verdict_columns(
@@ -41,6 +43,14 @@ def verdict_columns(
         columns[f"p.{fault.name}"] = verdicts.each_probability[:, index]
         columns[f"size.{fault.name}"] = verdicts.each_size[:, index]
     return columns
+
+
+def note_columns(notes: Array, signals: Sequence[str]) -> dict[str, Any]:
+    which, noted = np.zeros(len(notes), int), row_maximum(notes) > 0
+    distinct, inverse = group_rows(np.unpackbits(notes[noted], axis=1))
+    which[noted] = inverse + 1
+    texts = ["", *(note_text(own, signals) for own in np.packbits(distinct, axis=1))]
+    return {"judged": is_judged(notes).astype(np.int64), "note": _text(texts, which)}
 
 
 def joined_names(indices: Array, names: Sequence[str], nothing: str) -> Any:

@@ -43,12 +43,12 @@ class Verdicts:
         each, suspects = np.zeros((cells, faults)), np.full((cells, SUSPECTS), -1)
         return cls(number, index, index, *[number] * 5, suspects, index > 0, each, each)  # type: ignore[call-arg]
 
-    def spread(self, judged: Array) -> "Verdicts":
-        """These as the verdicts of the `judged` cells. The others have no alarm and no figures."""
+    def spread(self, running: Array) -> "Verdicts":
+        """These as the verdicts of the `running` cells. The others have no alarm and no figures."""
         blank = Verdicts.blank(1, self.each_size.shape[1])
         parts = (getattr(blank, field.name) for field in fields(self))
         none = Verdicts(*(part * np.nan if part.dtype == float else part for part in parts))
-        return Verdicts.joined([none, self])[np.cumsum(judged) * judged]
+        return Verdicts.joined([none, self])[np.cumsum(running) * running]
 
     def __getitem__(self, cells: Array | slice) -> "Verdicts":
         return Verdicts(*(getattr(self, field.name)[cells] for field in fields(self)))
@@ -66,6 +66,7 @@ class Diagnosis(NamedTuple):
     )
     stand_ins: Array | float = np.nan  # like `errors`: predictions for outputs without a reading
     by_inputs: Array | bool = False  # (outputs,) whether no other output has a part in its error
+    notes: Array | None = None  # (cells, 1 + suspects); format 1 has none
 
     def predicted(self, values: Array) -> Array:
         """What the bank made of each output of (time, positions, signals)."""

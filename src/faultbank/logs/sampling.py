@@ -10,6 +10,7 @@ from faultbank.core.errors import InputError
 from faultbank.core.numerics import Array
 
 _TOLERANCE = 1.2  # a step within this factor of the usual one is on time
+_REGULAR = 0.02  # the share of late or early steps that any logger has
 _IMPROBABLE = 14.0  # nats: chance explains so many late or early steps once in a million logs
 
 
@@ -40,12 +41,20 @@ class Sampling:
         late, early = steps > self.step * _TOLERANCE, steps < self.step / _TOLERANCE
         return np.array([len(steps), late.sum(), early.sum()])
 
+    def strides(self, steps: Array) -> Array:
+        """How many of the usual steps each one spans, where the healthy logs never left any out."""
+        spans = np.nan_to_num(steps / self.step)
+        whole = (
+            (np.abs(spans - np.rint(spans)) < _TOLERANCE - 1) & (spans > 1) & (steps <= self.gap)
+        )
+        return np.where(whole & (self.irregular <= _REGULAR), np.rint(spans), 1).astype(int)
+
     def check_rate(self, tally: Array, steps: Array, source: str) -> None:
         """Refuse a log whose steps are mostly off, beyond what irregular sampling explains."""
         total, off = int(tally[0]), int(tally[1:].max())
         if off <= 0.75 * total or not len(steps):
             return
-        share, usual = min(off / total, 1 - 1e-9), max(self.irregular, 0.02)
+        share, usual = min(off / total, 1 - 1e-9), max(self.irregular, _REGULAR)
         surprise = share * np.log(share / usual) + (1 - share) * np.log((1 - share) / (1 - usual))
         if total * surprise > _IMPROBABLE:
             raise RateError(

@@ -10,6 +10,7 @@ from faultbank.core.numerics import Array
 from faultbank.logs.log import Extract, Layout, Log
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import LOCAL, Clock
+from faultbank.logs.tidy.condition import words_in
 from faultbank.logs.tidy.counters import falls_often
 from faultbank.logs.tidy.cycles import cycle_names, cycle_values
 from faultbank.logs.tidy.holding import Held, hold, step_text
@@ -65,6 +66,12 @@ def _with_series(treatment: Treatment, table: Table) -> Table:
         own.reads[0]: nothing if sparse and not table.find(own.column) else own.holds_word(table)
         for own in treatment.comparisons_with_words
     }
+    for name, known in treatment.modes.items():
+        if table.find(name) and (new := set(words_in(table, name).unique()) - {"", *known}):
+            warn(
+                f"{table.source}: '{name}' is {listing(sorted(new))}, as it never was in health. "
+                "Those rows are not judged."
+            )
     for name in treatment.columns:
         if (found := table.find(name)) and name in treatment.optional:
             added[found] = table.parse(found).values

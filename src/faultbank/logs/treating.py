@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
@@ -13,9 +14,9 @@ from faultbank.logs.names import unit_in, words
 from faultbank.logs.options import NONE, Conventions
 from faultbank.logs.sampling import Sampling
 from faultbank.logs.table import Table
-from faultbank.logs.tidy.angles import Angle, is_angle
+from faultbank.logs.tidy.angles import Angle, is_angle, register_wrap
 from faultbank.logs.tidy.clock import Clock
-from faultbank.logs.tidy.condition import Condition
+from faultbank.logs.tidy.condition import Condition, words_in
 from faultbank.logs.tidy.counters import is_counter
 from faultbank.logs.tidy.holding import (
     round_step,
@@ -27,6 +28,8 @@ from faultbank.logs.tidy.holding import (
 )
 from faultbank.logs.tidy.numbers import was_read
 from faultbank.logs.tidy.treatment import Treatment
+
+_MOST_WORDS = 12  # of an operating state; more are free text
 
 
 @dataclass(frozen=True)
@@ -70,8 +73,22 @@ class Survey:
 
         return self._marked(self.asked.counters, signals, is_plain, "a counter, and so a rate")
 
+    def modes(self, inputs: Sequence[str]) -> dict[str, tuple[str, ...]]:
+        """The inputs that are logged in words, each with its words, the commonest first."""
+        found = {}
+        for name in (name for name in inputs if not self.tables[0].is_numeric(name)):
+            cells = pd.concat(words_in(table, name) for table in self.tables)
+            counts = cells[cells != ""].value_counts()
+            if 2 <= len(counts) <= _MOST_WORDS:
+                found[name] = tuple(counts.index)
+        return found
+
     def treatment(
-        self, signals: Sequence[str], counters: Sequence[str], spared: Sequence[str] = ()
+        self,
+        signals: Sequence[str],
+        counters: Sequence[str],
+        spared: Sequence[str] = (),
+        modes: dict[str, tuple[str, ...]] | None = None,
     ) -> Treatment | None:
         """Nothing is recognised unasked among the `spared` signals."""
         table, asked = self.tables[0], self.asked
@@ -96,10 +113,19 @@ class Survey:
         columns = tuple(dict.fromkeys([*signals, *compared]))
         counters = tuple(name for name in counters if name in columns)
         angles = {name: Angle.fit(self._pooled(name)) for name in wrapping if name in columns}
-        if not (every or condition or counters or angles):
+        for name in () if NONE in asked.angles else free:
+            if name not in angles and (wrap := register_wrap(self._pooled(name))):
+                warn(
+                    f"Column '{name}' wraps from 0 to {wrap.period:g}, as an unsigned register "
+                    "does, and is read as signed. If it is not, pass --angles none."
+                )
+                angles[name] = wrap
+        if not (every or condition or counters or angles or modes):
             return None
         stale = {name: self._stale_after(name, every) for name in columns} if every else {}
-        return Treatment(columns, (), every, stale, {}, counters, angles, condition)
+        return Treatment(
+            columns, (), every, stale, {}, counters, angles, condition, (), modes or {}
+        )
 
     def trusted_for(self, names: Sequence[str], step: float) -> dict[str, float]:
         every = range(len(self.tables))

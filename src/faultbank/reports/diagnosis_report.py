@@ -24,6 +24,7 @@ _MOST_EVENTS = 50
 _MOST_ONGOING = 3
 _MOST_SIGNALS = 6
 _MOST_SIZES = 3
+_FEW = 0.05  # of the rows may go unjudged, and a report without an alarm still be green
 
 
 class DiagnosisReport:
@@ -36,6 +37,7 @@ class DiagnosisReport:
         self._sketches: dict[str, Sketch] = {}
         self._dated, self._ended = False, list[pd.DataFrame]()
         self._log: dict[str, str] = {}
+        self._unjudged = Counter[str]()  # rows, by the first word of their note
 
     def add(self, piece: Piece, log: str | None = None) -> None:
         """Where there are several recordings, `log` names that of the piece."""
@@ -48,9 +50,9 @@ class DiagnosisReport:
     def _add(self, piece: Piece) -> None:
         table, log, diagnosis = piece.verdicts, piece.log, piece.diagnosis
         self._events.add(table, piece.seconds, piece.written)
-        self._counts.update(
-            rows=int(table["score"].count()), **table[["alarm", "outside"]].sum().astype(int)
-        )
+        self._counts.update(rows=len(table), **table[["alarm", "outside"]].sum().astype(int))
+        reasons = table["note"][table["judged"] == 0].str.split("[+:]", regex=True).str[0]
+        self._unjudged.update(reasons.value_counts().to_dict())
         if diagnosis is None:
             return
         said, width = diagnosis.verdicts[self._estimator], self._model.layout.width
@@ -102,15 +104,18 @@ class DiagnosisReport:
         urgent = longest.sort_values("ongoing", ascending=False, kind="stable")
         listed = urgent[:_MOST_EVENTS].sort_index()
         main = pd.concat([urgent[urgent["ongoing"] == 1][:_MOST_ONGOING], longest[:1]])
+        unwatched = self._unjudged.total() - self._unjudged["off"]
         return render(
             "diagnosis.html",
             model=model,
             name=self._name,
             estimator=wording.ESTIMATORS[self._estimator],
             counts=self._counts,
+            unjudged=dict(self._unjudged.most_common()),
+            is_watched=unwatched <= _FEW * self._counts["rows"],
             event_count=len(events),
-            main=wording.event_table(model, main[~main.index.duplicated()]).to_dict("records"),
-            events=wording.event_table(model, listed).drop(columns="onset"),
+            main=wording.leading_events(model, main[~main.index.duplicated()]),
+            events=wording.event_table(model, listed),
             review=list(csv.reader(io.StringIO(csv_text(listed)))),
             unknown=(events["fault"] == UNKNOWN).any(),
             warnings=warnings[:20],

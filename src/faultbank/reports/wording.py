@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from faultbank.diagnosis.model import Model
-from faultbank.faults.catalogue import HEALTHY, Fault
+from faultbank.faults.catalogue import HEALTHY, UNKNOWN, Fault
 from faultbank.logs.names import unit_in
 
 ESTIMATORS = {
@@ -188,10 +188,21 @@ def smallest(model: Model, estimators: tuple[str, ...] = tuple(ESTIMATORS)) -> p
     return pd.DataFrame(rows.values())
 
 
-def event_table(model: Model, events: pd.DataFrame) -> pd.DataFrame:
-    def moment(time: Any) -> str:
-        return f"{time:.10g}" if isinstance(time, float) else str(time)
+def moment(time: Any) -> str:
+    return f"{time:.10g}" if isinstance(time, float) else str(time)
 
+
+def leading_events(model: Model, events: pd.DataFrame) -> list[dict[Any, Any]]:
+    """With when each began, and what is broken where nothing else names it."""
+    broken = (events["fault"] == UNKNOWN) & events["note"].astype(str).str.contains(":")
+    more = {
+        "onset": [*map(moment, events["onset"])],
+        "note": events["note"].where(broken, "").array,
+    }
+    return event_table(model, events).assign(**more).to_dict("records")
+
+
+def event_table(model: Model, events: pd.DataFrame) -> pd.DataFrame:
     # A size is that of the first fault named.
     firsts = {f"{a}+{b}": a for a in model.faults for b in model.faults} | {
         a: a for a in model.faults
@@ -215,7 +226,6 @@ def event_table(model: Model, events: pd.DataFrame) -> pd.DataFrame:
             "fault": event.fault,
             **({"position": f"{event.position:g}"} if "position" in events else {}),
             "start": moment(event.start).replace(" ", "\n", 1),
-            "onset": moment(event.onset),
             "end": "ongoing" if event.ongoing else moment(event.end).replace(" ", "\n", 1),
             "size": size(event),
             "trend": trend(event),

@@ -32,15 +32,15 @@ class BankState:
 
 def run_bank(bank: Bank, sampling: Sampling, log: Log, state: BankState | None = None) -> Array:
     """(time, positions, channels + 1): the residuals, then the noise scale to expect of them."""
-    return observe(bank, sampling, log, state or BankState.start(bank))[0]
+    state = state or BankState.start(bank)
+    return observe(bank, sampling.breaks(log.time, state.last_time[0]), log, state)[0]
 
 
-def observe(bank: Bank, sampling: Sampling, log: Log, state: BankState) -> tuple[Array, Array]:
+def observe(bank: Bank, breaks: Array, log: Log, state: BankState) -> tuple[Array, Array]:
     """The residuals, and (time, positions, outputs) predictions that need no reading.
 
-    A grid's bank has none of those. The filters start afresh after each gap in time.
+    A grid's bank has none of those. The filters start afresh at the `breaks`.
     """
-    breaks = sampling.breaks(log.time, state.last_time[0])
     parts = []
     for rows in between(breaks):
         if breaks[rows.start]:

@@ -33,6 +33,7 @@ class Metrics:
         )
         self.rows = Counter("faultbank_rows", "Verdicts given.", registry=kept)
         self.alarms = Counter("faultbank_alarms", "Verdicts with an alarm.", registry=kept)
+        self.unjudged = Counter("faultbank_unjudged", "Rows that were not judged.", registry=kept)
 
     def text(self) -> bytes:
         """Summed over all workers, where there are several."""

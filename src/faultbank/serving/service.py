@@ -86,6 +86,7 @@ class Service:
         piece = stream.take(table)
         self._metrics.rows.inc(len(piece.verdicts))
         self._metrics.alarms.inc(int(piece.verdicts["alarm"].to_numpy().sum()))
+        self._metrics.unjudged.inc(int((piece.verdicts["judged"].to_numpy() == 0).sum()))
         return piece
 
     def _warm_up(self) -> None:

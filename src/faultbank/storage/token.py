@@ -10,13 +10,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from faultbank.core.errors import InputError
-from faultbank.storage.schema import Schema, schema
+from faultbank.storage.schema import FORMAT, Schema, schema
 
 State = TypeVar("State")
+DAMAGED = "The state is damaged. Send it back unchanged, or send null to start anew."
 _DIGEST = 16
 
 
 def to_token(state: object, owner: str, version: int) -> str:
+    """`version` is the model's. From 2 on it runs on today's code, and so has today's state."""
+    written = FORMAT if version > 1 else version
     scalars, arrays = list[Any](), list[bytes]()
 
     def keep(leaf: Any) -> Any:
@@ -26,16 +29,14 @@ def to_token(state: object, owner: str, version: int) -> str:
             scalars.append(leaf)
         return leaf
 
-    _mapped(state, keep, schema(version))
+    _mapped(state, keep, schema(written))
     body = b"".join([json.dumps(scalars).encode(), b"\n", *arrays])
-    return base64.b64encode(_digest(owner.encode()) + _digest(body) + body).decode()
+    return base64.b64encode(_signature(owner, version, written) + _digest(body) + body).decode()
 
 
 def from_token(token: str, fresh: State, owner: str, version: int) -> State:
     """The classes, shapes and types all come from `fresh`; the token only fills them in."""
-    damaged = InputError(
-        "The state is damaged. Send it back unchanged, or send null to start anew."
-    )
+    damaged = InputError(DAMAGED)
     try:
         raw = base64.b64decode(token, validate=True)
     except ValueError as error:
@@ -43,7 +44,8 @@ def from_token(token: str, fresh: State, owner: str, version: int) -> State:
     signer, checksum, body = raw[:_DIGEST], raw[_DIGEST : 2 * _DIGEST], raw[2 * _DIGEST :]
     if checksum != _digest(body):
         raise damaged
-    if signer != _digest(owner.encode()):
+    written = {_signature(owner, version, own): own for own in range(version, FORMAT + 1)}
+    if signer not in written:
         raise InputError("The state is from another model or estimator. Send null to start anew.")
     text, _, numbers = body.partition(b"\n")
     offset = 0
@@ -57,7 +59,7 @@ def from_token(token: str, fresh: State, owner: str, version: int) -> State:
 
     try:
         scalars = iter(json.loads(text))
-        state: State = _mapped(fresh, fill, schema(version))
+        state: State = _mapped(fresh, fill, schema(written[signer]))
     except (ValueError, TypeError, StopIteration) as error:
         raise damaged from error
     if offset != len(numbers):
@@ -68,8 +70,15 @@ def from_token(token: str, fresh: State, owner: str, version: int) -> State:
 def _mapped(value: Any, change: Callable[[Any], Any], names: Schema) -> Any:
     """A copy with each array and scalar changed, in the order that the schema gives."""
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        parts = {name: getattr(value, name) for name in names.record_of(value).fields.values()}
-        return dataclasses.replace(value, **_mapped(parts, change, names))
+        parts = dict[str, Any]()
+        for path in names.record_of(value).fields.values():
+            name, _, inner = path.partition(".")  # a field may since have moved into another
+            part = parts[name] if inner else getattr(value, name)
+            moved = inner and {inner: _mapped(getattr(part, inner), change, names)}
+            parts[name] = (
+                dataclasses.replace(part, **moved) if moved else _mapped(part, change, names)
+            )
+        return dataclasses.replace(value, **parts)
     if isinstance(value, dict):
         return {key: _mapped(item, change, names) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -78,6 +87,10 @@ def _mapped(value: Any, change: Callable[[Any], Any], names: Schema) -> Any:
     if value is None:
         return None
     return change(value.item() if isinstance(value, np.generic) else value)
+
+
+def _signature(owner: str, version: int, written: int) -> bytes:
+    return _digest((owner if written == version else f"{owner}/{written}").encode())
 
 
 def _digest(content: bytes) -> bytes:

@@ -101,7 +101,7 @@ def _is_record(kind: Any) -> bool:
 
 def _built(kind: Any, value: Any) -> Any:
     """From a value in a schema."""
-    if isinstance(value, dict):
+    if isinstance(value, dict) and value:
         return kind(**{name: _built(None, own) for name, own in value.items()})
     return tuple(value) if isinstance(value, list) else value
 

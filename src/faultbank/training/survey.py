@@ -1,4 +1,4 @@
-"""What the healthy readings looked like, apart from any model: their range, and their repeats."""
+"""What the healthy readings looked like, apart from any model: their range, and their habits."""
 
 import itertools
 
@@ -6,27 +6,28 @@ import numpy as np
 
 from faultbank.datasets.dataset import Dataset
 from faultbank.diagnosis.envelope import Envelope
-from faultbank.diagnosis.frozen import FrozenCheck, longest_repeats
+from faultbank.validation.readings import ReadingLimits
 
 _SIMULATED_RUNS = 1000
 _ROWS_PER_RUN = 1000
+_MOST_VALUES = 5_000_000  # so that memory stays bounded
 
 
-def survey(dataset: Dataset) -> tuple[Envelope, FrozenCheck]:
+def survey(dataset: Dataset) -> tuple[Envelope, ReadingLimits]:
     """The inputs' range also counts faulty runs, unless it is an input's sensor that fails."""
     subject = dataset.subject
     inputs = len(subject.layout.inputs)
     misreads = [i for i, f in enumerate(subject.faults) if f.is_sensor and (f.signal or 0) < inputs]
-    extremes, repeats, driven = [], [], []
+    extremes, healthy, driven, room = [], [], [], _MOST_VALUES
     runs = dataset.manifest["logged_runs"] or _SIMULATED_RUNS
     for run in itertools.islice(dataset.every_run(), runs):
         rows = run.log.values.reshape(-1, run.log.values.shape[2])
         if run.is_healthy:
             extremes += [np.fmin.reduce(rows), np.fmax.reduce(rows)]
-            repeats.append(longest_repeats(run.log.values))
+            healthy += [run.log.values] * (room > 0)
+            room -= rows.size
         if not np.isin(run.labels.fault, misreads).any():
             driven.append(rows[:: 1 + len(rows) // _ROWS_PER_RUN, :inputs].copy())
+    alike = any(fault.kind in ("stuck", "noise", "recorded") for fault in subject.faults)
     low, high = np.fmin.reduce(extremes), np.fmax.reduce(extremes)
-    return Envelope.fit(low, high, np.vstack(driven)), FrozenCheck.fit(
-        np.max(repeats, axis=0), inputs
-    )
+    return Envelope.fit(low, high, np.vstack(driven)), ReadingLimits.fit(healthy, inputs, not alike)

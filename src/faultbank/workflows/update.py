@@ -68,6 +68,9 @@ class Update:
         given = len(healthy) + len(labelled)
         check_healthy(tables[: len(healthy)], tables[len(healthy) :])
         pieces = [old.stream().take(table) for table in tables]
+        for table, piece in zip(tables, pieces, strict=True):  # a slower log cannot be learned from
+            steps, sampling = np.diff(piece.extract.log.time), old.monitor.sampling
+            sampling.check_rate(sampling.tally(steps), steps, table.source)
         marks = [Marks.healthy(piece.extract) for piece in pieces[: len(healthy)]]
         for table, piece in zip(tables[len(marks) : given], pieces[len(marks) :], strict=False):
             marks.append(column_marks(table, piece.extract, old.layout))

@@ -1,4 +1,4 @@
-"""Directions that wrap."""
+"""Signals that wrap: directions, and signed values that were read as unsigned."""
 
 from dataclasses import dataclass
 
@@ -11,6 +11,8 @@ from faultbank.logs.tidy.counters import FEWEST_READINGS
 _DIRECTIONS = vocabulary("direction dir angle heading azimuth yaw bearing course phase wd")
 _SECTORS = 36
 _LEAST_GAP = 3  # sectors that the healthy signal must leave free, for the circle to be cut there
+_REGISTERS = [2.0**bits / 10**decimals for bits in (16, 32) for decimals in range(4)]
+_NEAR_ZERO = 0.2  # of a register, within which all such values lie
 _STRAY = 1e-3  # a sector with a smaller share of the rows is free
 
 
@@ -72,6 +74,18 @@ def is_angle(name: str, values: Array) -> bool:
     return bool(
         varied and ordinary < period / 4 and np.mean(period - steps[jumps] <= 2 * ordinary) > 0.9
     )
+
+
+def register_wrap(values: Array) -> Angle | None:
+    """Of a signal whose values below zero lie just below the top of an unsigned register."""
+    values = values[~np.isnan(values)]
+    for period in _REGISTERS if len(values) >= FEWEST_READINGS and values.min() >= 0 else ():
+        if period * (1 - _NEAR_ZERO) < values.max() < period:
+            signed = (wrap := Angle(period, 0.0))(values)[0]
+            varies = len(np.unique(signed[signed < 0])) > 2  # one such value marks a bad reading
+            crosses = signed.max() >= 0 and np.abs(signed).max() < _NEAR_ZERO * period
+            return wrap if varies and crosses else None
+    return None
 
 
 def _period_of(values: Array) -> float:

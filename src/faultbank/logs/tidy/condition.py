@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from faultbank.core.errors import InputError
 from faultbank.core.numerics import Array
@@ -46,7 +47,7 @@ class Comparison:
         if cells.dtype.kind in "fiub":  # it has only states, which are numbers by now
             values = table.numbers(self.column)
             return np.where(np.isnan(values), values, values == STATES.get(self.word or "", np.nan))
-        text = cells.astype("string").fillna("").str.strip().str.casefold()
+        text = words_in(table, self.column)
         return np.where(text == "", np.nan, text == self.word)
 
     def __call__(self, columns: Mapping[str, Array]) -> Array:
@@ -80,6 +81,10 @@ class Condition:
         running = told[np.maximum.accumulate(np.where(np.isnan(told), 0, np.arange(len(told))))]
         state[:] = running[-1]
         return np.asarray(running[1:] == 1)
+
+
+def words_in(table: Table, column: str) -> pd.Series:
+    return table.frame[table.require(column)].astype("string").fillna("").str.strip().str.casefold()
 
 
 def _split(text: str, at: str) -> list[str]:

@@ -51,10 +51,8 @@ def is_counter(name: str, time: Array, values: Array) -> bool:
     if len(rises) < (_RISING_IF_NAMED if named else _RISING) * len(steps):
         return False
     speeds = steps[~resets] / np.maximum(np.diff(time)[~resets], 1e-12)
-    return all(
-        np.ptp(np.quantile(own, [0.02, 0.98])) > 0.05 * own.mean()
-        for own in (steps[~resets], speeds)
-    )
+    usual = (np.clip(own, *np.quantile(own, [0.02, 0.98])) for own in (steps[~resets], speeds))
+    return all(np.ptp(own) > 0.05 * own.mean() for own in usual)
 
 
 def falls_often(values: Array) -> bool:

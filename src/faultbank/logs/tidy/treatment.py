@@ -31,10 +31,13 @@ class Treatment:
     angles: dict[str, Angle] = field(default_factory=dict)
     condition: Condition | None = None
     cycles: tuple[str, ...] = ()
+    # Inputs in words. Each word but the first becomes a signal, which is 1 where it stands.
+    modes: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def comparisons_with_words(self) -> list[Comparison]:
         every = self.condition.comparisons if self.condition else []
+        every += [own for name in self.modes for own in self._mode(name)]
         return list({own.reads: own for own in every if own.word is not None}.values())
 
     @property
@@ -53,10 +56,9 @@ class Treatment:
         return {key: text for key, text in facts.items() if text}
 
     def signals_of(self, columns: Sequence[str]) -> tuple[str, ...]:
-        own = (
-            self.angles[name].names(name) if name in self.angles else (name,) for name in columns
-        )
-        return tuple(name for names in own for name in names)
+        made = {name: angle.names(name) for name, angle in self.angles.items()}
+        made |= {name: tuple(own.reads[0] for own in self._mode(name)[1:]) for name in self.modes}
+        return tuple(signal for name in columns for signal in made.get(name, (name,)))
 
     def start(self) -> TreatmentState:
         counters = fresh_counters(len(self.counters))
@@ -74,4 +76,11 @@ class Treatment:
             running = self.condition.running(columns, state.running)
         for name, angle in self.angles.items():
             columns |= dict(zip(angle.names(name), angle(columns[name]), strict=True))
+        for name in self.modes:
+            signals = [own.reads[0] for own in self._mode(name)]
+            known = sum(columns[signal] for signal in signals) > 0
+            columns |= {signal: np.where(known, columns[signal], np.nan) for signal in signals}
         return columns, running
+
+    def _mode(self, name: str) -> list[Comparison]:
+        return [Comparison(name, "==", word=word) for word in self.modes[name]]

@@ -5,14 +5,18 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # which loads ndimage only when it is used
 
 from faultbank.core.numerics import Array
 
 _JUMP = 5.0  # times what all but one step in a hundred stay below
 _RARE = 0.1  # no stretch is longer than this share of all rows
+_MOST_STUCK, _MOST_BLACK = 0.4, 0.25  # of all rows; more would be a state of the plant
 _SHORTEST = 3  # rows; anything shorter is a spike
 _STUCK_ROWS = 30
 _USUAL_REPEATS = 0.05  # a sensor that repeats more of its values may well rest on one
+_EXPLAINED = 0.75  # of its jumps come with another signal's move, where a level is the plant's own
+_FEWEST_LEVELS = 20  # of a signal that measures, and is no switch
 _REACTION = 3  # rows within which an output may follow an input
 
 
@@ -27,11 +31,16 @@ def find_dropouts(logs: Sequence[Array], inputs: int) -> list[Dropout]:
     """In logs (time, positions, signals): jumps away and back, and noisy outputs that stand still.
 
     A jump that an input explains is the plant's own. An input itself drops out only along with
-    every other signal, as when a logger writes zeros.
+    every other signal, as when a logger writes zeros or a link repeats its last row.
     """
     found = []
     for position in range(logs[0].shape[1]):
-        own = [values[:, position] for values in logs]
+        own = [values[:, position].copy() for values in logs]
+        for signal, level in _blackouts(np.vstack(own), inputs):
+            for index, values in enumerate(own):
+                black = values[:, signal] == level
+                found += [Dropout(index, rows, position, signal) for rows in _stretches(black)]
+                values[black, signal] = np.nan
         rows, steps = np.vstack(own), np.vstack([np.abs(np.diff(v, axis=0)) for v in own])
         low, high = (_quantile(rows, share) for share in (0.1, 0.9))
         gross = np.maximum(_JUMP * _quantile(steps, 0.99), (high - low) / 2)
@@ -41,6 +50,9 @@ def find_dropouts(logs: Sequence[Array], inputs: int) -> list[Dropout]:
                 [*_excursions(values[:, j], rows[:, j], gross[j], longest)] for j in range(len(low))
             ]
             driven = (np.abs(np.diff(values, axis=0)) > moving)[:, :inputs].any(axis=1)
+            stuck = [[*_standstills(*pair)] for pair in zip(values.T, rows.T, strict=True)]
+            still = np.r_[False, (np.diff(values, axis=0) == 0).all(axis=1)]
+            links = [r for r in _stretches(still) if sum(r in each for each in stuck[inputs:]) > 1]
             for signal, stretches in enumerate(away):
                 kept = [
                     stretch
@@ -48,11 +60,41 @@ def find_dropouts(logs: Sequence[Array], inputs: int) -> list[Dropout]:
                     if all(stretch in other for other in away)
                     or (signal >= inputs and not _is_explained(stretch, driven))
                 ]
-                if signal >= inputs:
-                    stuck = _standstills(values[:, signal], rows[:, signal], longest)
-                    kept += [stretch for stretch in stuck if stretch not in stretches]
+                kept += [r for r in (links if signal < inputs else stuck[signal]) if r not in kept]
                 found += [Dropout(index, stretch, position, signal) for stretch in kept]
     return found
+
+
+def _blackouts(rows: Array, inputs: int) -> Iterator[tuple[int, float]]:
+    """Outputs that often read one value, far from all their others, and no other signal notices."""
+    for signal in range(inputs, rows.shape[1]):
+        series = rows[:, signal]
+        levels, counts = np.unique(series[~np.isnan(series)], return_counts=True)
+        if len(levels) < _FEWEST_LEVELS:
+            continue
+        for end in (0, -1):
+            black = series == levels[end]
+            if not _RARE / 10 < counts[end] / counts.sum() <= _MOST_BLACK:
+                continue
+            rest = np.where(black, np.nan, series)
+            low, high = np.nanquantile(rest, [0.1, 0.9])
+            steps = _quantile(np.abs(np.diff(rest))[:, None], 0.9)[0]
+            apart = np.nanmin(np.abs(rest - levels[end])) > max((high - low) / 2, _JUMP * steps)
+            if apart and not _is_noticed(black, np.delete(rows, signal, axis=1)):
+                yield signal, float(levels[end])
+
+
+def _is_noticed(marks: Array, others: Array) -> bool:
+    steps = np.abs(np.diff(others, axis=0))
+    spans = _quantile(others, 0.9) - _quantile(others, 0.1)
+    moves = steps > np.maximum(_quantile(steps, 0.9), spans / 10)
+    near = scipy.ndimage.maximum_filter1d(moves, 2 * _REACTION + 1, axis=0)
+    return bool((near[np.diff(marks)].mean(axis=0) >= _EXPLAINED).any())
+
+
+def _stretches(marks: Array) -> list[slice]:
+    edges = np.flatnonzero(np.diff(marks, prepend=False, append=False)).reshape(-1, 2)
+    return [slice(*pair) for pair in edges.tolist()]
 
 
 def _excursions(series: Array, every: Array, gross: float, longest: float) -> Iterator[slice]:
@@ -68,12 +110,12 @@ def _excursions(series: Array, every: Array, gross: float, longest: float) -> It
                 yield slice(start, stop)
 
 
-def _standstills(series: Array, every: Array, longest: float) -> Iterator[slice]:
+def _standstills(series: Array, every: Array) -> Iterator[slice]:
     """Not at either end of the signal's range, where it is off or saturated."""
     edges = np.flatnonzero(np.r_[True, np.diff(series) != 0, True])
     lengths = np.diff(edges)
     long = lengths >= _STUCK_ROWS
-    if not long.any() or lengths[long].sum() > longest:
+    if not long.any() or lengths[long].sum() > _MOST_STUCK * len(every):
         return
     repeats = np.count_nonzero(np.diff(every) == 0) - lengths[long].sum()
     low, high = np.nanquantile(every[every != series[edges[:-1][long][0]]], [0.01, 0.99])

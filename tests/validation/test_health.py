@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from faultbank.logs import health
 from faultbank.logs.write import csv_text
+from faultbank.validation import health
 
 NOISE = np.random.default_rng(0).standard_normal((1000, 3))
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from faultbank.logs import health
-from faultbank.logs.dropouts import Dropout, find_dropouts
+from faultbank.validation import health
+from faultbank.validation.dropouts import Dropout, find_dropouts
 from tests.support import tank_log
 
 

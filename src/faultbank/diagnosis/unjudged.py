@@ -1,0 +1,49 @@
+"""What is said of a row that cannot be judged: no probability, and an open alarm stays open."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from faultbank.core.kernels import kernel
+from faultbank.core.numerics import Array
+from faultbank.estimators.verdicts import NO_FAULT, Verdicts
+from faultbank.validation.notes import RowNote, SignalNote, is_judged
+
+
+def held(
+    verdicts: Verdicts, notes: Array, latest: Verdicts, kinds: Array, while_off: bool
+) -> tuple[Verdicts, Array]:
+    """The verdicts and their notes. `latest` are those of the time row before.
+
+    `kinds` marks the alarms that stay open: each fault's, and then `unknown`.
+    """
+    if is_judged(notes).all():
+        return verdicts, notes
+    notes, width = notes.copy(), len(latest.fault)
+    doubted = np.isin(notes[:, 0], (RowNote.STARTING, RowNote.UNCONFIRMED))
+    notes[doubted & (verdicts.fault != NO_FAULT), 0] = RowNote.NONE
+    judged, both = is_judged(notes), Verdicts.joined([latest, verdicts])
+    broken, suspect = notes[:, 1:] >= SignalNote.WILD, both.suspects[:, 0].copy()
+    afresh = judged | (notes[:, 0] == RowNote.OFF) & (not while_off)
+    said = both[_sources(afresh, broken, np.r_[kinds, False][both.fault], suspect, width)]
+    return replace(
+        said,
+        probability=np.where(judged, said.probability, np.nan),
+        each_probability=np.where(judged[:, None], said.each_probability, np.nan),
+        outside=verdicts.outside,
+    ), notes
+
+
+@kernel
+def _sources(afresh: Array, broken: Array, alarm: Array, suspect: Array, width: int) -> Array:
+    """For each cell, the one whose verdict it gets. `alarm` and `suspect` begin a row earlier.
+
+    An alarm gives way only where the sensor that it names has broken since.
+    """
+    source = np.arange(len(alarm))
+    for cell in range(len(afresh)):
+        before = source[cell]
+        replaced = suspect[before] >= 0 and broken[cell, suspect[before]]
+        if alarm[before] and not afresh[cell] and not replaced:
+            source[cell + width] = before
+    return source[width:]

@@ -1,0 +1,1 @@
+"""Broken sensors and changed recordings, found without a model of the plant."""

@@ -1,0 +1,51 @@
+"""The fixed words of a verdict's `note`.
+
+Notes are an array (cells, 1 + signals): a `RowNote`, and then a `SignalNote` for each signal.
+"""
+
+from collections.abc import Sequence
+from enum import IntEnum
+
+from faultbank.core.numerics import Array
+
+
+class RowNote(IntEnum):
+    """From STARTING on, the row is not judged. An alarm overrules that and UNCONFIRMED."""
+
+    NONE = 0
+    SLOWER = 1  # the logger left out rows before this one
+    STARTING = 2
+    UNCONFIRMED = 3  # it has a spike, and only the next row can tell that from a fault
+    MISSING = 4
+    REPEATED = 5
+    OFF = 6
+
+
+class SignalNote(IntEnum):
+    """From WILD on, the sensor is broken."""
+
+    NONE = 0
+    ROUNDED = 1
+    RAW = 2  # its healthy values were an archive's straight lines
+    SPIKE = 3
+    WILD = 4
+    FROZEN = 5
+    RAILED = 6
+    DEAD = 7
+    MOVED = 8  # it was constant in health
+
+
+def is_judged(notes: Array) -> Array:
+    return notes[:, 0] < RowNote.STARTING
+
+
+def note_text(notes: Array, signals: Sequence[str]) -> str:
+    """Of one cell. Where a link repeats whole rows, its sensors are not to blame."""
+    row, *own = notes.tolist()
+    words = [RowNote(row).name.lower()] if row not in (RowNote.NONE, RowNote.UNCONFIRMED) else []
+    for note, signal in zip(own, signals, strict=True):
+        if note and not (
+            row == RowNote.REPEATED and note in (SignalNote.FROZEN, SignalNote.RAILED)
+        ):
+            words.append(f"{SignalNote(note).name.lower()}:{signal}")
+    return "+".join(words)
