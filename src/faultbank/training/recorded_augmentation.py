@@ -22,7 +22,7 @@ from faultbank.training.stretches import Stretch
 
 _MEMORIES = 5  # the length of an augmented run, in long memories
 _HEALTHY = 0.35  # the share of augmented runs without a fault
-_FOREIGN = 0.12  # the share of the others that get a shift like no fault's, and
+_FOREIGN = 0.16  # the share of the others that get a shift like no fault's, and
 _HIDDEN = 0.25  # of the rest, those whose fault is hidden. Both are `unknown`.
 _LEAST_FOREIGN, _FOREIGN_SPAN = 8.0, 8.0  # in healthy deviations; and the largest over the least
 _STANDING, _CLEARING = 0.4, 0.25  # the shares that have it from the start, and in which it ends
