@@ -21,7 +21,6 @@ PLANTS = (
     "air_handler battery_cell car cascaded_tanks dryer gas_turbine glass_furnace heater_board "
     "micro_turbine solar_heating sulfur_recovery wind_turbine winding"
 ).split()
-HELD_ASIDE = "air_handler", "car", "heater_board", "sulfur_recovery"  # from all design choices
 BIAS = 1.5  # healthy standard deviations
 SETTLING = 30  # rows after a step, and after its end, that are not scored
 FIGURES = {
@@ -103,7 +102,4 @@ def tables(found: pd.DataFrame) -> str:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     names = sys.argv[1:] or PLANTS
-    found = pd.DataFrame(row for name in names for row in score(name))
-    print(tables(found))
-    if held_aside := sorted(set(names) & set(HELD_ASIDE)):
-        print("", tables(found[found["plant"].isin(held_aside)]).partition("\n\n")[0], sep="\n")
+    print(tables(pd.DataFrame(row for name in names for row in score(name))))

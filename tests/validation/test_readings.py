@@ -91,6 +91,10 @@ def test_fewer_decimals_are_allowed_for_and_said_once():
     assert not model.diagnose(with_suction(1000, 1))["note"][20:].any()
 
 
+def test_round_values_among_finer_ones_are_chance(model):
+    assert not model.diagnose(tank_log(5000, 1).round(dict.fromkeys(OUTPUTS, 2)))["note"][20:].any()
+
+
 def test_a_model_of_an_archive_takes_raw_values():
     model = faultbank.fit(archived(tank_log(3000, 0), 4), inputs=INPUTS, settings=SMALL)
     assert_watched(model, tank_log(1000, 1))

@@ -27,7 +27,7 @@ class RecordingSettings(NamedTuple):
 class RecordingState:
     """Each is (2, positions, signals)."""
 
-    rounding: Array  # the largest power of ten that divides all the latest values, and their count
+    rounding: Array  # the largest power of ten that divides the latest values, and their count
     bending: Array  # rows since three lay on a line, and the change that led to the last
 
     @classmethod
@@ -84,19 +84,25 @@ def note_rounding(
     state: Array,
     notes: Array,
 ) -> Array:
-    """The quantum of each value, where the latest lack digits that matter; else 0."""
+    """The quantum of each value, where the latest lack digits that matter; else 0.
+
+    A finer value sets the count back below zero, since the next may then be round by chance.
+    """
     (low, high, usual, harmful), quantum, count = healthy, state[0], state[1]
     rounding = np.zeros(values.shape)
     for t, p, j in np.ndindex(values.shape):
         value = values[t, p, j]
-        if abs(value) > 0 and changes[t, p, j] != 0:  # zero is a multiple of everything
+        few = quantum[p, j] * settings.few_values > high[j] - low[j]
+        # Zero is a multiple of everything, and health itself had the ends of its range.
+        if abs(value) > 0 and low[j] != value != high[j] and (changes[t, p, j] != 0 or few):
             own = _coarsest(value, harmful[j])
-            quantum[p, j] = min(own, quantum[p, j]) if count[p, j] else own
-            count[p, j] = count[p, j] + 1 if own else 0
-        if count[p, j]:
-            own = min(quantum[p, j], max(harmful[j], 1.0))  # whatever a client's state holds
-            few = own * settings.few_values > high[j] - low[j]
-            rests = few and low[j] - own < value < high[j] + own
+            quantum[p, j] = min(own, quantum[p, j]) if quantum[p, j] else own
+            counts = changes[t, p, j] != 0 or count[p, j] <= 0
+            count[p, j] = count[p, j] + counts if own else -settings.lacking_digits
+        if count[p, j] > 0:
+            own = np.minimum(quantum[p, j], np.maximum(harmful[j], 1.0))  # also of a forged state
+            rests = own * settings.few_values > high[j] - low[j]
+            rests = rests and low[j] - own < value < high[j] + own
             lacking = count[p, j] * np.rint(np.log10(own / usual[j]))
             if lacking >= settings.lacking_digits and (count[p, j] > 1 or rests):
                 rounding[t, p, j], notes[t, p, j] = own, SignalNote.ROUNDED.value
