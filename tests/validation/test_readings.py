@@ -6,6 +6,7 @@ import pytest
 
 import faultbank
 from faultbank import DataWarning
+from faultbank.logs.tidy.angles import register_wrap
 from faultbank.validation.recording import hidden_noise, resolution
 from tests.support import INPUTS, OUTPUTS, ROOT, SMALL, assert_same_verdicts, biased, tank_log
 
@@ -181,6 +182,11 @@ def test_a_signed_value_in_an_unsigned_register_is_mended():
     with pytest.warns(DataWarning, match="'valve' wraps from 0 to 655.36"):
         model = faultbank.fit(unsigned(tank_log(3000, 0)), inputs=INPUTS, settings=SMALL)
     assert model.table("sensors")["error"].max() < 0.04
+
+
+def test_a_drive_that_is_off_or_near_60_hertz_is_no_unsigned_register():
+    rng = np.random.default_rng(0)
+    assert register_wrap(rng.uniform(55, 60, 500) * (rng.random(500) < 0.7)) is None
 
 
 def test_an_operating_state_in_words_is_an_input(tmp_path):

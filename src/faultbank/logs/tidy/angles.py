@@ -13,6 +13,7 @@ _SECTORS = 36
 _LEAST_GAP = 3  # sectors that the healthy signal must leave free, for the circle to be cut there
 _REGISTERS = [2.0**bits / 10**decimals for bits in (16, 32) for decimals in range(4)]
 _NEAR_ZERO = 0.2  # of a register, within which all such values lie
+_WIDEST_GAP = 0.1  # of their range, between zero and the nearest value below it
 _STRAY = 1e-3  # a sector with a smaller share of the rows is free
 
 
@@ -84,7 +85,9 @@ def register_wrap(values: Array) -> Angle | None:
             signed = (wrap := Angle(period, 0.0))(values)[0]
             varies = len(np.unique(signed[signed < 0])) > 2  # one such value marks a bad reading
             crosses = signed.max() >= 0 and np.abs(signed).max() < _NEAR_ZERO * period
-            return wrap if varies and crosses else None
+            # A drive that is off or at 55 to 60 Hz never comes near zero from below.
+            reaches = -signed[signed < 0].max() < _WIDEST_GAP * np.ptp(signed)
+            return wrap if varies and crosses and reaches else None
     return None
 
 
