@@ -61,6 +61,15 @@ def prefetched(source: Iterable[Item]) -> Iterator[Item]:
             yield item
 
 
+def runs_of(marks: Array) -> Array:
+    """(runs, 2): the start and the stop of each stretch in which a series of truth values holds."""
+    return np.flatnonzero(np.diff(marks, prepend=False, append=False)).reshape(-1, 2)
+
+
+def run_lengths(marks: Array) -> Array:
+    return np.diff(runs_of(marks))[:, 0]
+
+
 def group_rows(mask: Array) -> tuple[Array, Array]:
     """The distinct rows of a boolean matrix, and for each row which of them it is."""
     packed = np.ascontiguousarray(np.packbits(mask, axis=1))

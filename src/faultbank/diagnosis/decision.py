@@ -16,7 +16,7 @@ from faultbank.estimators.verdicts import NO_FAULT, SUSPECTS, UNKNOWN_FAULT, Ver
 from faultbank.evidence.features import LONG, MIDDLE, Features
 from faultbank.evidence.filters import ODDS, ONSET
 from faultbank.faults.catalogue import Fault
-from faultbank.validation.notes import SignalNote
+from faultbank.validation.notes import is_broken
 
 _SUREST = 50.0  # log odds; beyond them a chance is 0 or 1 anyway
 
@@ -41,8 +41,7 @@ class Observed(NamedTuple):
 
     @property
     def broken(self) -> Array:
-        """(cells, signals) readings that are wrong whatever the model says."""
-        return self.notes[:, 1:] >= SignalNote.WILD
+        return is_broken(self.notes)
 
 
 @dataclass

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from faultbank.core.numerics import Array
+from faultbank.core.numerics import Array, runs_of
 from faultbank.diagnosis.growth import RECENT_ROWS, Course
 from faultbank.faults.catalogue import Fault
 from faultbank.logs.table import Table
@@ -110,8 +110,7 @@ class EventList:
             own = np.flatnonzero(positions == position)
             if not alarm[own[0]]:
                 self._close(position)
-            edges = np.flatnonzero(np.diff(alarm[own], prepend=False, append=False))
-            for start, stop in edges.reshape(-1, 2):
+            for start, stop in runs_of(alarm[own]):
                 rows = index[own[start:stop]]
                 new = _Event(self._seen + int(own[start]), position, time[rows[0]])
                 event = self._open.setdefault(position, new)

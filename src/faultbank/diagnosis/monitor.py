@@ -41,7 +41,7 @@ class MonitorState:
     evidence: EvidenceState
     readings: ReadingState
     decisions: dict[str, DecisionState | WindowState]
-    blind: Array  # one value: the cells so far that had no residual at all
+    blind: Array  # unused; a state of format 2 holds it
     values: Array  # (positions, signals) of the last row, as the bank saw them
     added_errors: Array  # of the last row, as `Tolerance` gives them
     left_out: Array  # (positions, signals) the sensors that were frozen or wild in it
@@ -103,7 +103,6 @@ class Monitor:
         # On a long log the cores go to the stages, and the threads of BLAS would only contend.
         with threadpool_limits(1, "blas") if log.values.size > _LONG_LOG else nullcontext():
             for observed in self._observe(state, log):
-                state.blind += np.count_nonzero(observed.features.blind)
                 errors.append(observed.residuals[:, :, [*self._telling, -1]])
                 predicted.append(observed.predicted)
                 notes.append(observed.notes)

@@ -33,7 +33,7 @@ class Monitoring(Protocol):
     def estimators(self) -> Mapping[str, object]: ...
 
     def start(self, estimators: Sequence[str]) -> Any:
-        """A state, which has at least `bank.last_time` and `blind`."""
+        """A state, which has at least `bank.last_time`."""
 
     def advance(self, state: Any, log: Log) -> Diagnosis:
         """The verdicts of each estimator that `state` was started for. `log` is not empty."""

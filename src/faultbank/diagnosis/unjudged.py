@@ -7,7 +7,7 @@ import numpy as np
 from faultbank.core.kernels import kernel
 from faultbank.core.numerics import Array
 from faultbank.estimators.verdicts import NO_FAULT, Verdicts
-from faultbank.validation.notes import RowNote, SignalNote, is_judged
+from faultbank.validation.notes import RowNote, is_broken, is_judged
 
 
 def held(
@@ -23,7 +23,7 @@ def held(
     doubted = np.isin(notes[:, 0], (RowNote.STARTING, RowNote.UNCONFIRMED))
     notes[doubted & (verdicts.fault != NO_FAULT), 0] = RowNote.NONE
     judged, both = is_judged(notes), Verdicts.joined([latest, verdicts])
-    broken, suspect = notes[:, 1:] >= SignalNote.WILD, both.suspects[:, 0].copy()
+    broken, suspect = is_broken(notes), both.suspects[:, 0].copy()
     afresh = judged | (notes[:, 0] == RowNote.OFF) & (not while_off)
     said = both[_sources(afresh, broken, np.r_[kinds, False][both.fault], suspect, width)]
     return replace(

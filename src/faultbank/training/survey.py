@@ -1,4 +1,4 @@
-"""What the healthy readings looked like, apart from any model: their range, and their habits."""
+"""What the healthy readings looked like, apart from any model: their range, gaps and noise."""
 
 import itertools
 

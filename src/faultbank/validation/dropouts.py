@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # which loads ndimage only when it is used
 
-from faultbank.core.numerics import Array
+from faultbank.core.numerics import Array, runs_of
 
 _JUMP = 5.0  # times what all but one step in a hundred stay below
 _RARE = 0.1  # no stretch is longer than this share of all rows
@@ -93,8 +93,7 @@ def _is_noticed(marks: Array, others: Array) -> bool:
 
 
 def _stretches(marks: Array) -> list[slice]:
-    edges = np.flatnonzero(np.diff(marks, prepend=False, append=False)).reshape(-1, 2)
-    return [slice(*pair) for pair in edges.tolist()]
+    return [slice(*pair) for pair in runs_of(marks).tolist()]
 
 
 def _excursions(series: Array, every: Array, gross: float, longest: float) -> Iterator[slice]:

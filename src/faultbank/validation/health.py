@@ -50,11 +50,6 @@ def find_spikes(values: Array) -> Array:
     return spikes
 
 
-def run_lengths(marks: Array) -> Array:
-    """Of the stretches in which a series of truth values holds."""
-    return np.diff(np.flatnonzero(np.diff(marks, prepend=False, append=False)))[::2]
-
-
 def fill_gaps(values: Array, longest: int) -> Array:
     """Interpolate over inner runs of at most `longest` NaNs along the first axis."""
     columns = values.reshape(len(values), -1).copy()

@@ -39,6 +39,11 @@ def is_judged(notes: Array) -> Array:
     return notes[:, 0] < RowNote.STARTING
 
 
+def is_broken(notes: Array) -> Array:
+    """(cells, signals): readings that are wrong whatever the model says."""
+    return notes[:, 1:] >= SignalNote.WILD
+
+
 def note_text(notes: Array, signals: Sequence[str]) -> str:
     """Of one cell. Where a link repeats whole rows, its sensors are not to blame."""
     row, *own = notes.tolist()

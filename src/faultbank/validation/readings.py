@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from faultbank.core.numerics import Array
+from faultbank.core.numerics import Array, run_lengths
 from faultbank.validation import broken
 from faultbank.validation.broken import SpikeSettings, SpikeState
-from faultbank.validation.health import run_lengths
 from faultbank.validation.notes import SignalNote
 from faultbank.validation.recording import (
     RecordingSettings,

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from faultbank.core.errors import listing, warn
-from faultbank.core.numerics import Array
+from faultbank.core.numerics import Array, run_lengths
 from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.labelling import Marks
 from faultbank.datasets.run import TEST, Run
@@ -63,9 +63,7 @@ class Differences(NamedTuple):
 def _warn_of_faults(model: Model, source: str, fault: Array, size: Array) -> None:
     alarm = fault != NO_FAULT
     rows = alarm.reshape(-1, model.layout.width).any(axis=1)
-    longest = np.diff(np.flatnonzero(np.diff(rows, prepend=False, append=False)))[::2].max(
-        initial=0
-    )
+    longest = run_lengths(rows).max(initial=0)
     if alarm.mean() <= min(_SUSPICIOUS * model.false_alarm_rate, 0.5) and longest < _LASTING:
         return
     causes = []
