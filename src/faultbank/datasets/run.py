@@ -53,6 +53,11 @@ class Subject:
     drift_gain: Array
     physics: Physics | None = None
 
+    @property
+    def tolerated_drift(self) -> Array:
+        """(signals,) by how much a sound sensor may be off at its usual reading."""
+        return self.drift_offset + self.drift_gain * np.hypot(self.centre, self.scale)
+
 
 def random_stream(seed: int, *purpose: int) -> np.random.Generator:
     """Independent of every other, so that no run depends on which were made before it."""

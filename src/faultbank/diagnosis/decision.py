@@ -9,12 +9,20 @@ import numpy as np
 from faultbank.core.kernels import kernel, row_maximum
 from faultbank.core.numerics import Array, row_sum
 from faultbank.core.smoothing import fade
-from faultbank.estimators.alarm import AlarmDelays, AlarmState, pooled_strength
+from faultbank.diagnosis.suspects import Attribution
+from faultbank.estimators.alarm import (
+    AlarmDelays,
+    AlarmState,
+    fresh_steadier,
+    pooled_strength,
+    steady,
+)
 from faultbank.estimators.calibration import Calibrated
 from faultbank.estimators.opinion import Opinion, pick
 from faultbank.estimators.verdicts import NO_FAULT, SUSPECTS, UNKNOWN_FAULT, Verdicts
 from faultbank.evidence.features import LONG, MIDDLE, Features
 from faultbank.evidence.filters import ODDS, ONSET
+from faultbank.evidence.health_test import HealthTest, Tested
 from faultbank.faults.catalogue import Fault
 from faultbank.validation.notes import is_broken
 
@@ -34,6 +42,7 @@ class DecisionSettings(NamedTuple):
 class Observed(NamedTuple):
     time: Array  # (time,)
     features: Features
+    tested: Tested
     outside: Array  # (cells,)
     notes: Array  # (cells, 1 + signals)
     residuals: Array  # (time, positions, ·) of the bank
@@ -51,13 +60,16 @@ class DecisionState:
     familiar: Array  # (positions,) by how much the taught faults have led `unknown` of late
     fault: Array  # (positions,) the latest verdict, and
     onset: Array  # when it was first given
+    excess: Array  # the fading means of the health test, and
+    steadier: Array  # its scores' state
 
 
 @dataclass(frozen=True)
 class Decision:
     calibrated: Calibrated
     faults: tuple[Fault, ...]
-    owners: Array  # (channels,) the signal that each residual tests
+    health_test: HealthTest | None
+    attribution: Attribution
     step: float
     memories: tuple[float, ...]  # of the evidence, in rows
     positions: int
@@ -71,9 +83,12 @@ class Decision:
             np.zeros(self.positions),
             np.full(self.positions, NO_FAULT),
             np.full(self.positions, np.nan),
+            np.zeros(len(self.health_test.shifted) + 1 if self.health_test else 0),
+            fresh_steadier(2, self.delays),
         )
 
-    def advance(self, state: DecisionState, observed: Observed) -> Verdicts:
+    def advance(self, state: DecisionState, observed: Observed) -> tuple[Verdicts, Array]:
+        """The verdicts, and the notes (cells, signals) that say how an `unknown` is off."""
         features, calibrated, rows = observed.features, self.calibrated, len(observed.time)
         opinion = calibrated.estimator.judge(features)
         strength = opinion.strength / calibrated.limit
@@ -101,6 +116,11 @@ class Decision:
             > -self.settings.estranged
         )
         named = (score >= 1) & (taught >= belief[:, -1]) & familiar
+        if self.health_test is not None:
+            scores = self.health_test.scores(observed.tested.excess, score >= 1, state.excess)
+            amiss, unexplained = steady(scores, state.steadier, self.delays.hysteresis).T
+            named &= ~((unexplained >= 1) & self._tested[first] & (second < 0))
+            score = np.maximum(score, amiss)
         broken = row_maximum(observed.broken)
         if broken.any():  # a sensor that reads nothing has no bias
             shifts = np.array([fault.is_shift for fault in self.faults])
@@ -130,7 +150,8 @@ class Decision:
         slope = np.where(
             self._recorded[first], np.nan, pick(opinion.slope, first) * unit / self.step
         )
-        return Verdicts(
+        suspects, directions = self._suspects(observed, fault, second)
+        verdicts = Verdicts(
             score,
             fault,
             second,
@@ -139,11 +160,12 @@ class Decision:
             pick(opinion.spread, first) * calibrated.interval[first] * unit,
             slope,
             self._onsets(state, observed, fault, size, slope),
-            self._suspects(observed, fault, second),
+            suspects,
             observed.outside,
             each,
             sizes,
         )
+        return verdicts, directions
 
     def _onsets(
         self, state: DecisionState, observed: Observed, fault: Array, size: Array, slope: Array
@@ -164,7 +186,7 @@ class Decision:
         began = beginnings(np.ascontiguousarray(observed.time), grid, state.fault, state.onset)
         return np.minimum(onsets, began.ravel())
 
-    def _suspects(self, observed: Observed, fault: Array, second: Array) -> Array:
+    def _suspects(self, observed: Observed, fault: Array, second: Array) -> tuple[Array, Array]:
         """The sensors at fault or broken, or else those whose residuals are the most restless."""
         suspects = np.full((len(fault), SUSPECTS), -1)
         suspects[:, 0], suspects[:, 1] = self._sensor[fault], self._sensor[second]
@@ -172,18 +194,22 @@ class Decision:
             others &= (np.arange(others.shape[1]) != suspects[:, :2].T[:, :, None]).all(axis=0)
             suspects[:, -1] = np.where(others.any(axis=1), others.argmax(axis=1), -1)
         unclear = np.flatnonzero((fault != NO_FAULT) & (suspects[:, 0] < 0))
+        directions: Array = np.zeros(observed.broken.shape, np.uint8)
         if len(unclear):
-            activity, activities = (
-                observed.features.activity[unclear],
-                observed.broken[unclear] * 1e300,
+            found = self.attribution(
+                observed.features, observed.tested, unclear, directions.shape[1]
             )
-            for signal in np.unique(self.owners):
-                activities[:, signal] += activity[:, self.owners == signal].max(axis=1)
-            ranked = np.argsort(-activities, axis=1)[:, :SUSPECTS]
-            levels = np.take_along_axis(activities, ranked, axis=1)
-            listed = np.where(levels > self.settings.as_restless * levels[:, :1], ranked, -1)
-            suspects[unclear, : listed.shape[1]] = listed
-        return suspects
+            listed = found.most_restless(observed.broken[unclear], self.settings.as_restless)
+            marks = (listed[:, :, None] == np.arange(directions.shape[1])).any(axis=1)
+            marks &= fault[unclear, None] == UNKNOWN_FAULT
+            suspects[unclear], directions[unclear] = listed, found.directions * marks
+        return suspects, directions
+
+    @cached_property
+    def _tested(self) -> Array:
+        """Marks the faults that the health test allows for, so that its alarm rules them out."""
+        outputs = self.attribution.owners[self.attribution.telling]
+        return np.array([fault.is_shift and fault.signal in outputs for fault in self.faults])
 
     @cached_property
     def _unit(self) -> Array:

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from faultbank.core.numerics import Array, prefetched
 from faultbank.diagnosis.decision import Decision, DecisionSettings, DecisionState, Observed
 from faultbank.diagnosis.envelope import Envelope
+from faultbank.diagnosis.suspects import Attribution
 from faultbank.diagnosis.tolerance import Tolerance
 from faultbank.diagnosis.window_decision import WindowDecision, WindowState
 from faultbank.estimators.alarm import AlarmDelays
@@ -21,13 +22,14 @@ from faultbank.estimators.window import WindowDetector
 from faultbank.evidence.class_gaussians import ClassGaussians
 from faultbank.evidence.evidence import Evidence, EvidenceState
 from faultbank.evidence.features import Features
+from faultbank.evidence.health_test import Tested
 from faultbank.faults.catalogue import Fault
 from faultbank.logs.log import Log, Moved
 from faultbank.logs.sampling import Sampling, between
 from faultbank.residuals.bank import Bank, BankState, observe
 from faultbank.residuals.channels import best_channels
 from faultbank.residuals.noise_scale import WIDEST
-from faultbank.validation.notes import RowNote, SignalNote
+from faultbank.validation.notes import RowNote, SignalNote, with_directions
 from faultbank.validation.readings import Checked, ReadingCheck, ReadingLimits, ReadingState
 from faultbank.validation.recording import with_skipped_rows
 
@@ -99,15 +101,17 @@ class Monitor:
     def advance(self, state: MonitorState, log: Log) -> Diagnosis:
         """The verdicts of each estimator that `state` was started for. `log` is not empty."""
         parts: dict[str, list[Verdicts]] = {name: [] for name in state.decisions}
-        errors, predicted, notes = [], [], []
+        notes: dict[str, list[Array]] = {name: [] for name in state.decisions}
+        errors, predicted = [], []
         # On a long log the cores go to the stages, and the threads of BLAS would only contend.
         with threadpool_limits(1, "blas") if log.values.size > _LONG_LOG else nullcontext():
             for observed in self._observe(state, log):
                 errors.append(observed.residuals[:, :, [*self._telling, -1]])
                 predicted.append(observed.predicted)
-                notes.append(observed.notes)
                 for name, decision in state.decisions.items():
-                    parts[name].append(self._decisions[name].advance(decision, observed))
+                    said, directions = self._decisions[name].advance(decision, observed)
+                    parts[name].append(said)
+                    notes[name].append(with_directions(observed.notes, directions))
         verdicts = {name: Verdicts.joined(own) for name, own in parts.items()}
         found = np.concatenate(errors)
         return Diagnosis(
@@ -118,7 +122,7 @@ class Monitor:
             found[:, :, -1:],
             np.concatenate(predicted),
             self._by_inputs,
-            np.concatenate(notes),
+            {name: np.concatenate(own) for name, own in notes.items()},
         )
 
     def as_tested(self) -> "Monitor":
@@ -146,7 +150,7 @@ class Monitor:
             return found
 
         def weighed(piece: _Filtered) -> Observed:
-            rows, features = piece.rows, self._features(state, piece)
+            rows, (features, tested) = piece.rows, self._weighed(state, piece)
             outside = self.envelope.outside(log.values[rows]) | moved.inputs[rows].any(axis=2)
             notes = (
                 self._row_notes(state, piece, features.blind.reshape(outside.shape)),
@@ -154,7 +158,9 @@ class Monitor:
                 moved.outputs[rows] * np.uint8(SignalNote.MOVED),
             )
             by_cell = outside.ravel(), np.dstack(notes).reshape(len(features), -1)
-            return Observed(log.time[rows], features, *by_cell, piece.residuals, piece.predicted)
+            return Observed(
+                log.time[rows], features, tested, *by_cell, piece.residuals, piece.predicted
+            )
 
         ahead = prefetched if log.values.size > _LONG_LOG else iter
         size = self.evidence.rows_at_once
@@ -179,19 +185,22 @@ class Monitor:
         marks = breaks, broke, strides > 1
         return _Filtered(rows, log, checked, *marks, residuals[own], predicted[own])
 
-    def _features(self, state: MonitorState, piece: _Filtered) -> Features:
+    def _weighed(self, state: MonitorState, piece: _Filtered) -> tuple[Features, Tested]:
         """A stretch at a time in which the same sensors count, and are recorded alike."""
         errors = self._tolerance.added_errors(piece.checked)
         changed = _differs(errors, state.added_errors, np.not_equal)
-        parts = []
+        parts, tests = [], []
         for rows in between(changed | piece.broke):
             evidence = self._tolerance.evidence_for(errors[rows.start])
             if piece.broke[rows.start]:
                 state.evidence = evidence.start()
             elif changed[rows.start]:  # the errors owe nothing to those before, as after a gap
                 state.evidence.last_time[0] = np.nan
-            parts.append(evidence.advance(state.evidence, piece.log[rows], piece.residuals[rows]))
-        return Features.joined(parts) if parts[1:] else parts[0]
+            arguments = state.evidence, piece.log[rows], piece.residuals[rows]
+            tests.append(evidence.test(*arguments))
+            parts.append(evidence.advance(*arguments))
+        tested = Tested(*map(np.concatenate, zip(*tests, strict=True)))
+        return Features.joined(parts) if parts[1:] else parts[0], tested
 
     def _row_notes(self, state: MonitorState, piece: _Filtered, blind: Array) -> Array:
         row, checked = np.arange(1, len(blind) + 1)[:, None], piece.checked
@@ -225,14 +234,21 @@ class Monitor:
 
     @cached_property
     def _decisions(self) -> dict[str, Any]:
-        view, owners = self.evidence.view, np.array([c.signal for c in self.bank.channels])
+        evidence, view, test = self.evidence, self.evidence.view, self.evidence.health_test
+        attribution = Attribution(
+            np.array([channel.signal for channel in self.bank.channels]),
+            np.array(self._telling),
+            (evidence.level_deviation / evidence.deviation).mean(axis=0)[self._telling],
+            test.inputs if test else np.zeros(0, int),
+        )
         return {
             name: WindowDecision(own, self.faults)
             if isinstance(own, WindowDetector)
             else Decision(
                 own,
                 self.faults,
-                owners,
+                test,
+                attribution,
                 self.sampling.step,
                 view.memories,
                 view.positions,

@@ -31,6 +31,7 @@ _TROUBLES = {
     SignalNote.ROUNDED: "values have fewer decimals than in health, which is allowed for",
     SignalNote.RAW: "values are raw, and were interpolated in health; their noise is allowed for",
     SignalNote.WILD: "readings are wild now and then, as with a loose contact",
+    SignalNote.COPIED: "signals read exactly alike, as when one tag is mapped to both",
     SignalNote.FROZEN: "readings are frozen",
     SignalNote.RAILED: "readings stand still at an end of their range, or beyond it",
 }
@@ -200,7 +201,7 @@ class Stream:
 
     def _notes_of(self, diagnosis: Diagnosis) -> Array:
         if diagnosis.notes is not None:
-            return diagnosis.notes
+            return diagnosis.notes[self._estimator]
         return np.tile(self._state.notes * 0, (len(diagnosis.errors), 1))
 
     def _for_each_row(

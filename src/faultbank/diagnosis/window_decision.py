@@ -31,7 +31,7 @@ class WindowDecision:
         fault, onset = np.full(positions, NO_FAULT), np.full(positions, np.nan)
         return WindowState(self.detector.start(), fault, onset)
 
-    def advance(self, state: WindowState, observed: Observed) -> Verdicts:
+    def advance(self, state: WindowState, observed: Observed) -> tuple[Verdicts, Array]:
         score, match, deviation = self.detector.judge(state.recent, observed.residuals)
         best, alarm, none = np.abs(match).argmax(axis=1), score >= 1, np.full(len(score), np.nan)
         fault, sizes = np.where(alarm, best, NO_FAULT), match * deviation
@@ -40,7 +40,7 @@ class WindowDecision:
         suspects[:, 0] = np.array([*(f.signal if f.is_sensor else -1 for f in self.faults), -1])[
             fault
         ]
-        return Verdicts(
+        verdicts = Verdicts(
             score,
             fault,
             np.full(len(score), NO_FAULT),
@@ -54,3 +54,4 @@ class WindowDecision:
             sizes * np.nan,
             sizes,
         )
+        return verdicts, np.zeros(0)

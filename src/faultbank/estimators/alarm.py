@@ -20,9 +20,8 @@ _COUNTABLE = 5  # exceedances; with fewer, a quantile is mostly chance
 class AlarmDelays(NamedTuple):
     hysteresis: float = 1.3  # about the scatter of a score at its limit
     hold: int = 4  # rows; one or two below the limit are noise
-    # Long memories over which a fault fades: an untaught one, and a recorded one, which is known
-    # well enough to be missed in fewer rows.
-    off_delays: tuple[float, ...] = (2.0, 0.5)
+    # Long memories over which a fault fades: an untaught one, and a recorded one.
+    off_delays: tuple[float, ...] = (0.0, 0.5)
     most_delayed: float = 4.0  # about three usual limits: an alarm outlasts its cause by a memory
     gross: float = 30.0  # healthy deviations; what is this large cannot hide in a pause
 

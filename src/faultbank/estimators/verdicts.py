@@ -66,7 +66,7 @@ class Diagnosis(NamedTuple):
     )
     stand_ins: Array | float = np.nan  # like `errors`: predictions for outputs without a reading
     by_inputs: Array | bool = False  # (outputs,) whether no other output has a part in its error
-    notes: Array | None = None  # (cells, 1 + suspects); format 1 has none
+    notes: dict[str, Array] | None = None  # by estimator (cells, 1 + suspects); format 1 has none
 
     def predicted(self, values: Array) -> Array:
         """What the bank made of each output of (time, positions, signals)."""

@@ -20,6 +20,7 @@ _NAMED = 0.8  # of the scored rows of each trial, for a bias to count as named
 _SETTLING = 30  # rows after a step that are not scored
 _RUNGS = 31  # of a ladder of sizes; they lie about 15% apart
 _BELOW, _ABOVE = 4.0, 3.0  # how far the search goes beyond the sizes that were taught
+_NEAR_LOW = 1.5  # a least bias within this factor of LOW is as small as the user has asked for
 _CELL_BUDGET = 30_000  # for one size on all sensors
 _MOST_TRIALS = 8
 _MOST_SENSORS = 24  # that are tried; the work grows with the square of their number
@@ -81,7 +82,9 @@ def sensor_table(
     table.insert(
         1, "error", pd.DataFrame(np.vstack(errors).reshape(-1, len(outputs)) ** 2).mean() ** 0.5
     )
-    return table
+    lows = [min(_taught_range(subject, signal) or [np.nan]) for signal in outputs]
+    by_low = table["smallest_standing"] <= _NEAR_LOW * np.array(lows)
+    return table.assign(limited_by=by_low.map({True: "LOW", False: "model"}).where(~np.isnan(lows)))
 
 
 def _smallest(trials: _Trials, executor: Executor) -> pd.DataFrame:

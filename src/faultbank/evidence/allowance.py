@@ -24,8 +24,10 @@ def allowing(evidence: Evidence, white: Array, lasting: Array) -> Evidence:
     errors, projector = evidence.filters.errors, projections.complete
     variances = errors.variances * (projector.noise / before.complete.noise).reshape(-1, 1) ** 2
     variances[:, 0] += _power(impulses @ projector.projections[0])
+    test = evidence.health_test
     return replace(
         evidence,
+        health_test=test.allowing(_covariance(impulses), offsets) if test else None,
         projections=projections,
         filters=replace(evidence.filters, errors=replace(errors, variances=variances)),
         deviation=np.sqrt(evidence.deviation**2 + _power(impulses)),

@@ -11,18 +11,27 @@ import numpy as np
 from faultbank.core.numerics import Array
 
 _BLOCKS = 4  # the quarters of the logs
-_AHEAD = 80.0  # the variance to come, over that between blocks, where that is all of the variance
+# The variance to come, over that between blocks, where that is all of the variance. A model of a
+# short log is used for many times its length, so this falls with the rows, within bounds.
+_AHEAD_ROWS, _AHEAD = 120_000, (20.0, 300.0)
 _OWN_SHARE = 0.3  # so few blocks do not show every direction that it may take
 
 
 def drift_covariance(errors: Array) -> Array:
     """Healthy errors (time, positions, width) -> (positions, width, width)."""
-    blocks = np.array([_mean(block) for block in np.array_split(errors, _BLOCKS)])
+    blocks = block_means(errors)
     blocks -= blocks.mean(axis=0)
-    blocks *= np.sqrt(_AHEAD) * np.minimum((blocks**2).mean(axis=0), 1)
+    ahead = np.clip(_AHEAD_ROWS / len(errors), *_AHEAD)
+    blocks *= np.sqrt(ahead * np.minimum((blocks**2).mean(axis=0), 1))
     shared = np.einsum("bpi,bpj->pij", blocks, blocks) / _BLOCKS
     return shared * (1 - _OWN_SHARE + _OWN_SHARE * np.eye(errors.shape[2]))
 
 
-def _mean(values: Array) -> Array:
-    return np.nansum(values, axis=0) / np.maximum(np.isfinite(values).sum(axis=0), 1)
+def block_means(errors: Array) -> Array:
+    """(time, …) -> (_BLOCKS, …)"""
+    return np.array(
+        [
+            np.nansum(block, axis=0) / np.maximum(np.isfinite(block).sum(axis=0), 1)
+            for block in np.array_split(errors, _BLOCKS)
+        ]
+    )

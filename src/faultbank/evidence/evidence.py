@@ -22,6 +22,7 @@ from faultbank.evidence.features import LONG, MEMORIES, MIDDLE, SHORT, Features
 from faultbank.evidence.filter_bank import FilterBank
 from faultbank.evidence.filters import DEVIATION, READINGS, SIZE, FilterState
 from faultbank.evidence.gaussians import Gaussians
+from faultbank.evidence.health_test import HealthState, HealthTest, Tested
 from faultbank.evidence.projections import APART, PROJECTIONS, SLOW, Projections
 from faultbank.evidence.view import Series, View, ViewState
 from faultbank.evidence.whitening import by_position
@@ -46,6 +47,7 @@ class EvidenceState:
     history: Array  # (positions, faults, HISTORY)
     activity: Array  # (positions, channels)
     class_gaussians: ClassGaussianState | None
+    health_test: HealthState | None = None
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,7 @@ class Evidence:
     # For stuck and noisy sensors, after what they must beat: health, and all additive faults.
     likelihoods: Gaussians | None
     class_gaussians: ClassGaussians | None
+    health_test: HealthTest | None = None
     loudest_change: float = 16.0  # healthy variances: capped, so that an onset is soon forgotten
     history_memory: float = 4.0  # in long memories
 
@@ -92,6 +95,7 @@ class Evidence:
             np.zeros((view.positions, faults, features.HISTORY)),
             np.zeros((view.positions, view.channels)),
             self.class_gaussians.start() if self.class_gaussians else None,
+            self.health_test.start() if self.health_test else None,
         )
 
     def hiding(self, fault: int) -> "Evidence":
@@ -113,6 +117,15 @@ class Evidence:
                 within = cells[(cells >= start * positions) & (cells < rows.stop * positions)]
                 wanted = within - start * positions
             yield self.advance(state, log[rows], residuals[rows], wanted)
+
+    def test(self, state: EvidenceState, log: Log, residuals: Array) -> Tested:
+        """Before `advance`, of the same rows. Without a test, nothing is ever amiss."""
+        if self.health_test is None or state.health_test is None:
+            nothing = np.zeros((len(log) * self.view.positions, 0))
+            return Tested(nothing, nothing, nothing)
+        rows = self.health_test.rows(log.values[:, 0], residuals[:, 0])
+        adjacent = self.sampling.adjacent(log.time, state.last_time[0])
+        return self.health_test.advance(state.health_test, rows, adjacent)
 
     def advance(
         self, state: EvidenceState, log: Log, residuals: Array, wanted: Array | slice = np.s_[:]

@@ -58,17 +58,20 @@ class FilterBank:
 
     @cached_property
     def _constants(self) -> tuple[Any, ...]:
-        poles = np.exp(-1 / self.errors.time_constants)
-        variances = in_blocks(self.errors.variances), in_blocks(self.size_variance)
+        poles = np.exp(-1 / self.errors.time_constants) * np.ones((len(self.size_variance), 1))
+        jumps = self.errors.largest_jump + 0 * self.size_variance
+        variances = map(in_blocks, (self.errors.variances, self.size_variance, jumps**2))
         rates = 1 / self.growth_time, self.settings.reinitialisations / self.horizon, self.rivals
         roles = np.array(self.leading), np.array(self.smeared)
-        return poles, *variances, self.transitions, *rates, *roles, self.settings
+        return in_blocks(poles), *variances, self.transitions, *rates, *roles, self.settings
 
     @property
     def independent_errors(self) -> Array:
         """(series,) about how many the horizon holds."""
         variances = self.errors.variances
-        lasting = variances[:, 1:] @ self.errors.time_constants / variances.sum(axis=1)
+        lasting = (variances[:, 1:] * self.errors.time_constants).sum(axis=1) / variances.sum(
+            axis=1
+        )
         return self.horizon / (1 + 2 * lasting)
 
     @cached_property

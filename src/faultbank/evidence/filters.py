@@ -3,7 +3,9 @@
 Each directional residual is  y = e + a f,  with the healthy error e of the error model, the fault's
 regressor a, and its size f. A filter runs for each of three modes: health (f = 0), a steady fault,
 and a growing one, whose slope is a state too. Before each row the modes pass probability to each
-other, and their states with it, so a fault may jump in, creep in, level off or clear.
+other, and their states with it, so a fault may jump in, creep in, level off or clear. The row
+weighs each such change before the states are mixed. Mixed first, the small chance that a fault
+has just cleared would blur health's filter in every row, until health had lost for good.
 
 A fault smears into the residuals of the others. When the surest fault at a position clears, the
 slow filters of all others there start afresh, as their past was its smearing.
@@ -57,28 +59,34 @@ _PAIRS = _STATES * (_STATES + 1) // 2
 
 _LEAST_CHANCE = 1e-30  # so that no mode dies out for good
 _LEAST_SHARE = 1e-6  # of a mode, below which a filter that joins it changes nothing
+# An innovation is the less likely, to this power, the further it passes the largest jump and so
+# many of its deviations.
+_TAPER, _PLAINLY = 6, 4.0
 _MOST_FAVOUR = 300.0  # log odds whose exponential is still finite
 _SUREST_LEVEL = 1e-6  # of the white noise's variance; rounding could take a level's below 0
-_CHANCE, _ONSET, _VARIANCE, _NOISE, _GAIN, _SAID, _VECTORS = range(7)  # in the scratch
+_CHANCE, _ONSET, _VARIANCE, _NOISE, _GAIN, _SAID, _FLOW, _VECTORS = range(8)  # in the scratch
 
 
 class FilterSettings(NamedTuple):
-    # How often each is expected within the horizon. A jump is rare, or every manoeuvre would be
-    # one. So is a steady fault that turns to growing, or its size would follow every slow error.
-    jumps: float = 0.01
-    creeps: float = 1.0
-    clears: float = 12.0
+    # How often each is expected within the horizon. A steady fault seldom turns to growing, or
+    # its size would follow every slow error.
+    jumps: float = 1.0
+    creeps: float = 10.0
+    clears: float = 5.0
     turns: float = 0.05
     reinitialisations: float = 3.0
-    standing: float = 0.02  # the chance of a fault in a log's first row
-    tails: int = 7  # Student's degrees of freedom: of an innovation, and
-    level_tails: int = 30  # of the error itself
+    standing: float = 0.1  # the chance of a fault in a log's first row
+    tails: int = 3  # Student's degrees of freedom: of an innovation, and
+    level_tails: int = 10  # of the error itself
     calm: float = 16.0  # the NIS that heavy tails cover; beyond it the noise is taken as larger
     largest_surprise: float = 100.0  # that one row adds to the NIS
     nis_memory: float = 20.0  # rows
     most_reinitialised: float = 0.01  # the probability that one row's level can move
     run_off: float = 5.0  # times what a row and the priors allow; a state beyond that starts anew
     clearly: float = 3.0  # deviations from which a fault counts as the cause of smearing
+    upsets: float = 0.03  # the chance that a row's error jumps to any level that health has
+    abruptness: float = 300.0  # by which a jump beyond all of health's is likelier to begin a fault
+    weighs_changes: bool = True  # whether a row weighs each change of mode, or only the mixtures
 
 
 @dataclass
@@ -122,9 +130,10 @@ def run_filters(
     regressors: Array,
     noise_scales: Array,
     restarts: Array,
-    poles: Array,
+    all_poles: Array,
     variances: Array,
     size_variances: Array,
+    largest_jumps: Array,
     transitions: Array,
     growth_rate: float,
     reinitialisation_rate: float,
@@ -145,7 +154,7 @@ def run_filters(
     leaders = np.empty(series // together, np.int64)
     x, P, vectors = as_lanes(scratch[0]), as_lanes(scratch[1]), as_lanes(scratch[2])
     chance, onset, variance = vectors[_CHANCE], vectors[_ONSET], vectors[_VARIANCE]
-    noise, gain, said = vectors[_NOISE], vectors[_GAIN], vectors[_SAID]
+    noise, gain, said, flow = vectors[_NOISE], vectors[_GAIN], vectors[_SAID], vectors[_FLOW]
     for t in range(len(time)):
         for position in range(len(leaders)):
             first = position * together
@@ -156,25 +165,39 @@ def run_filters(
             mean, covariance = as_lanes(means)[block], as_lanes(covariances)[block]
             prior, began = as_lanes(chances)[block], as_lanes(onsets)[block]
             wide, nis = as_lanes(size_variances)[block], as_lanes(all_nis)[block]
+            poles, bound = as_lanes(all_poles)[block], as_lanes(largest_jumps)[block]
             y, a = _read(directional, t, block), _read(regressors, t, block)
             noise_scale, restart = _read(noise_scales, t, block), _read(restarts, t, block) > 0.0
             scale, now = larger(nis / settings.calm, 1.0), in_all(time[t])
             for i in range(1 + COMPONENTS):
                 variance[i] = as_lanes(variances)[block, i] * noise_scale * noise_scale
-                renewed = scale * (1 - poles[i - 1] ** 2 if i else 1.0)
+                renewed = scale * (1.0 - poles[i - 1] * poles[i - 1] if i else in_all(1.0))
                 noise[i] = variance[i] * where(restart, 1.0, renewed)
             for mode in range(MODES - 1, HEALTH, -1):
                 began[mode] = where(is_number(began[STEADY]), began[mode], now)
             began[HEALTH] = onset[MODES] = now
 
-            _interact(mean, covariance, prior, began, transitions, x, P, chance, onset)
-            _let_faults_begin(P, prior, chance, transitions, wide, growth_rate)
-            _predict(x, P, poles, noise, restart)
-            seen = is_number(y)
+            seen, calm = is_number(y), larger(nis / scale, 1.0)
+            y, kept = where(seen, y, 0.0), where(restart, 0.0, 1.0)
+            whole = in_all(0.0)  # the error's variance
+            for i in range(1 + COMPONENTS):
+                whole += scale * variance[i]
+            errors = calm, whole, bound * noise_scale * noise_scale
+            for mode in range(MODES):
+                absent = present = in_all(1.0)
+                if settings.weighs_changes:
+                    absent, present = _likelihoods(
+                        mean, covariance, mode, y, a, poles, kept, noise, wide, errors, settings
+                    )
+                for target in range(MODES):
+                    faulty = target == STEADY or (target == GROWING and mode != HEALTH)
+                    fit = where(seen, present if faulty else absent, 1.0)
+                    flow[mode * MODES + target] = prior[mode] * transitions[mode, target] * fit
+            _interact(mean, covariance, flow, began, x, P, chance, onset)
+            _let_faults_begin(P, flow, chance, wide, growth_rate)
+            _predict(x, P, poles, noise, kept)
             if any_of(seen):
-                y = where(seen, y, 0.0)
-                calm = larger(nis / scale, 1.0)
-                surprise = _weigh(x, P, chance, onset, seen, y, a, noise[0], calm, settings, gain)
+                surprise = _correct(x, P, chance, onset, seen, y, a, noise[0], calm, settings, gain)
                 nis += where(seen, (scale * surprise - nis) / settings.nis_memory, 0.0)
                 lost = seen & _has_run_off(x, y, a, variance, wide, settings.run_off)
                 if any_of(lost):
@@ -182,8 +205,9 @@ def run_filters(
                         _forget(x, P, mode, lost, variance, wide * (mode != HEALTH))
                         _update(x, P, mode, lost, y, a, variance[0], gain)
                 rates = reinitialisation_rate, reinitialisation_rate / faults
+                doubted = seen & (bound > 1.0)  # a jump beyond all of health's is never in doubt
                 _reinitialise(
-                    x, P, chance, onset, seen, y, a, variance, wide, rates, settings, gain
+                    x, P, chance, onset, doubted, y, a, variance, wide, rates, settings, gain
                 )
 
             total = chance[HEALTH] + chance[STEADY] + chance[GROWING]
@@ -276,12 +300,73 @@ def _start_afresh(
 
 
 @merged
+def _likelihoods(
+    mean: Array,
+    covariance: Array,
+    mode: int,
+    y: Lanes,
+    a: Lanes,
+    poles: Array,
+    kept: Lanes,
+    noise: Array,
+    size_variance: Lanes,
+    errors: tuple[Lanes, Lanes, Lanes],
+    settings: FilterSettings,
+) -> tuple[Lanes, Lanes]:
+    """Of the row after a mode: if it has no fault, and if it has one."""
+    error = of_error = shared = in_all(0.0)
+    for k in range(COMPONENTS):
+        error += poles[k] * mean[mode, k]
+        shared += poles[k] * (covariance[mode, _at(_SIZE, k)] + covariance[mode, _at(_SLOPE, k)])
+        for i in range(k + 1):
+            of_error += (2.0 if i < k else 1.0) * poles[i] * poles[k] * covariance[mode, _at(i, k)]
+    absent, left = larger(kept * of_error, 0.0), y - kept * error
+    for k in range(COMPONENTS):
+        absent += noise[1 + k]
+    of_size = covariance[mode, _at(_SIZE, _SIZE)] + size_variance * (mode == HEALTH)
+    of_size += 2.0 * covariance[mode, _at(_SLOPE, _SIZE)] + covariance[mode, _at(_SLOPE, _SLOPE)]
+    present = larger(absent + a * (2.0 * kept * shared + a * of_size), 0.0)
+    effect = a * (mean[mode, _SIZE] + mean[mode, _SLOPE])
+    unsure, abrupt = a * a * of_size, left * left > errors[2] + _PLAINLY**2 * absent
+    weight = where(abrupt, settings.abruptness if mode == HEALTH else 1.0, 1.0)
+    return (
+        _fit(left, absent + noise[0], y, in_all(0.0), errors, settings),
+        weight * _fit(left - effect, present + noise[0], y - effect, unsure, errors, settings),
+    )
+
+
+@merged
+def _fit(
+    innovation: Lanes,
+    variance: Lanes,
+    error: Lanes,
+    unsure: Lanes,
+    errors: tuple[Lanes, Lanes, Lanes],
+    settings: FilterSettings,
+) -> Lanes:
+    """The error follows from the last, or after an upset lies anywhere that health's does.
+
+    `errors` holds the factor on its tails, its variance, and the square of its largest jump.
+    """
+    (calm, whole, bound), square = errors, innovation * innovation
+    upset = _student(error * error, whole + unsure, in_all(1.0), settings.level_tails)
+    beyond = _power(1.0 + square / (bound + _PLAINLY**2 * variance), _TAPER)
+    return (_student(square, variance, calm, settings.tails) + settings.upsets * upset) / beyond
+
+
+@merged
+def _student(square: Lanes, variance: Lanes, calm: Lanes, tails: int) -> Lanes:
+    """The density of an innovation with this square, up to a factor."""
+    tail = _power(1.0 + square / (variance * tails * calm), (tails + 1) // 2)
+    return 1.0 / (sqrt(variance) * tail)
+
+
+@merged
 def _interact(
     mean: Array,
     covariance: Array,
-    prior: Array,
+    flow: Array,
     began: Array,
-    transitions: Array,
     x: Array,
     P: Array,
     chance: Array,
@@ -292,8 +377,7 @@ def _interact(
     So does its onset. The likeliest source's would not do: a mode is nearly always its own.
     """
     for mode in range(MODES):
-        w0, w1 = prior[0] * transitions[0, mode], prior[1] * transitions[1, mode]
-        w2 = prior[2] * transitions[2, mode]
+        w0, w1, w2 = flow[mode], flow[MODES + mode], flow[2 * MODES + mode]
         chance[mode] = total = w0 + w1 + w2
         w0, w1, w2 = w0 / total, w1 / total, w2 / total
         onset[mode] = began[0] + w1 * (began[1] - began[0]) + w2 * (began[2] - began[0])
@@ -312,20 +396,17 @@ def _interact(
 
 @merged
 def _let_faults_begin(
-    P: Array, prior: Array, chance: Array, transitions: Array, size_variance: Lanes, rate: float
+    P: Array, flow: Array, chance: Array, size_variance: Lanes, rate: float
 ) -> None:
     """What comes from health has a size of which nothing is known, or such a slope."""
-    jumped = prior[HEALTH] * transitions[HEALTH, STEADY] / chance[STEADY]
+    jumped = flow[STEADY] / chance[STEADY]
     P[STEADY, _at(_SIZE, _SIZE)] += jumped * size_variance
-    begun = (
-        prior[HEALTH] * transitions[HEALTH, GROWING] + prior[STEADY] * transitions[STEADY, GROWING]
-    )
+    begun = flow[GROWING] + flow[STEADY * MODES + GROWING]
     P[GROWING, _at(_SLOPE, _SLOPE)] += begun / chance[GROWING] * size_variance * rate**2
 
 
 @merged
-def _predict(x: Array, P: Array, poles: Array, noise: Array, restart: Lanes) -> None:
-    kept = where(restart, 0.0, 1.0)
+def _predict(x: Array, P: Array, poles: Array, noise: Array, kept: Lanes) -> None:
     for mode in range(MODES):
         for k in range(COMPONENTS):
             pole = kept * poles[k]
@@ -340,7 +421,7 @@ def _predict(x: Array, P: Array, poles: Array, noise: Array, restart: Lanes) -> 
 
 
 @merged
-def _weigh(
+def _correct(
     x: Array,
     P: Array,
     chance: Array,
@@ -353,16 +434,16 @@ def _weigh(
     settings: FilterSettings,
     scratch: Array,
 ) -> Lanes:
-    """Update each mode and its chance, by Student's likelihood. Returns the mean surprise."""
+    """Update each mode, and make their chances sum to 1. Returns the mean surprise."""
     total = surprise = in_all(0.0)
     for mode in range(MODES):
         before = x[mode, _SIZE]
         square, expected = _update(x, P, mode, seen, y, a, white, scratch)
+        if not settings.weighs_changes:
+            chance[mode] *= where(seen, _student(square, expected, calm, settings.tails), 1.0)
         moved = x[mode, _SIZE] - before
         jumped = moved * moved > before * before + P[mode, _at(_SIZE, _SIZE)]
         onset[mode] = where(jumped, onset[MODES], onset[mode])
-        tail = _power(1.0 + square / (expected * settings.tails * calm), (settings.tails + 1) // 2)
-        chance[mode] /= where(seen, sqrt(expected) * tail, 1.0)
         total += chance[mode]
         surprise += chance[mode] * smaller(square / expected, settings.largest_surprise)
     for mode in range(MODES):

@@ -68,6 +68,11 @@ class Sampling:
         steps = np.diff(time, prepend=previous)
         return ~((steps > 0) & (steps <= self.gap))
 
+    def adjacent(self, time: Array, previous: float = np.nan) -> Array:
+        """Marks the rows that follow the one before with none left out."""
+        steps = np.diff(time, prepend=previous)
+        return ~self.breaks(time, previous) & (self.strides(steps) == 1)
+
 
 def between(breaks: Array) -> list[slice]:
     """The stretches of rows that hold no break after their first row."""

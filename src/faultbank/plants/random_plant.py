@@ -21,12 +21,13 @@ _DAYS = 3  # today, and a tomorrow twice as long
 _WIDTHS = (0.86, 1, 7, 16_000), (0.12, 7, 30, 6000), (0.02, 30, 201, 3000)
 _MOST_INPUTS = 7
 # The share of plants with each trait.
-_NO_INPUTS, _CLOSED_LOOP, _SWITCHING, _DEAD_TIME = 0.06, 0.2, 0.25, 0.4
+_NO_INPUTS, _CLOSED_LOOP, _SWITCHING, _DEAD_TIME = 0.1, 0.2, 0.25, 0.4
 _ROUNDING, _GAPS, _SPIKES, _BURSTS, _ASYMMETRY = 0.3, 0.25, 0.15, 0.5, 0.4
 # In the deviations of what the inputs explain of an output.
 _UNMEASURED, _NOISE = (0.02, 0.6), (0.003, 0.25)
 _NONLINEARITY, _CREEP = (0.02, 0.6), (0.002, 0.04)
 _BRIEF = 0.25  # the share of plants whose unmeasured drivers are all quick
+_WEATHER, _WEATHERS_SIZE = 0.15, (0.5, 4.0)  # where one slow driver, not logged, rules some outputs
 _LEVEL = 3.0, 40.0  # of a reading, on which a gain fault acts
 _VALVE_RANGE = 6.0  # the controller's output stays within this, in deviations of its load
 
@@ -96,7 +97,7 @@ class RandomPlant:
 
         explained = world.responses(drivers, outputs)
         level = np.array([log_uniform(*_LEVEL, rng) for _ in range(outputs)])
-        load = level + explained + world.unmeasured(outputs)
+        load = level + explained + world.unmeasured(outputs) + world.weather(outputs)
         sizes = np.array([log_uniform(*_NOISE, rng) for _ in range(outputs)])
         noise = (
             sizes * world.activity()[:, None] * rng.standard_t(log_uniform(3, 30, rng), load.shape)
@@ -207,6 +208,17 @@ class _World:
         memory = log_uniform(2, 2 + self.today / 100, rng)
         quick = errors - np.column_stack([lagged(own, memory) for own in errors.T])
         return errors + quick * (self.activity()[:, None] - 1)
+
+    def weather(self, outputs: int) -> Array:
+        """With seasons that may outlast today. The inputs then explain little of an output."""
+        rng = self.rng
+        if rng.random() > _WEATHER:
+            return np.zeros((self.rows, outputs))
+        course = self.slow(0.05, 1) + rng.random() * self.slow(0.002, 0.05)
+        reach = (rng.random(outputs) < 0.6) * rng.choice([-1, 1], outputs)
+        return log_uniform(*_WEATHERS_SIZE, rng) * np.outer(
+            course, reach * rng.uniform(0.3, 1, outputs)
+        )
 
     def activity(self) -> Array:
         """A factor on quick errors: calm and busy times, and on some plants bursts."""

@@ -172,6 +172,7 @@ def sensors(model: Model) -> pd.DataFrame:
     return pd.DataFrame(
         {"signal": with_unit(model, row["signal"])}
         | {title: number(row[key]) for key, title in titles.items()}
+        | ({"limited by": row["limited_by"] or "-"} if "limited_by" in row else {})
         | ({"found": "by trial" if row["tried"] else "by likeness"} if "tried" in row else {})
         for row in model.findings.get("sensors", ())
     )

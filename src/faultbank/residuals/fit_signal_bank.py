@@ -9,14 +9,15 @@ from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
 from faultbank.identify import ridge
 from faultbank.identify.arx import LagMoments, choose_order
+from faultbank.identify.dead_time import DeadTimes, find_dead_times
 from faultbank.identify.frisch import fit_frisch
 from faultbank.identify.regressors import LAGS, Lifting, fresh_taps, tap
 from faultbank.residuals.bank_settings import BankSettings
-from faultbank.residuals.folds import Folds, training_sets, typical_length, usable_rows
+from faultbank.residuals.folds import Folds, as_logged, training_sets, typical_length, usable_rows
 from faultbank.residuals.kalman import KalmanBank, ObserverBank
 from faultbank.residuals.noise_scale import NoiseScale
 from faultbank.residuals.observer import CANDIDATE_POLES, place_poles, pole_cost
-from faultbank.residuals.refine import residuals_of, with_ensembles, with_noise_scale
+from faultbank.residuals.refine import residuals_of, with_ensembles, with_noise_scale, with_skill
 from faultbank.residuals.scaling import Scaling
 from faultbank.residuals.signal_bank import OUTPUT_TIME_CONSTANTS, SignalBank
 from faultbank.residuals.tracker import ParameterTracker
@@ -77,17 +78,21 @@ def _fit(
     settings: BankSettings,
     faulty: Sequence[Array],
 ) -> SignalBanks:
-    standard = [[scaling(record) for record in fold] for fold in folds]
-    lifting = _lifting(
-        np.vstack([r[:, :inputs] for fold in standard[:-1] for r in fold]), names, settings
-    )
     length = typical_length(folds[:-1])
     time_constants = _TIME_CONSTANTS[length / 8 >= _TIME_CONSTANTS]
+    standard = [[scaling(record) for record in fold] for fold in folds]
+    dead_times = DeadTimes()
+    if inputs and settings.method != "frisch":
+        dead_times = find_dead_times(standard[:-1], inputs, time_constants, length)
+    standard = [[dead_times.among(record, inputs) for record in fold] for fold in standard]
+    drives = inputs + len(dead_times.inputs)
+    rows = np.vstack([record[:, :drives] for fold in standard[:-1] for record in fold])
+    lifting = _lifting(rows, names[:inputs], settings)
 
     models, nonlinear = _fit_arx(standard, lifting, settings, length)
     free_run, weights, widths = _fit_regressions(standard, lifting, time_constants, length)
     # Terms that nothing uses would only slow every later row.
-    width = max(*widths, *(int(used) for used in nonlinear), inputs)
+    width = max(*widths, *(int(used) for used in nonlinear), drives)
     weights = _narrowed(weights, len(time_constants) + LAGS, lifting.widths[-1], width)
     lifting = lifting.narrowed(width)
 
@@ -110,9 +115,10 @@ def _fit(
             regression,
             tuple(kinds or ["free_run"]),
             NoiseScale.untrained(np.zeros((1, LAGS, inputs))),
+            dead_times=dead_times,
         )
         if "observer" in kinds:
-            abnormal = [scaling(record) for record in faulty]
+            abnormal = [dead_times.among(scaling(record), inputs) for record in faulty]
             observers, cost = _observers(driven, lifting, kept, abnormal, settings)
             bank = replace(bank, observers=observers)
         if "parameters" in kinds:
@@ -124,9 +130,9 @@ def _fit(
     simulated = _simulation_error(banks, standard[:-1], length) < free_run
     banks = with_ensembles([replace(bank, simulated=simulated) for bank in banks], folds)
     return SignalBanks(
-        banks,
+        with_skill(banks, folds),
         [model.order for model in models[-1]],
-        [max(pair) > inputs for pair in zip(nonlinear, widths, strict=True)],
+        [max(pair) > drives for pair in zip(nonlinear, widths, strict=True)],
         [n for n, model in zip(names[inputs:], models[-1], strict=True) if not model.is_stable],
         cost,
     )
@@ -135,7 +141,7 @@ def _fit(
 def _lifting(inputs: Array, names: Sequence[str], settings: BankSettings) -> Lifting:
     if settings.operating_points == 1:
         return Lifting.polynomial(inputs, 3 if settings.nonlinear else 1)
-    known = list(names[: inputs.shape[1]])
+    known = list(names)
     if settings.schedule not in known:
         raise InputError(
             f"bank.schedule must name the input that sets the operating point: {listing(known)}."
@@ -188,7 +194,8 @@ def _fit_regressions(
     output_columns = np.arange(input_columns.size, grams.shape[1] - 1)
     own = output_columns.reshape(LAGS + len(OUTPUT_TIME_CONSTANTS), -1).T
     shapes = [(depth, used) for depth in (1, *range(LAGS, taps + 1)) for used in lifting.widths]
-    free, cross = [], []
+    mean = 0, ridge.regress(own[:0, 0], own[:, 0])
+    free, cross = [mean], [mean]
     for depth, used in sorted(shapes, key=lambda shape: (shape[0] * shape[1], shape[0])):
         shared, others = input_columns[:depth, :used].ravel(), own[:, :depth]
         free.append((shared.size, ridge.regress(shared, own[:, 0])))
@@ -260,9 +267,10 @@ def _observers(
 
 
 def _simulation_error(banks: list[SignalBank], folds: Folds, length: int) -> Array:
-    errors = [
-        bank.simulation.run(*_drive(bank.lifting, record[None]))[0, usable_rows(record, length)]
-        for bank, fold in zip(banks, folds, strict=False)
-        for record in fold
-    ]
+    """Each fold's bank runs free over the whole log, where slow errors have time to build up."""
+    errors = []
+    for record, fold in as_logged(folds):
+        drive, y = _drive(banks[0].lifting, record[None])
+        usable = usable_rows(record, length)
+        errors += [banks[k].simulation.run(drive, y)[0, usable & (fold == k)] for k in set(fold)]
     return np.nanmean(np.vstack(errors) ** 2, axis=0)

@@ -1,6 +1,7 @@
 """Healthy records in the folds that a bank is fitted on."""
 
-from collections.abc import Sequence, Sized
+import itertools
+from collections.abc import Iterator, Sequence, Sized
 
 import numpy as np
 
@@ -26,6 +27,17 @@ def length_of(record: Array) -> int:
     return len(record) - int(
         np.isnan(record[..., -1]).reshape(len(record), -1).all(axis=1).argmin()
     )
+
+
+def as_logged(folds: Folds) -> Iterator[tuple[Array, Array]]:
+    """The records, each joined to the one that it continues; and the fold of each row."""
+    records = [(record, index) for index, fold in enumerate(folds) for record in fold]
+    fresh = [
+        k for k, (record, _) in enumerate(records) if not k or length_of(record) == len(record)
+    ]
+    for first, last in itertools.pairwise([*fresh, len(records)]):
+        own = records[first:last]
+        yield np.vstack([r for r, _ in own]), np.hstack([np.full(len(r), k) for r, k in own])
 
 
 def typical_length(folds: Folds) -> int:

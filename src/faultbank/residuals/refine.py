@@ -1,4 +1,4 @@
-"""What a SignalBank learns from its own held-out errors: second opinions, and its noise scale."""
+"""What a SignalBank learns from its own held-out errors: second opinions, skill and noise scale."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -10,6 +10,7 @@ from faultbank.identify.ensemble import Fold, filtered, fit_ensembles, fresh_fil
 from faultbank.residuals.folds import Folds, length_of, training_sets, typical_length, usable_rows
 from faultbank.residuals.noise_scale import NoiseScale, fit_noise_scale
 from faultbank.residuals.signal_bank import Prediction, SignalBank
+from faultbank.residuals.skill import fit_skills
 
 _LASTING_ROWS = 8  # an error that outlasts this many rows is the model's, and not noise
 _WORTH_AN_ENSEMBLE = 0.05  # such an error, in the outputs' deviations
@@ -35,6 +36,19 @@ def with_ensembles(banks: list[SignalBank], folds: Folds) -> list[SignalBank]:
     ensembles = fit_ensembles(rows, training_sets(folds)[: len(rows) + 1 + bool(folds[-1])])
     ensembles += ensembles[-1:] * (len(banks) - len(ensembles))
     return [replace(bank, ensemble=own) for bank, own in zip(banks, ensembles, strict=True)]
+
+
+def with_skill(banks: list[SignalBank], folds: Folds) -> list[SignalBank]:
+    inputs, length, outputs, expected = banks[0].inputs, typical_length(folds[:-1]), [], []
+    for bank, fold in zip(banks, folds, strict=False):
+        parts = [
+            (s[ok, inputs:], said.expected[ok]) for s, said, ok in _predictions(bank, fold, length)
+        ]
+        nothing = np.zeros((0, len(bank.simulated)))
+        outputs.append(np.vstack([nothing, *(y for y, _ in parts)]))
+        expected.append(np.vstack([nothing, *(said for _, said in parts)]))
+    skills = fit_skills(outputs, expected[:-1], training_sets(folds))
+    return [replace(bank, skill=own) for bank, own in zip(banks, skills, strict=True)]
 
 
 def with_noise_scale(banks: list[SignalBank], folds: Folds) -> list[SignalBank]:

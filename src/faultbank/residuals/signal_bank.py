@@ -8,12 +8,14 @@ import numpy as np
 from faultbank.core.kernels import kernel
 from faultbank.core.numerics import Array
 from faultbank.core.smoothing import fade
+from faultbank.identify.dead_time import DeadTimes
 from faultbank.identify.ensemble import Ensemble, filtered, fresh_filters
 from faultbank.identify.regressors import LAGS, Lifting, fresh_taps, tap
 from faultbank.residuals.channels import BRIDGED_ROWS, Channel
 from faultbank.residuals.kalman import KalmanBank, KalmanState, ObserverBank
 from faultbank.residuals.noise_scale import NoiseScale
 from faultbank.residuals.scaling import Scaling
+from faultbank.residuals.skill import Skill
 from faultbank.residuals.tracker import ParameterTracker, TrackerState
 from faultbank.residuals.whiteness import RunningTests, fresh_running_tests, running_tests
 
@@ -42,6 +44,7 @@ class SignalBankState:
     resumed: Array  # one value: rows since any signal was silent for longer than is bridged
     tests: Array
     tracker: TrackerState | None
+    delayed: Array | None = None  # the past of the inputs that have a dead time
 
 
 class Prediction(NamedTuple):
@@ -75,13 +78,15 @@ class SignalBank:
     ensemble: Ensemble | None = None
     observers: ObserverBank | None = None
     tracker: ParameterTracker | None = None
+    skill: Skill | None = None
+    dead_times: DeadTimes = DeadTimes()
     output_time_constants: tuple[float, ...] = OUTPUT_TIME_CONSTANTS
     gaps: GapSettings = GapSettings()
     tests: RunningTests = RunningTests()
 
     @property
     def inputs(self) -> int:
-        return len(self.lifting.low)
+        return len(self.lifting.low) - len(self.dead_times.inputs)
 
     @property
     def channels(self) -> list[Channel]:
@@ -104,6 +109,7 @@ class SignalBank:
             np.array([self.gaps.settling_rows - LAGS]),  # at a start only the lags are unknown
             fresh_running_tests(outputs),
             None if self.tracker is None else self.tracker.start(),
+            self.dead_times.start() if self.dead_times.inputs else None,
         )
 
     def advance(self, state: SignalBankState, values: Array) -> Array:
@@ -143,14 +149,16 @@ class SignalBank:
         causes = self.noise_scale.causes(
             said.taps[:, :, : self.inputs], said.disagreement, state.causes
         )
-        residuals[:, -1] = self.noise_scale(causes, said.age)
+        reach = self.skill.reach(said.expected) if self.skill else 0.0
+        residuals[:, -1] = self.noise_scale(causes, said.age, reach)
         predicted = np.where(said.age[:, None] > 0, self.scaling.restored(predicted), np.nan)
         return residuals[:, None], predicted[:, None]
 
     def predict(self, state: SignalBankState, standard: Array) -> Prediction:
         """From scaled signals (time, signals). A missing input holds its last value."""
         u, outputs = standard[:, : self.inputs], len(self.simulated)
-        taps = tap(self.lifting(u), self.time_constants, state.input_taps)
+        driving = u if state.delayed is None else self.dead_times(u, state.delayed)
+        taps = tap(self.lifting(driving), self.time_constants, state.input_taps)
         if state.age[0] < 0:
             state.observers[:] = state.simulation[:] = self.simulation.at_rest(_drive(taps[:1])[0])
         resumed, age = _count_silence(
@@ -166,6 +174,8 @@ class SignalBank:
             expected, disagreement = self.ensemble(
                 filtered(u, state.input_filters, self.ensemble.time_constants), expected
             )
+        if self.skill is not None:
+            expected = self.skill(expected)
         return Prediction(taps, expected, disagreement, age, resumed)
 
     def step_response(self, weights: Array) -> Array:

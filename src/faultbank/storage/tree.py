@@ -100,7 +100,9 @@ def _is_record(kind: Any) -> bool:
 
 
 def _built(kind: Any, value: Any) -> Any:
-    """From a value in a schema."""
+    """From a value in a schema. TOML has no null."""
+    if value == "none":
+        return None
     if isinstance(value, dict) and value:
         return kind(**{name: _built(None, own) for name, own in value.items()})
     return tuple(value) if isinstance(value, list) else value

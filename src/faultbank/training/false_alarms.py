@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 
@@ -25,8 +26,9 @@ from faultbank.training.fit_evidence import tolerances
 from faultbank.training.material import Material
 
 _CALIBRATION_CELLS = 2_000_000
-# However quiet the healthy runs, the network alarms at no lower odds. A real plant needs a margin,
-# and less of one where the network has been shown other days.
+# However quiet the healthy runs, the network alarms at no lower odds than these at the usual rate.
+# A real plant needs a margin, and less of one where the network has been shown other days.
+_USUAL_RATE = 0.01
 LEAST_ODDS = {"simulated": 0.5, "recorded": 3.0, "shared": 4.0, "tuned": 5.0}
 
 
@@ -65,28 +67,19 @@ def find_limits(
     evidences: list[Evidence],
     estimators: dict[str, Estimator],
     alarms: AlarmSettings,
+    share: float,
     executor: Executor,
 ) -> dict[str, float]:
+    """Each estimator may raise this `share` of the false alarms."""
     scorer, healthy = (
         _Scorer(material, evidences, estimators),
         material.references(_CALIBRATION_CELLS),
     )
     scores = list(executor.map("Calibrating", _Scorer.scores, scorer, healthy))
-    # At a strength of 1 the baselines allow for the drift that a sound sensor may have.
-    drifts = float(tolerances(material.dataset.subject).any())
-    odds = LEAST_ODDS[_kind_of_network(material, evidences[-1])]
-    floors = dict.fromkeys(estimators, drifts)
-    floors["mlp"] = float(OutputSettings().strength_at(np.log(odds)))
-    # One fold of a real log often holds what the others lack, such as a cold start. It would set
-    # the limit alone, though the final model has seen it; so the worst fold is left out.
-    folds = np.array([reference.fold for reference in healthy])
-    spared = set(folds) if material.is_real and len(set(folds)) > 2 else {None}
-    choices = [np.flatnonzero(folds != fold) for fold in spared]
+    floors = _floors(material, alarms.rate)
     limits, samples = {}, 0.0
     for name in estimators:
-        limit, count = min(
-            calibrated_limit([scores[k][name] for k in kept], alarms) for kept in choices
-        )
+        limit, count = calibrated_limit([own[name] for own in scores], alarms, share)
         limits[name], samples = max(limit, floors[name]), max(samples, count)
     if samples * alarms.rate < 2:
         warn(
@@ -97,15 +90,37 @@ def find_limits(
     return limits
 
 
-def _kind_of_network(material: Material, evidence: Evidence) -> str:
-    if material.shares_network:
-        return "shared"
-    return "recorded" if evidence.view.recorded else "tuned" if material.is_real else "simulated"
+def _floors(material: Material, rate: float) -> dict[str, float]:
+    """Where sensors are far better than `LOW`, health never comes near an alarm. The rate then
+    sets the limit through the estimator's own model of health."""
+    # At a strength of 1 the baselines allow for the drift that a sound sensor may have.
+    drifts = strictness(rate) * bool(tolerances(material.dataset.subject).any())
+    network = float(OutputSettings().strength_at(least_log_odds(material, rate)))
+    return {"mlp": network, "glr": drifts, "threshold": drifts}
 
 
-def calibrated_limit(healthy: Sequence[Array], alarms: AlarmSettings) -> tuple[float, float]:
+def strictness(rate: float) -> float:
+    """The normal deviate that is passed at this rate, over that of the usual rate."""
+    return NormalDist().inv_cdf(rate / 2) / NormalDist().inv_cdf(_USUAL_RATE / 2)
+
+
+def least_log_odds(material: Material, rate: float) -> float:
+    kind = "tuned" if material.is_real else "simulated"
+    if any(fault.is_recorded for fault in material.dataset.subject.faults):
+        kind = "recorded"
+    odds = LEAST_ODDS["shared" if material.shares_network else kind]
+    return float(np.log(odds * _USUAL_RATE / rate))
+
+
+def counted(scores: Array, alarms: AlarmSettings) -> Array:
+    """Of a run's scores, those that the rate is a share of."""
+    return np.ravel(scores.max() if alarms.per == "run" else scores)
+
+
+def calibrated_limit(
+    healthy: Sequence[Array], alarms: AlarmSettings, share: float = 1.0
+) -> tuple[float, float]:
     """From healthy scores (time, positions): the limit, and the independent samples behind it."""
     samples = len(healthy) if alarms.per == "run" else independent_samples(healthy)
-    reduce = np.max if alarms.per == "run" else np.ravel
-    pooled = np.hstack([reduce(scores) for scores in healthy])
-    return alarm_limit(pooled, alarms.rate, samples), samples
+    pooled = np.hstack([counted(scores, alarms) for scores in healthy])
+    return alarm_limit(pooled, share * alarms.rate, samples), samples

@@ -9,18 +9,16 @@ import numpy as np
 from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
 from faultbank.datasets.executors import Executor
-from faultbank.datasets.references import SPARE
-from faultbank.datasets.run import FOLDS, TEST, TRAIN, Subject
+from faultbank.datasets.run import FOLDS, TRAIN, Subject
 from faultbank.evidence.drift import drift_covariance
 from faultbank.evidence.error_model import ErrorModel
 from faultbank.evidence.evidence import Evidence
 from faultbank.evidence.filter_bank import FilterBank
 from faultbank.evidence.moments import Moments
 from faultbank.evidence.projections import APART, PROJECTIONS, QUICK, Projections
-from faultbank.evidence.signatures import SignatureSums, sensor_signatures, step_terms
+from faultbank.evidence.signatures import SignatureSums, sensor_signatures
 from faultbank.evidence.view import Series, View
 from faultbank.faults.inject import DRIFT_VARIANCE
-from faultbank.logs.log import Log
 from faultbank.residuals.signal_bank import SignalBank
 from faultbank.training.fit_class_gaussians import fit_class_gaussians
 from faultbank.training.fit_departures import smearing_of_drift, with_departures
@@ -30,7 +28,6 @@ _LONGEST_WINDOW = 400  # rows
 _SHORT_MEMORY = 2.0  # rows
 _DIRECTIONAL_VALUES = 5_000_000
 _SIMULATED_HORIZON = 4  # in runs; that of logs is their length
-_SLOWEST = 0.05  # of the horizon: a slower error could not be told from a constant
 _GROWTH_TIME = 0.4  # of a creeping fault, in geometric means of a run and the horizon
 _ALIKE = 0.98  # cosine between two signatures above which they cannot be told apart
 
@@ -120,26 +117,10 @@ def _in_closed_form(
     folds = [Moments.empty(view) for _ in range(FOLDS)]
     for fold, series in healthy:
         folds[fold].add_health(view, series.seen, series.differences)
-    drifts = _drift_responses(material, banks[-1])
+    drifts = material.drift_responses
     for own in folds:
         own.add_offsets(DRIFT_VARIANCE * drifts.T @ drifts)
     return _without_each(folds), [sensor_signatures(view, bank) for bank in banks]
-
-
-def _drift_responses(material: Material, bank: SignalBank) -> Array:
-    """(signals, channels): the settled residuals with each sensor at its tolerated drift.
-
-    The bank is not linear in its inputs, so theirs are found by trying.
-    """
-    subject = material.dataset.subject
-    drifts = subject.drift_offset + subject.drift_gain * np.hypot(subject.centre, subject.scale)
-    outputs = step_terms(bank)[0] * (drifts / bank.scaling.typical_unit)[bank.inputs :, None]
-    log = max((run.log for run in material.dataset.logged_runs() if run.split != TEST), key=len)
-    sound, *shifted = (
-        material.residuals(SPARE, Log(log.time, log.values + shift))[:, 0, :-1]
-        for shift in (0, *np.diag(drifts)[: bank.inputs])
-    )
-    return np.vstack([*(np.nan_to_num(own - sound).mean(axis=0) for own in shifted), outputs])
 
 
 def _from_labelled_runs(
@@ -209,7 +190,7 @@ def _filters(
     low, high, typical = np.array([(f.low, f.high, f.typical) for f in view.faults]).T
     tolerated = (tolerances(subject) / typical) ** 2 / 3  # the variance of a uniform offset
     return FilterBank(
-        ErrorModel.fit(directional, _SLOWEST * horizon, drifts + by_series(tolerated)),
+        ErrorModel.fit(directional, horizon, drifts + by_series(tolerated)),
         by_series(((low + high) / 2 / typical) ** 2),
         float(horizon),
         float(_GROWTH_TIME * np.sqrt(subject.rows * horizon)),

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,9 +12,13 @@ from faultbank.datasets.identification import Identified, identify
 from faultbank.datasets.references import SPARE, Reference, references
 from faultbank.datasets.run import TEST, Run
 from faultbank.datasets.schedule import shares_network, superposes
+from faultbank.evidence.signatures import step_terms
 from faultbank.logs.log import Log
 from faultbank.residuals.bank import run_bank
+from faultbank.residuals.signal_bank import SignalBank
 from faultbank.studies.study import Study
+
+_TRIED_ROWS = 5000
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,25 @@ class Material:
     def residuals(self, fold: int, log: Log) -> Array:
         """From the bank that never saw the fold."""
         return run_bank(self.identified.banks[fold], self.dataset.subject.sampling, log)
+
+    @cached_property
+    def drift_responses(self) -> Array:
+        """(signals, channels): the settled residuals with each sensor at its tolerated drift."""
+        subject, bank = self.dataset.subject, self.identified.banks[-1]
+        drifts = subject.tolerated_drift
+        responses, tried = np.zeros((len(drifts), len(bank.channels))), drifts > 0
+        if self.superposes:  # the bank is linear in its outputs
+            assert isinstance(bank, SignalBank)
+            outputs = slice(bank.inputs, None)
+            shifts = (drifts / bank.scaling.typical_unit)[outputs, None]
+            responses[outputs], tried[outputs] = step_terms(bank)[0] * shifts, False
+        log = max((own.log for own in self.references(_TRIED_ROWS)), key=len)[:_TRIED_ROWS]
+        sound = self.residuals(SPARE, log)[:, 0, :-1]
+        for signal in np.flatnonzero(tried):
+            shifted = Log(log.time, log.values + np.diag(drifts)[signal])
+            effect = self.residuals(SPARE, shifted)[:, 0, :-1] - sound
+            responses[signal] = np.nan_to_num(effect).mean(axis=0)
+        return responses
 
     def leading_shards(self, runs: int) -> range:
         """Enough shards for all logged runs and `runs` more; later ones are more of the same."""

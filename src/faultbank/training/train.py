@@ -1,6 +1,6 @@
 """From a dataset to a model whose estimators are fitted and calibrated."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.executors import Executor
@@ -12,6 +12,7 @@ from faultbank.studies.study import Study
 from faultbank.training.false_alarms import find_limits
 from faultbank.training.fit_estimators import Fitted, fit_estimators, window_detectors
 from faultbank.training.fit_evidence import fit_evidence
+from faultbank.training.fit_health_test import fit_health_test
 from faultbank.training.keeping import stretches_to_keep
 from faultbank.training.material import Material
 from faultbank.training.sampling import draw_calibration, draw_samples
@@ -45,8 +46,9 @@ def train(study: Study, dataset: Dataset, executor: Executor) -> Training:
         sample, boundary = draw_samples(material, evidences, study.seed, executor)
     fitted = fit_estimators(study, material, evidence, sample, boundary, executor)
 
-    # Healthy runs set their limits, and held-out cells their probabilities and intervals.
-    limits = find_limits(material, evidences, fitted.estimators, study.alarms, executor)
+    # Healthy runs set the limits, and held-out cells the probabilities and intervals.
+    health_test, share = fit_health_test(material, evidence.view, study.alarms)
+    limits = find_limits(material, evidences, fitted.estimators, study.alarms, share, executor)
     calibrated = {
         name: calibrate(estimator, limits[name], sample[boundary:], len(evidence.view.faults))
         for name, estimator in fitted.estimators.items()
@@ -55,7 +57,7 @@ def train(study: Study, dataset: Dataset, executor: Executor) -> Training:
     *_, tested_bank, bank = material.identified.banks
     monitor = Monitor(
         bank,
-        evidence,
+        replace(evidence, health_test=health_test),
         *survey(dataset),
         {**calibrated, **window_detectors(material, evidence, study.alarms)},
         tested_bank if material.is_real else None,

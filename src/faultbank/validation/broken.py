@@ -110,6 +110,28 @@ def note_frozen(
 
 
 @kernel
+def note_copied(
+    values: Array, changes: Array, rounding: Array, rows: Array, state: Array, notes: Array
+) -> None:
+    """Two signals that take the same new value so many `rows` in succession are one tag read twice.
+
+    `state` is (3, positions, signals): each one's twin or -1, those rows, and the rows since it
+    last looked for one. Looking in every row would cost the square of the signals.
+    """
+    twin, alike, waited = state[0], state[1], state[2]
+    for t, p, j in np.ndindex(values.shape):
+        if abs(changes[t, p, j]) > 0 == rounding[t, p, j] and np.isfinite(rows[j]):
+            if not 0 <= twin[p, j] < len(rows) or values[t, p, twin[p, j]] != values[t, p, j]:
+                twin[p, j], alike[p, j], waited[p, j] = -1, 0, (waited[p, j] + 1) % len(rows)
+                for other in range(0 if waited[p, j] else len(rows)):
+                    if other != j and values[t, p, other] == values[t, p, j]:
+                        twin[p, j] = other
+            alike[p, j] += twin[p, j] >= 0
+        if alike[p, j] >= rows[j]:
+            notes[t, p, j] = SignalNote.COPIED.value
+
+
+@kernel
 def note_dead(values: Array, longest: Array, silent: Array, notes: Array) -> None:
     """An empty row is the logger's doing, and counts against no sensor."""
     signals = values.shape[2]

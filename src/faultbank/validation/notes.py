@@ -6,6 +6,8 @@ Notes are an array (cells, 1 + signals): a `RowNote`, and then a `SignalNote` fo
 from collections.abc import Sequence
 from enum import IntEnum
 
+import numpy as np
+
 from faultbank.core.numerics import Array
 
 
@@ -27,12 +29,16 @@ class SignalNote(IntEnum):
     NONE = 0
     ROUNDED = 1
     RAW = 2  # its healthy values were an archive's straight lines
-    SPIKE = 3
-    WILD = 4
-    FROZEN = 5
-    RAILED = 6
-    DEAD = 7
-    MOVED = 8  # it was constant in health
+    HIGH = 3  # these three say how a signal is off in an `unknown` alarm
+    LOW = 4
+    UNSTEADY = 5
+    SPIKE = 6
+    WILD = 7
+    COPIED = 8  # it reads exactly what another signal does
+    FROZEN = 9
+    RAILED = 10
+    DEAD = 11
+    MOVED = 12  # it was constant in health
 
 
 def is_judged(notes: Array) -> Array:
@@ -42,6 +48,13 @@ def is_judged(notes: Array) -> Array:
 def is_broken(notes: Array) -> Array:
     """(cells, signals): readings that are wrong whatever the model says."""
     return notes[:, 1:] >= SignalNote.WILD
+
+
+def with_directions(notes: Array, directions: Array) -> Array:
+    """`directions` is (cells, signals). What is wrong with a reading itself matters more."""
+    if not directions.any():
+        return notes
+    return np.maximum(notes, np.pad(directions, ((0, 0), (1, 0))))
 
 
 def note_text(notes: Array, signals: Sequence[str]) -> str:

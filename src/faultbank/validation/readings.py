@@ -18,6 +18,7 @@ from faultbank.validation.recording import (
     note_raw,
     note_rounding,
     resolution,
+    usual_rounding,
 )
 
 _NOISY = 10  # a sensor that never repeats a value more often than this in health is watched
@@ -25,6 +26,7 @@ _MARGIN = 5  # it is frozen after so many times its longest healthy repeat,
 _FEWEST_FROZEN = 20  # and no fewer rows than this
 _FEWEST_DEAD, _FEWEST_REPEATED = 30, 2  # rows
 _UNUSUAL = 3  # times what health showed: of a gap, a repeated row, or a jump there and back
+_TWIN_ROWS = 5  # in which two signals move as one; coarse sensors of one quantity do that
 _USUAL_GAP = 3  # a gap is usual if health had so many as long
 _LEAST_JUMP = 0.1  # of the healthy range; a signal without noise shows none at all
 
@@ -35,9 +37,11 @@ class ReadingLimits:
 
     frozen_rate: Array  # one over the repeats that make it frozen; 0 if it is not watched
     dead_rows: Array
+    copied_rows: Array  # as another signal reads; infinite if health had such a twin
     repeated_rows: int  # from which a whole row that stays the same is a link that has stopped
     jump: Array  # there and back, which makes a spike
     quantum: Array  # to which it was rounded; NaN if only the ends of its range can tell
+    rounding: Array  # the same or coarser, to which it seemed rounded at times
     hidden_noise: Array  # the deviation that an archive's interpolation took away
     leaves_out: bool  # frozen and wild readings; not where a model was taught faults like them
     spikes: SpikeSettings = SpikeSettings()
@@ -61,12 +65,24 @@ class ReadingLimits:
         return cls(
             watched / np.maximum(_MARGIN * longest, _FEWEST_FROZEN),
             np.maximum(_UNUSUAL * np.array(gaps, float), _FEWEST_DEAD),
+            np.where(_has_twin(rows), np.inf, _UNUSUAL * _TWIN_ROWS),
             int(max(_UNUSUAL * repeated, _FEWEST_REPEATED)),
             np.fmax(_UNUSUAL * np.fmax.reduce(back), _LEAST_JUMP * span),
             quanta,
+            usual_rounding(rows, quanta),
             hidden_noise(rows, quanta),
             leaves_out,
         )
+
+
+def _has_twin(rows: Array) -> Array:
+    values, signals = rows[:, None], rows.shape[1]
+    changes = broken.changes_of(values, np.full((1, signals), np.nan))
+    notes, state = np.zeros(values.shape, np.uint8), np.full((3, 1, signals), -1)
+    broken.note_copied(
+        values, changes, np.zeros(values.shape), np.full(signals, float(_TWIN_ROWS)), state, notes
+    )
+    return notes.any(axis=(0, 1))
 
 
 @dataclass
@@ -76,6 +92,7 @@ class ReadingState:
     far: Array  # whether the last row lay far beyond the healthy range
     silent: Array  # rows without a value
     row_repeats: Array  # (positions,)
+    twins: Array
     spikes: SpikeState
     recording: RecordingState
 
@@ -106,6 +123,7 @@ class ReadingCheck:
             np.zeros(shape, dtype=bool),
             np.zeros(shape),
             np.zeros(positions),
+            np.full((3, *shape), -1),
             SpikeState.start(shape, self.limits.spikes),
             RecordingState.start(shape, self.limits.recording),
         )
@@ -125,6 +143,7 @@ class ReadingCheck:
         lone = broken.lone_and_far(values, rounding, *ends, limits.spikes.far, state.far)
         notes[lone], spikes = SignalNote.SPIKE, tuple(vars(state.spikes).values())
         broken.note_wild(changes, rounding, lone, limits.jump, limits.spikes, spikes, notes)
+        broken.note_copied(values, changes, rounding, limits.copied_rows, state.twins, notes)
         broken.note_frozen(
             values, changes, rounding, limits.frozen_rate, ends, state.repeats, notes
         )
@@ -145,6 +164,7 @@ class ReadingCheck:
         return replace(
             own,
             dead_rows=own.dead_rows + each,
+            copied_rows=own.copied_rows + each,
             jump=own.jump + each,
             quantum=np.where(np.isnan(own.quantum), by_the_ends, own.quantum),
             hidden_noise=own.hidden_noise + each,
@@ -153,5 +173,5 @@ class ReadingCheck:
     @cached_property
     def _quanta(self) -> tuple[Array, Array]:
         """That of health, and the least that does harm."""
-        quantum = self._limits.quantum
+        quantum = np.maximum(self._limits.quantum, self.limits.rounding)
         return quantum, 10.0 ** np.ceil(np.log10(np.maximum(self.noise, 2 * quantum)))

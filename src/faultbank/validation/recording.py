@@ -8,6 +8,7 @@ import numpy as np
 from faultbank.core.kernels import inlined, kernel
 from faultbank.core.numerics import Array
 from faultbank.logs.log import Log
+from faultbank.validation.broken import changes_of
 from faultbank.validation.notes import SignalNote
 
 _DIGITS = 12  # that a double still holds after some arithmetic
@@ -40,6 +41,23 @@ class RecordingState:
 def resolution(values: Array) -> Array:
     """For each column, the largest power of ten up to 1 of which all values are multiples."""
     return np.array([_resolution(np.ascontiguousarray(column)) for column in values.T])
+
+
+def usual_rounding(values: Array, quanta: Array) -> Array:
+    """For each column, the finest quantum against which none of its own stretches seems rounded.
+
+    Means of a few readings mix round values with others, so the finest one is no guide.
+    """
+    values, settings, usual = values[:, None], RecordingSettings(), quanta.copy()
+    changes = changes_of(values, np.full(values.shape[1:], np.nan))
+    ends = np.nanmin(values[:, 0], axis=0), np.nanmax(values[:, 0], axis=0)
+    while True:
+        state, notes = np.zeros((2, *values.shape[1:])), np.zeros(values.shape, np.uint8)
+        harmful = 10.0 ** np.ceil(np.log10(2 * usual))
+        note_rounding(values, changes, (*ends, usual, harmful), settings, state, notes)
+        if not (seems_rounded := notes.any(axis=(0, 1)) & (usual < 1)).any():
+            return usual
+        usual[seems_rounded] *= 10
 
 
 def hidden_noise(values: Array, quanta: Array) -> Array:

@@ -18,12 +18,12 @@ _VALIDATED = 4  # of its cells, one in so many stops the training
 
 @dataclass(frozen=True)
 class Pretraining:
-    plants: int = 640
+    plants: int = 560
     seed: int = 0
     layers: tuple[int, ...] = (48, 48)
-    steps: int = 16_000
+    steps: int = 14_000
     learning_rate: float = 0.005
-    penalty: float = 20.0  # as in `Examples.of`
+    penalty: float = 80.0  # as in `Examples.of`
 
     def carry_out(self, commit: str, executor: Executor) -> tuple[SharedNetwork, dict[str, float]]:
         """The network, and its mean figures on the plants that were held out."""

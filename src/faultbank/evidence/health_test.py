@@ -1,0 +1,137 @@
+"""The test for `unknown`, which needs nothing but health: a lagged Hotelling test.
+
+A row x holds each output's free-run residual and the inputs that stay near one level, as a
+controller's do. Let v = [x(t), x(t - 1), x(t - 2)], and Σ its healthy covariance with the slow
+wander that tomorrow may bring. T² = vᵀΣ⁻¹v says that something is amiss. What is left of it,
+
+    T² - (dᵀΣ⁻¹v)² / dᵀΣ⁻¹d
+
+for the shift d of any one sensor, says that no sensor's fault is the cause.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from faultbank.core.numerics import Array, group_rows
+from faultbank.core.smoothing import fade
+
+LAGS = 3
+_LARGEST = 1e6  # deviations; squares must stay finite
+
+
+class Tested(NamedTuple):
+    excess: Array  # (time, shifts + 1) over the usual, in limits: beside each shift, then whole
+    levels: Array  # (time, tested inputs) recent means, in healthy deviations, and
+    powers: Array  # mean squares
+
+
+@dataclass
+class HealthState:
+    last: Array  # (LAGS, ·) the latest rows, as `HealthTest.rows` gives them
+    moments: Array  # (2, tested inputs) fading means
+
+
+@dataclass(frozen=True)
+class HealthTest:
+    inputs: Array  # the signals that are tested beside the residuals, and
+    centre: Array  # their healthy mean and
+    scale: Array  # deviation
+    channels: Array
+    shifted: Array  # for each sensor fault that was taught, its column of x, and
+    gained: Array  # the signal that its effect is in proportion to, or -1
+    covariance: Array
+    usual: float = 0.0  # the healthy mean of log(1 + T² for each degree of freedom)
+    limit: float = 1.0  # of its excess
+    memory: float = 10.0  # rows
+    loudest: float = 3.0  # limits for one row: a lone jump is no alarm, and an alarm soon ends
+    slack: float = 0.2  # no shift is exact: it may leave this share of what it explains
+
+    def start(self) -> HealthState:
+        width = len(self.covariance) // LAGS + len(self.shifted)
+        return HealthState(np.full((LAGS, width), np.nan), np.zeros((2, len(self.inputs))))
+
+    def advance(self, state: HealthState, rows: Array, adjacent: Array) -> Tested:
+        """`adjacent` marks the `rows` that came one step after the row before."""
+        excess = (self.misfits(rows, adjacent, state.last) - self.usual) / self.limit
+        inputs = rows[:, : len(self.inputs)]
+        moments = fade(np.stack([inputs, inputs**2], axis=1), self.memory, state.moments)
+        return Tested(np.minimum(excess, self.loudest), moments[:, 0], moments[:, 1])
+
+    def scores(self, excess: Array, named: Array, means: Array) -> Array:
+        """(time, 2), where 1 is the limit: whether anything is amiss, and whether no sensor's
+        fault explains it. `means` (shifts + 1,) is advanced.
+
+        A fault that is `named` already does not count for the first, which would outlast it.
+        """
+        whole = np.where(named, excess.min(axis=1), excess[:, -1])
+        faded = fade(np.column_stack([excess[:, :-1], whole]), self.memory, means)
+        return np.column_stack([faded[:, -1], faded.min(axis=1)]).clip(min=0)
+
+    def rows(self, values: Array, residuals: Array) -> Array:
+        """From (time, signals) and a bank's (time, channels + 1): x, then each shift's effect."""
+        inputs = (values[:, self.inputs] - self.centre) / self.scale
+        effects = np.where(self.gained >= 0, np.nan_to_num(values[:, self.gained]), 1.0)
+        x = np.clip(np.hstack([inputs, residuals[:, self.channels]]), -_LARGEST, _LARGEST)
+        return np.hstack([x, effects]) / residuals[:, -1:]
+
+    def misfits(self, rows: Array, adjacent: Array, last: Array) -> Array:
+        """(time, shifts + 1): log(1 + T² for each degree of freedom), last with no shift at all.
+
+        The logarithm keeps a real plant's rare wild rows from deciding the limit.
+        """
+        lagged, width = with_lags(rows, adjacent, last), len(self.covariance) // LAGS
+        v = lagged[:, :, :width].reshape(len(rows), -1)
+        effects = np.nan_to_num(lagged[:, :, width:])
+        missing, misfits = np.isnan(v), np.empty((len(v), len(self.shifted) + 1))
+        patterns, which = group_rows(missing) if missing.any() else (missing[:1], None)
+        for index, absent in enumerate(patterns):
+            own = slice(None) if which is None else np.flatnonzero(which == index)
+            left = self._left(np.nan_to_num(v[own]), effects[own], self._precision_of(~absent))
+            misfits[own] = np.nan if absent[:width].all() else np.log1p(left / (~absent).sum())
+        return misfits
+
+    def allowing(self, white: Array, lasting: Array) -> "HealthTest":
+        """With more error in the bank's channels, of these covariances; and without the inputs."""
+        own, unknown = np.ix_(self.channels, self.channels), [_LARGEST] * len(self.inputs)
+        white, lasting = (np.pad(part[own], (len(unknown), 0)) for part in (white, lasting))
+        white[np.diag_indices(len(unknown))] = unknown
+        return replace(self, covariance=self.covariance + lagged_covariance(white, lasting))
+
+    def _left(self, v: Array, effects: Array, precision: Array) -> Array:
+        weighted, at = v @ precision, self.shifted + np.arange(LAGS)[:, None] * (v.shape[1] // LAGS)
+        match = np.einsum("tls,tls->ts", effects, weighted[:, at])
+        power = np.einsum("tks,kls,tls->ts", effects, precision[at[:, None], at], effects)
+        explained = np.pad(match**2 / np.maximum(power, 1e-300), ((0, 0), (0, 1)))
+        whole = np.einsum("ij,ij->i", v, weighted)[:, None]
+        return np.maximum(whole - (1 + self.slack**2) * explained, 0)
+
+    def _precision_of(self, present: Array) -> Array:
+        """Σ⁻¹ of what is present, by Schur's complement, with zeros for the rest."""
+        P, absent = self._precision, ~present
+        if present.all():
+            return P
+        P = P - P[:, absent] @ np.linalg.solve(P[np.ix_(absent, absent)], P[absent])
+        return P * np.outer(present, present)
+
+    @cached_property
+    def _precision(self) -> Array:
+        return np.linalg.inv(self.covariance)
+
+
+def with_lags(rows: Array, adjacent: Array, last: Array) -> Array:
+    """(time, ·) -> (time, LAGS, ·), missing from before a gap. `last` is advanced."""
+    lagged = np.empty((len(rows), *last.shape))
+    lagged[:, 0] = rows
+    for lag in range(1, LAGS):
+        lagged[0, lag], lagged[1:, lag] = last[lag - 1], lagged[:-1, lag - 1]
+        lagged[~adjacent, lag] = np.nan
+    last[:] = lagged[-1]
+    return lagged
+
+
+def lagged_covariance(white: Array, lasting: Array) -> Array:
+    """Of v, where x is white noise and an offset with these covariances."""
+    return np.kron(np.eye(LAGS), white) + np.tile(lasting, (LAGS, LAGS))
