@@ -69,7 +69,8 @@ def engine() -> Iterator[Row]:
     def late(run: str) -> list[pd.DataFrame]:
         return [contest.diagnose(data.engine(run), name).query("time > 150") for name in TITLES]
 
-    for run, sensor in (("f_pic_110", "Intercooler_pressure"), ("f_waf_110", "air_mass_flow")):
+    sensors = dict.fromkeys(("f_pic_110", "f_pic_090"), "Intercooler_pressure")
+    for run, sensor in (sensors | {"f_waf_110": "air_mass_flow"}).items():
         found = late(run)
         yield (
             f"{run}: right sensor",

@@ -56,7 +56,7 @@ def on_the_fleet() -> Iterator[Row]:
         fit_boosted(logs, arguments["inputs"], arguments["outputs"])
         ours[plant], theirs[plant] = between - started, time.perf_counter() - between
     totals = sum(ours.values()), sum(theirs.values())
-    yield time_ratio("`faultbank.fit` on the fleet's 13 plants", "boosted trees", *totals)
+    yield time_ratio("`faultbank.fit` on the fleet", "boosted trees", *totals)
     for title, worst in (
         ("the slowest", max(ours, key=ours.get)),
         ("the worst ratio", max(ours, key=lambda plant: ours[plant] / theirs[plant])),

@@ -19,7 +19,8 @@ from faultbank.reports.wording import percent
 
 PLANTS = (
     "air_handler battery_cell car cascaded_tanks dryer gas_turbine glass_furnace heater_board "
-    "micro_turbine solar_heating sulfur_recovery wind_turbine winding"
+    "micro_turbine solar_heating sulfur_recovery wind_turbine winding "
+    "debutanizer gas_turbine_2015 office_room transformer"
 ).split()
 BIAS = 1.5  # healthy standard deviations
 SETTLING = 30  # rows after a step, and after its end, that are not scored

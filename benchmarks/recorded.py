@@ -90,6 +90,7 @@ CASES: dict[str, Callable[[], Iterator[Trial]]] = {
     "tennessee-untaught": partial(tennessee, False, [], ALL),
     "tennessee-inputs-untaught": partial(tennessee, True, [], ALL),
     "pump-loop": partial(rig, "pump_loop"),
+    "water-attacks": partial(rig, "water_network"),
     "water-stuck": partial(water, stuck="level2"),
     "water-leak": partial(water, leak=0.6),
     "water-small-leak": partial(water, leak=0.3),

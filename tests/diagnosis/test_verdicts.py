@@ -33,7 +33,7 @@ def test_a_bias_is_named_sized_and_dated(model, faulty_log, estimator):
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
-def test_the_false_alarm_rate_is_kept(model, estimator):
+def test_sensors_far_better_than_low_hardly_ever_alarm(model, estimator):
     assert model.diagnose(tank_log(20_000, 3), estimator)["alarm"].mean() <= 0.01
 
 
@@ -119,7 +119,7 @@ def test_an_alarm_ends_soon_after_a_grossly_wrong_reading(model, healthy, rows, 
 
 def test_the_sensor_table_holds_on_fresh_logs(model):
     table, log = model.table("sensors"), tank_log(800, 7)
-    assert list(table) == ["signal", "error", "smallest_step", "smallest_standing"]
+    assert list(table) == ["signal", "error", "smallest_step", "smallest_standing", "limited_by"]
     np.testing.assert_allclose(table["error"], 0.03, rtol=0.15)  # the sensors' noise
     for signal, _, step, standing in table.itertuples(index=False):
         for size, start in ((step, 200), (standing, 0)):

@@ -62,6 +62,20 @@ def test_a_step_is_sized_better_than_its_level_shows_and_is_dropped_when_it_clea
         assert (said[1005:1050, ODDS] < 0).all()
 
 
+def test_a_smooth_healthy_error_does_not_become_a_fault_by_lasting():
+    """Mixed before a row had weighed them, the modes left health no chance on such an error."""
+    variances, constants = np.array([0.01, 0.05, 0.0, 0.2, 0.6]) ** 2, CONSTANTS * 5
+    bank = replace(BANK, errors=ErrorModel(constants, variances[None]), horizon=7000.0)
+    errors = [healthy(7000, seed, variances, constants) for seed in range(8)]
+
+    def share_sure(**settings):
+        own = replace(bank, settings=bank.settings._replace(upsets=0.0, tails=7, **settings))
+        return np.mean([readings(error, own)[:, ODDS] > 5 for error in errors])
+
+    assert share_sure() < 0.03
+    assert share_sure(weighs_changes=False) > 0.3
+
+
 def test_a_ramps_slope_is_found():
     ramp = 0.003 * np.maximum(np.arange(1000) - 300, 0)
     slopes = [readings(healthy(1000, seed) + ramp)[-1, SLOPE] for seed in range(9)]
@@ -89,8 +103,8 @@ def test_noise_far_beyond_the_model_does_not_run_away_with_the_size(loudness, po
 def test_the_error_model_recovers_planted_variances():
     planted = np.array([0.3, 0.0, 0.4, 0.0, 0.5]) ** 2
     records = [healthy(100_000, seed, planted)[:, None] for seed in range(4)]
-    found = ErrorModel.fit(records, CONSTANTS[-1], np.zeros(1))
-    np.testing.assert_allclose(found.time_constants, CONSTANTS)
+    found = ErrorModel.fit(records, 20 * CONSTANTS[-1], np.zeros(1))
+    np.testing.assert_allclose(found.time_constants[0], CONSTANTS)
     np.testing.assert_allclose(found.variances[0, :4], planted[:4], atol=0.015)
     assert found.variances[0, 4] == pytest.approx(planted[4], rel=0.05)
 

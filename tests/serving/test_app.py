@@ -87,6 +87,8 @@ def test_many_streams_outlive_their_server(grid_model, grid_model_folder, faulty
                 list(pool.map(send, range(8)))
             counted = re.search(r"^faultbank_rows_total (\S+)", client.get("/metrics").text, re.M)
             assert float(counted[1]) == 8 * len(faulty_grid_log[rows])
+            blind = re.search(r"^faultbank_unjudged_total (\S+)", client.get("/metrics").text, re.M)
+            assert float(blind[1]) == 8 * (grid_model.diagnose(logs[0])["judged"][rows] == 0).sum()
     for log, found in zip(logs, verdicts, strict=True):
         assert_same_verdicts(pd.DataFrame(found), grid_model.diagnose(log))
 

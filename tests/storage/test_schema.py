@@ -42,12 +42,14 @@ def test_each_format_stores_or_states_every_field(version):
         for name, value in record.implied.items():
             if isinstance(value, dict) and value:
                 stated[in_code[record.holder][name].__name__] = set(value)
+            elif value == "none":  # it has no such part
+                in_code.pop(typing.get_args(in_code[record.holder][name])[0].__name__, None)
     assert stated == {name: set(fields) for name, fields in in_code.items()}
 
 
 def test_a_model_goes_by_its_own_settings(model, faulty_log, tmp_path):
     evidence = model.monitor.evidence
-    wary = replace(evidence.filters, settings=evidence.filters.settings._replace(tails=3))
+    wary = replace(evidence.filters, settings=evidence.filters.settings._replace(tails=9))
     changes = {"evidence": replace(evidence, filters=wary), "delays": AlarmDelays(hold=50)}
     changed = replace(model, monitor=replace(model.monitor, **changes))
     changed.save(tmp_path / "model")

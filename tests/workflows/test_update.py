@@ -140,7 +140,7 @@ def test_the_run_of_an_update_stands_under_that_of_its_model(cli, monkeypatch):
 
 def test_marks_reach_only_as_far_as_they_are_sure(old):
     log = later(1500, 1, start=0)
-    for start, stop in ((100, 250), (1090, 1150), (1220, 1400)):
+    for start, stop in ((100, 250), (1000, 1150), (1220, 1400)):
         log = leaking(log, start, stop)
     log = biased(log, "flow", 0.8, 600, 700)
     events = faultbank.events(old.diagnose(log))

@@ -194,13 +194,12 @@ class Decision:
             others &= (np.arange(others.shape[1]) != suspects[:, :2].T[:, :, None]).all(axis=0)
             suspects[:, -1] = np.where(others.any(axis=1), others.argmax(axis=1), -1)
         unclear = np.flatnonzero((fault != NO_FAULT) & (suspects[:, 0] < 0))
-        directions: Array = np.zeros(observed.broken.shape, np.uint8)
+        signals = observed.broken.shape[1]
+        directions = np.zeros((len(fault), signals), np.uint8)
         if len(unclear):
-            found = self.attribution(
-                observed.features, observed.tested, unclear, directions.shape[1]
-            )
+            found = self.attribution(observed.features, observed.tested, unclear, signals)
             listed = found.most_restless(observed.broken[unclear], self.settings.as_restless)
-            marks = (listed[:, :, None] == np.arange(directions.shape[1])).any(axis=1)
+            marks = (listed[:, :, None] == np.arange(signals)).any(axis=1)
             marks &= fault[unclear, None] == UNKNOWN_FAULT
             suspects[unclear], directions[unclear] = listed, found.directions * marks
         return suspects, directions

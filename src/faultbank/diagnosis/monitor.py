@@ -34,6 +34,7 @@ from faultbank.validation.readings import Checked, ReadingCheck, ReadingLimits, 
 from faultbank.validation.recording import with_skipped_rows
 
 _LONG_LOG = 100_000  # values, from which it pays to give each stage a thread
+_UNSETTLED = 1.01  # only a start takes the noise scale so far beyond its widest
 _INPUT_NOISE = 0.003  # of its range, since an input has no residual that would tell
 
 
@@ -210,7 +211,8 @@ class Monitor:
         state.wait = np.maximum(last[-1] - len(row), 0)
         notes = np.zeros(blind.shape, np.uint8)
         notes[piece.slower] = RowNote.SLOWER
-        notes[(row <= last) | (piece.residuals[:, :, -1] > self.widest * 1.01)] = RowNote.STARTING
+        unsettled = piece.residuals[:, :, -1] > self.widest * _UNSETTLED
+        notes[(row <= last) | unsettled] = RowNote.STARTING
         if checked.notes.any():
             notes[(checked.notes == SignalNote.SPIKE).any(axis=2)] = RowNote.UNCONFIRMED
         notes[missing] = RowNote.MISSING

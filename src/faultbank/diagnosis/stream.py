@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from faultbank.core.errors import InputError, listing, tally_of, warn
-from faultbank.core.kernels import row_maximum
+from faultbank.core.errors import InputError, listing
 from faultbank.core.numerics import Array
 from faultbank.diagnosis.expectation import expectation
 from faultbank.diagnosis.monitoring import Monitoring
 from faultbank.diagnosis.table import note_columns, verdict_columns
+from faultbank.diagnosis.troubles import Troubles
 from faultbank.diagnosis.unjudged import held
 from faultbank.estimators.verdicts import UNKNOWN_FAULT, Diagnosis, Verdicts
 from faultbank.logs import treated
@@ -24,17 +24,6 @@ from faultbank.logs.tidy.shapes import tidied
 from faultbank.logs.tidy.treatment import TreatmentState
 from faultbank.storage.token import DAMAGED, from_token, to_token
 from faultbank.validation.notes import RowNote, SignalNote
-
-_DEAD_AFTER = 30  # rows without a value
-_UNIT_SAMPLE = 1000  # rows that show whether a signal is in other units
-_TROUBLES = {
-    SignalNote.ROUNDED: "values have fewer decimals than in health, which is allowed for",
-    SignalNote.RAW: "values are raw, and were interpolated in health; their noise is allowed for",
-    SignalNote.WILD: "readings are wild now and then, as with a loose contact",
-    SignalNote.COPIED: "signals read exactly alike, as when one tag is mapped to both",
-    SignalNote.FROZEN: "readings are frozen",
-    SignalNote.RAILED: "readings stand still at an end of their range, or beyond it",
-}
 
 
 @dataclass
@@ -93,7 +82,7 @@ class Stream:
             )
         self._model, self._estimator, self._per_fault = model, estimator, per_fault
         self._with_expected = expected
-        self._said: set[str] = set()
+        self._troubles = Troubles(model.layout, model.monitor)
         # Format 2 would lose rows that it had right: its other alarms outlast their cause.
         sensors = [*(fault.is_sensor for fault in model.monitor.faults), False]
         self._held_kinds = np.array(sensors) & (model.layout.width == 1) | (model.format > 2)
@@ -144,13 +133,13 @@ class Stream:
         state.rows += len(log)
         if running is not None:
             log = log[running]
-        self._check_values(table.source, log)
         expected, diagnosis = [state.expected] * repeats, None
         verdicts, notes = state.latest[:0], state.notes[:0]
         if len(log):
+            self._troubles.of_values(table.source, log, state.silent, bool(np.isnan(previous)))
             diagnosis = self._model.monitor.advance(state.monitor, log)
-            verdicts, notes = diagnosis.verdicts[self._estimator], self._notes_of(diagnosis)
-            self._tell_of(table.source, notes)
+            verdicts = diagnosis.verdicts[self._estimator]
+            notes = self._notes_of(diagnosis, table.source)
             state.expected = np.nan * state.expected
             if self._with_expected:
                 faults = self._model.monitor.faults
@@ -188,7 +177,7 @@ class Stream:
 
     def warn_afresh(self) -> None:
         """For faultbank's own commands: what a stream says only once may be said again."""
-        self._said.clear()
+        self._troubles.said.clear()
 
     def _check_indices(self) -> None:
         """A client can change its state and the checksum with it."""
@@ -199,10 +188,13 @@ class Stream:
         if not sound or notes[:, 0].max() >= len(RowNote) or notes.max() >= len(SignalNote):
             raise InputError(DAMAGED)
 
-    def _notes_of(self, diagnosis: Diagnosis) -> Array:
+    def _notes_of(self, diagnosis: Diagnosis, source: str) -> Array:
         if diagnosis.notes is not None:
-            return diagnosis.notes[self._estimator]
-        return np.tile(self._state.notes * 0, (len(diagnosis.errors), 1))
+            self._troubles.of_notes(source, notes := diagnosis.notes[self._estimator])
+            return notes
+        blind = np.isnan(diagnosis.errors).all(axis=2)
+        self._troubles.of_blind_rows(source, blind.sum(), blind.size, "Do not trust them.")
+        return np.tile(self._state.notes * 0, (len(blind), 1))
 
     def _for_each_row(
         self, verdicts: Verdicts, notes: Array, running: Array | None, repeats: int
@@ -224,28 +216,6 @@ class Stream:
         if len(notes):
             state.latest, state.notes = verdicts[np.arange(-width, 0)], notes[-width:].copy()
         return verdicts, notes
-
-    def _tell_of(self, source: str, notes: Array) -> None:
-        """Of the troubles in the readings once, and of rows that are not judged each time."""
-        noted = notes[row_maximum(notes) > 0]
-        counts = np.bincount(noted[:, 0], minlength=len(RowNote))
-        if counts[RowNote.MISSING] > _DEAD_AFTER:
-            warn(
-                f"{source}: {counts[RowNote.MISSING]:,} of {len(notes):,} verdicts rest on no "
-                "residual, because values are missing. They are not judged."
-            )
-        if counts[RowNote.REPEATED]:
-            self._say(
-                f"{source}: whole rows repeat, as when a link has stopped. They are not judged."
-            )
-        if counts[RowNote.SLOWER] >= min(_DEAD_AFTER, len(notes) / 2):
-            self._say(f"{source} is logged more slowly than the healthy logs. That is allowed for.")
-        own = noted[noted[:, 0] != RowNote.REPEATED, 1:]
-        for note, words in _TROUBLES.items() if own.any() else ():
-            names = np.array(self._model.layout.suspects)[(own == note).any(axis=0)].tolist()
-            if new := [name for name in names if f"{note}:{name}" not in self._said]:
-                self._said.update(f"{note}:{name}" for name in new)
-                warn(f"{source}: {words}: {listing(new)}.")
 
     def _expected_columns(
         self, parts: list[Array], extract: Extract, repeats: int
@@ -273,52 +243,4 @@ class Stream:
         tally = self._state.tally + monitor.sampling.tally(forward)
         monitor.sampling.check_rate(tally, forward, source)
         self._state.tally = tally
-        if extract.unsorted:
-            self._say(f"{source}: rows are out of time order, and are diagnosed in time order.")
-        if extract.repeated or len(log) < len(extract.log):
-            self._say(f"{source}: some rows repeat a time, and get the verdict of the first.")
-        if (steps < 0).any():
-            self._say(f"{source}: time steps back behind rows already diagnosed; filters restart.")
-        if (steps > monitor.sampling.gap).any():
-            self._say(
-                f"{source} has gaps of over {monitor.sampling.gap:g} in time; filters restart."
-            )
-        for name, usual in self._model.layout.conventions.units.items() if table.units else ():
-            if (unit := table.units.get(table.find(name) or name) or usual) != usual:
-                self._say(f"{source}: '{name}' is in {unit}, and the model's is in {usual}.")
-
-    def _check_values(self, source: str, log: Log) -> None:
-        if not len(log):
-            return
-        monitor, names = self._model.monitor, np.array(self._model.layout.signals)
-        if log.moved is not None:
-            constants = np.array([*self._model.layout.constants])
-            for name in constants[np.dstack(log.moved).any(axis=(0, 1))]:
-                self._say(
-                    f"{source}: '{name}' moves, and it was constant in the healthy logs. "
-                    "If that is normal, fit again with logs in which it moves."
-                )
-        absent = np.isnan(log.values)
-        if absent.any() or self._state.silent.any():
-            for name in names[self._dead(absent.max(axis=1))]:
-                self._say(f"{source}: sensor '{name}' is dead for {_DEAD_AFTER} rows or more.")
-        if absent.any():
-            warn(f"{source}: missing values: {tally_of(names, absent)}.")
-        if np.isnan(self._state.monitor.bank.last_time[0]) or len(log) > _UNIT_SAMPLE:
-            rows = log.values[:: 1 + len(log) // _UNIT_SAMPLE].reshape(-1, len(names))
-            for name in names[monitor.in_other_units(rows)]:
-                self._say(
-                    f"{source}: '{name}' lies far from all that the model was fitted on. "
-                    "Is it in other units?"
-                )
-
-    def _dead(self, absent: Array) -> Array:
-        row = np.arange(1, len(absent) + 1)[:, None]
-        last_value = np.maximum.accumulate(np.where(absent, -self._state.silent, row), axis=0)
-        self._state.silent = len(absent) - last_value[-1]
-        return np.asarray((row - last_value >= _DEAD_AFTER).any(axis=0))
-
-    def _say(self, message: str) -> None:
-        if message not in self._said:
-            self._said.add(message)
-            warn(message)
+        self._troubles.of_table(table, extract, steps)

@@ -20,7 +20,7 @@ _COUNTABLE = 5  # exceedances; with fewer, a quantile is mostly chance
 class AlarmDelays(NamedTuple):
     hysteresis: float = 1.3  # about the scatter of a score at its limit
     hold: int = 4  # rows; one or two below the limit are noise
-    # Long memories over which a fault fades: an untaught one, and a recorded one.
+    # Long memories over which a fault fades: an untaught one, as in format 2, and a recorded one.
     off_delays: tuple[float, ...] = (0.0, 0.5)
     most_delayed: float = 4.0  # about three usual limits: an alarm outlasts its cause by a memory
     gross: float = 30.0  # healthy deviations; what is this large cannot hide in a pause
@@ -46,9 +46,8 @@ def pooled_strength(
 ) -> Array:
     """(time, positions): an opinion's strength, steadied.
 
-    Of a modelled fault it is known when it should show. An untaught one, or one of the `recorded`
-    first, may show only at some operating points. So a pause is no proof that it has cleared, and
-    its strength fades slowly.
+    Of a modelled fault it is known when it should show. One of the `recorded` first may show only
+    at some operating points. So a pause is no proof that it has cleared, and its strength fades.
     """
     pooled = opinion.strength.reshape(-1, len(state.steadier))
     mild = np.minimum(opinion.strength, delays.most_delayed) * (

@@ -38,7 +38,8 @@ class Examples(NamedTuple):
         """`anchored` marks the faults for which the network starts from what the filters say.
 
         The `penalty` is on the squared change of their log odds. It falls with the square of the
-        evidence's experience, since features are the surer the more health has been seen.
+        evidence's experience, since features are the surer the more health has been seen. It is
+        not on a fault's rivals, which the network tells apart better than the filters do.
         """
         view, growth_time = evidence.view, evidence.filters.growth_time
         parts = []
@@ -55,7 +56,8 @@ class Examples(NamedTuple):
         target = np.column_stack([first == NO_FAULT, first == UNKNOWN_FAULT, present])
         target = target & ~sample.faint[:, None]
         target = target / np.maximum(target.sum(axis=1, keepdims=True), 1)
-        penalties = penalty / evidence.experience**2 * held * (first != UNKNOWN_FAULT)[:, None]
+        tied = held & (present | (first == NO_FAULT)[:, None])
+        penalties = penalty / evidence.experience**2 * tied
         naming = np.dstack([belief * held, penalties, present, np.ones(fault.shape)])
 
         size = (match * sample.size[:, None]).sum(axis=2)

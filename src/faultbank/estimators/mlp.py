@@ -3,7 +3,7 @@
 One network judges every fault at every position, so it learns how evidence is to be weighed and
 cannot learn a log by heart. For a real plant's sensors it starts from the filters' own log odds,
 and learns how far to depart from them. It gives a size as a blend of the filters' estimates, which
-keeps it precise and lets it extrapolate. Only the limits are set afterwards.
+keeps it precise and lets it extrapolate. Only the alarm limit is set afterwards.
 """
 
 from collections.abc import Callable
@@ -99,7 +99,6 @@ class Mlp:
     recorded: int  # how many faults were
     growth_time: float
     several: bool  # whether it was taught simultaneous faults
-    handicaps: Array | None = None  # (faults,) off the logit, where health has resembled the fault
     inputs: InputSettings = InputSettings()
     outputs: OutputSettings = OutputSettings()
 
@@ -122,8 +121,6 @@ class Mlp:
             own.reshape(belief.shape) for own in (*out[:NAMING], *sized)
         )
         logit = logit + belief * self.anchored[features.candidates]
-        if self.handicaps is not None:
-            logit -= self.handicaps[features.candidates]
         logits = np.column_stack([logit, row_maximum(anomaly)])
         spread = np.exp(log_spread) * (np.abs(size) + self.outputs.small)
         if self.recorded:

@@ -8,8 +8,10 @@ import numpy as np
 
 from faultbank.core.errors import warn
 from faultbank.core.numerics import Array
+from faultbank.core.smoothing import fading_mean
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.references import Reference
+from faultbank.diagnosis.envelope import Envelope
 from faultbank.estimators.alarm import (
     AlarmDelays,
     AlarmState,
@@ -20,11 +22,12 @@ from faultbank.estimators.alarm import (
 from faultbank.estimators.calibration import Estimator
 from faultbank.estimators.mlp import OutputSettings
 from faultbank.evidence.evidence import Evidence
-from faultbank.evidence.features import LONG
+from faultbank.evidence.features import LONG, MIDDLE
 from faultbank.studies.study import AlarmSettings
 from faultbank.training.fit_evidence import tolerances
 from faultbank.training.material import Material
 
+_LATELY = 0.01  # as a fading mean
 _CALIBRATION_CELLS = 2_000_000
 # However quiet the healthy runs, the network alarms at no lower odds than these at the usual rate.
 # A real plant needs a margin, and less of one where the network has been shown other days.
@@ -76,10 +79,12 @@ def find_limits(
         material.references(_CALIBRATION_CELLS),
     )
     scores = list(executor.map("Calibrating", _Scorer.scores, scorer, healthy))
+    familiar = _familiar_cells(material, healthy, evidences[-1].view.memories[MIDDLE])
     floors = _floors(material, alarms.rate)
     limits, samples = {}, 0.0
     for name in estimators:
-        limit, count = calibrated_limit([own[name] for own in scores], alarms, share)
+        counting = [own[name] * marks for own, marks in zip(scores, familiar, strict=True)]
+        limit, count = calibrated_limit(counting, alarms, share)
         limits[name], samples = max(limit, floors[name]), max(samples, count)
     if samples * alarms.rate < 2:
         warn(
@@ -90,12 +95,30 @@ def find_limits(
     return limits
 
 
+def _familiar_cells(material: Material, healthy: list[Reference], memory: float) -> list[Array]:
+    """Marks the cells that their own fold's model has not lately flagged as `outside`.
+
+    No rate is promised there, and the model for use has seen those inputs.
+    """
+    values = [log.values[lead_in:] for _, log, lead_in in healthy]
+    if not material.is_real or len({own.fold for own in healthy}) < 2:
+        return [np.ones(own.shape[:2], dtype=bool) for own in values]
+    inputs, envelopes = len(material.dataset.subject.layout.inputs), {}
+    for fold in {own.fold for own in healthy}:
+        others = [own for own, its in zip(values, healthy, strict=True) if its.fold != fold]
+        u = np.vstack([own.reshape(-1, own.shape[2])[:, :inputs] for own in others])
+        envelopes[fold] = Envelope.fit(np.nanmin(u, axis=0), np.nanmax(u, axis=0), u)
+    outside = (envelopes[its.fold].outside(own) for own, its in zip(values, healthy, strict=True))
+    return [fading_mean(own, memory) < _LATELY for own in outside]
+
+
 def _floors(material: Material, rate: float) -> dict[str, float]:
     """Where sensors are far better than `LOW`, health never comes near an alarm. The rate then
     sets the limit through the estimator's own model of health."""
     # At a strength of 1 the baselines allow for the drift that a sound sensor may have.
     drifts = strictness(rate) * bool(tolerances(material.dataset.subject).any())
-    network = float(OutputSettings().strength_at(least_log_odds(material, rate)))
+    odds = LEAST_ODDS[_kind_of_network(material)] * _USUAL_RATE / rate
+    network = float(OutputSettings().strength_at(np.log(odds)))
     return {"mlp": network, "glr": drifts, "threshold": drifts}
 
 
@@ -104,12 +127,12 @@ def strictness(rate: float) -> float:
     return NormalDist().inv_cdf(rate / 2) / NormalDist().inv_cdf(_USUAL_RATE / 2)
 
 
-def least_log_odds(material: Material, rate: float) -> float:
-    kind = "tuned" if material.is_real else "simulated"
+def _kind_of_network(material: Material) -> str:
+    if material.shares_network:
+        return "shared"
     if any(fault.is_recorded for fault in material.dataset.subject.faults):
-        kind = "recorded"
-    odds = LEAST_ODDS["shared" if material.shares_network else kind]
-    return float(np.log(odds * _USUAL_RATE / rate))
+        return "recorded"
+    return "tuned" if material.is_real else "simulated"
 
 
 def counted(scores: Array, alarms: AlarmSettings) -> Array:

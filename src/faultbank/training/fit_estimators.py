@@ -1,6 +1,5 @@
 """Fitting the MLP, the GLR and the threshold to one sample of the evidence."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,6 @@ from faultbank.estimators.window import WindowDetector
 from faultbank.evidence.evidence import Evidence
 from faultbank.residuals.grid_banks import KalmanGridBank
 from faultbank.studies.study import AlarmSettings, Study
-from faultbank.training.false_alarms import least_log_odds
 from faultbank.training.fit_evidence import tolerances
 from faultbank.training.material import Material
 
@@ -54,25 +52,12 @@ def fit_estimators(
         networks = [*executor.map("Training the MLP", _Training.run, job, study.mlp.architectures)]
     chosen = int(np.argmin([network.validation_loss for network in networks]))
     several, own = bool((sample.fault[:, 1] >= 0).any()), _own_channels(material)
-    mlp = Mlp.of(networks[chosen].network, evidence, anchored, several)
     estimators: dict[str, Estimator] = {
-        "mlp": _with_handicaps(mlp, sample[boundary:], material, study.alarms.rate),
+        "mlp": Mlp.of(networks[chosen].network, evidence, anchored, several),
         "glr": Glr.fit(sample, evidence.view, tolerances(material.dataset.subject), own),
         "threshold": Threshold.fit(sample, evidence, own),
     }
     return Fitted(estimators, networks, chosen)
-
-
-def _with_handicaps(mlp: Mlp, held_out: Sample, material: Material, rate: float) -> Mlp:
-    """A sensor that the model follows poorly gets a limit of its own, and blinds no other."""
-    healthy = held_out.features[held_out.untouched]
-    if not (mlp.anchored.any() and len(healthy)):
-        return mlp
-    least = least_log_odds(material, rate)
-    excess = np.zeros((len(healthy), len(mlp.anchored)))
-    np.put_along_axis(excess, healthy.candidates, mlp.judge(healthy).logits[:, :-1] - least, 1)
-    highest = np.quantile(excess, 1 - rate, axis=0)
-    return replace(mlp, handicaps=highest.clip(min=0) * mlp.anchored)
 
 
 def window_detectors(
