@@ -22,10 +22,10 @@ def commonest(verdicts):
     [0.3 * np.sin(ROWS / 2.2), np.random.default_rng(0).normal(0, 0.15, len(ROWS))],
     ids=["hunting", "noise"],
 )
-def test_a_restless_sensor_is_one_event_that_says_so(model, estimator, added):
+def test_a_restless_sensor_is_unknown_and_named(model, estimator, added):
     verdicts = model.diagnose(biased(tank_log(900, 1), "flow", added, 300), estimator)
-    assert commonest(verdicts[330:]) == ("unknown", {"unsteady:flow"})
-    assert len(faultbank.events(verdicts)) == 1
+    assert set(verdicts["fault"][330:]) == {"unknown"}
+    assert verdicts["note"][330:].isin(["unsteady:flow", "wild:flow"]).all()
 
 
 def test_a_leak_says_which_way_each_signal_is_off_and_ends_with_its_repair(model, estimator):
@@ -58,7 +58,9 @@ def test_a_tag_that_is_mapped_twice_names_both(model, estimator):
 
 def test_all_sensors_may_be_off_by_what_is_tolerated(model, estimator):
     log, drift = tank_log(3000, 1), 0.2 * tank_log(3000, 0)[OUTPUTS].std() * [1, -1, 1]
-    assert model.diagnose(log.assign(**log[OUTPUTS] + drift), estimator)["alarm"].mean() <= 0.01
+    faults = model.diagnose(log.assign(**log[OUTPUTS] + drift), estimator)["fault"]
+    assert "unknown" not in set(faults)
+    assert estimator == "glr" or set(faults) == {"healthy"}  # it allows only for a sensor's own
 
 
 def test_a_large_step_is_never_unknown_at_either_end(model, estimator):

@@ -121,7 +121,7 @@ def test_the_sensor_table_holds_on_fresh_logs(model):
     table, log = model.table("sensors"), tank_log(800, 7)
     assert list(table) == ["signal", "error", "smallest_step", "smallest_standing", "limited_by"]
     np.testing.assert_allclose(table["error"], 0.03, rtol=0.15)  # the sensors' noise
-    for signal, _, step, standing in table.itertuples(index=False):
+    for signal, _, step, standing, _ in table.itertuples(index=False):
         for size, start in ((step, 200), (standing, 0)):
             large, small = (
                 (model.diagnose(biased(log, signal, factor * size, start))["fault"][230:] == signal)

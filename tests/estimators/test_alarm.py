@@ -55,10 +55,11 @@ def test_the_limit_keeps_its_rate_on_correlated_scores(pole):
 )
 def test_only_a_mild_untaught_or_recorded_fault_has_an_off_delay(logits, energy, rows):
     """Fading from 3 to the limit of 1 takes log 3 time constants, here of 100 rows or 25."""
+    delays = DELAYS._replace(off_delays=(2.0, 0.5))  # as in format 2
     strength, blank = np.repeat([3.0, 0.0], 1000), np.zeros((2000, 1))
     opinion = Opinion(strength, np.tile(logits, (2000, 1)), blank, blank, blank)
     features = SimpleNamespace(signs=np.full((2000, MEMORIES, SIGNS), energy))
-    score = pooled_strength(opinion, features, 50.0, 1, DELAYS, AlarmState.start(1, DELAYS))[
+    score = pooled_strength(opinion, features, 50.0, 1, delays, AlarmState.start(1, delays))[
         1000:, 0
     ]
     assert np.count_nonzero(score >= DELAYS.hysteresis) == pytest.approx(rows, abs=4)

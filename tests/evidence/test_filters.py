@@ -52,9 +52,10 @@ def test_a_standing_fault_is_sized_as_dense_gaussian_conditioning_does():
 
 
 def test_a_step_is_sized_better_than_its_level_shows_and_is_dropped_when_it_clears():
-    rows = np.arange(1500)
+    rows, jump = np.arange(1500), ErrorModel.fit([healthy(2400, 9)[:, None]], 2400, 0).largest_jump
+    bank = replace(BANK, errors=replace(BANK.errors, largest_jump=jump))
     for seed in range(5):
-        said = readings(healthy(1500, seed) + 0.8 * ((rows >= 500) & (rows < 1000)))
+        said = readings(healthy(1500, seed) + 0.8 * ((rows >= 500) & (rows < 1000)), bank)
         assert (said[505:1000, ODDS] > 3).all()
         assert said[505, DEVIATION] < np.sqrt(VARIANCES.sum())
         assert abs(said[505, SIZE] - 0.8) < 3 * said[505, DEVIATION]

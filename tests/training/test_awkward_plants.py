@@ -87,7 +87,7 @@ def test_a_sensor_that_nothing_predicts_is_owned_up_to():
         return tank_log(rows, seed).assign(room=walk.to_numpy())
 
     model, said = fit_with_warnings(wandering(3500, 0)[500:])
-    assert "as much as a fault: room. Add the signals that drive them" in said
+    assert "hardly one that was there from the start: room. Add the signals that drive them" in said
     error = model.table("sensors").set_index("signal").loc["room", "error"]
     assert error == pytest.approx(wandering(3500, 0)["room"][500:].std(), rel=0.5)
 

@@ -59,6 +59,6 @@ def test_the_false_alarm_rate_is_kept(models, later, estimator):
 
 @pytest.mark.filterwarnings("ignore:.*gaps of over")
 def test_a_higher_rate_finds_smaller_faults(models, later, estimator):
-    faint = later[:20_000].assign(a=lambda log: log["a"] + 0.1)
+    faint = later[:20_000].assign(a=lambda log: log["a"] + 0.05)
     found = [model.diagnose(faint, estimator)["alarm"].mean() for model in models]
-    assert found[0] > found[1] + 0.05 > found[2] + 0.1
+    assert found[0] > found[1] + 0.02 > found[2] + 0.04

@@ -36,6 +36,7 @@ class DecisionSettings(NamedTuple):
     faintest: float = 1e-3
     sharpness: int = 4
     as_restless: float = 0.4  # of the most restless signal's activity, from which another is listed
+    doubts_predictions: bool = True  # whether those that are astray speak against the model
     least_truth: float = 0.05  # of a reading: a gain is sized up to twenty times
 
 
@@ -44,6 +45,7 @@ class Observed(NamedTuple):
     features: Features
     tested: Tested
     outside: Array  # (cells,)
+    astray: Array  # (cells,) as `Envelope.astray` marks them
     notes: Array  # (cells, 1 + signals)
     residuals: Array  # (time, positions, ·) of the bank
     predicted: Array  # (time, positions, ·) likewise
@@ -121,6 +123,7 @@ class Decision:
             amiss, unexplained = steady(scores, state.steadier, self.delays.hysteresis).T
             named &= ~((unexplained >= 1) & self._tested[first] & (second < 0))
             score = np.maximum(score, amiss)
+        named &= ~(self._tested[first] & observed.astray & self.settings.doubts_predictions)
         broken = row_maximum(observed.broken)
         if broken.any():  # a sensor that reads nothing has no bias
             shifts = np.array([fault.is_shift for fault in self.faults])

@@ -50,6 +50,17 @@ class Envelope:
         white = self.metric.T @ (inputs - self.centre[:, None])
         return (beyond.any(axis=0) | ((white**2).sum(axis=0) > 1)).reshape(values.shape[:-1])
 
+    def astray(self, values: Array, predicted: Array) -> Array:
+        """Marks the cells of (cells, signals) in which several outputs read within the healthy
+        range, while their predictions (cells, outputs) lie well outside it.
+
+        One alone may be a faulty sensor that a controller holds at its set point.
+        """
+        predicted = np.hstack([values[:, : -predicted.shape[1]], predicted])
+        beyond = np.maximum(self.low - predicted, predicted - self.high)
+        within = (self.low <= values) & (values <= self.high)
+        return np.asarray((within & (beyond > _MARGIN * (self.high - self.low))).sum(axis=1) > 1)
+
     def in_other_units(self, values: Array) -> Array:
         """Marks the signals of (rows, signals) that no fault would put where they are."""
         present = (~np.isnan(values)).sum(axis=0)

@@ -158,10 +158,13 @@ class Monitor:
                 piece.checked.notes,
                 moved.outputs[rows] * np.uint8(SignalNote.MOVED),
             )
-            by_cell = outside.ravel(), np.dstack(notes).reshape(len(features), -1)
-            return Observed(
-                log.time[rows], features, tested, *by_cell, piece.residuals, piece.predicted
+            astray = outside.copy()
+            astray[outside] = self.envelope.astray(
+                piece.log.values[outside], piece.predicted[outside]
             )
+            marks = outside.ravel(), astray.ravel(), np.dstack(notes).reshape(len(features), -1)
+            found = piece.residuals, piece.predicted
+            return Observed(log.time[rows], features, tested, *marks, *found)
 
         ahead = prefetched if log.values.size > _LONG_LOG else iter
         size = self.evidence.rows_at_once

@@ -192,7 +192,7 @@ class Stream:
         if diagnosis.notes is not None:
             self._troubles.of_notes(source, notes := diagnosis.notes[self._estimator])
             return notes
-        blind = np.isnan(diagnosis.errors).all(axis=2)
+        blind = np.asarray(np.isnan(diagnosis.errors).all(axis=2))
         self._troubles.of_blind_rows(source, blind.sum(), blind.size, "Do not trust them.")
         return np.tile(self._state.notes * 0, (len(blind), 1))
 

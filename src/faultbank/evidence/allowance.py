@@ -6,7 +6,10 @@ import numpy as np
 
 from faultbank.core.numerics import Array
 from faultbank.core.smoothing import fading_mean
+from faultbank.evidence.error_model import ErrorModel
 from faultbank.evidence.evidence import Evidence
+
+_JUMPIER = 2.0  # an archive has also smoothed the plant's own jumps
 
 
 def allowing(evidence: Evidence, white: Array, lasting: Array) -> Evidence:
@@ -24,12 +27,13 @@ def allowing(evidence: Evidence, white: Array, lasting: Array) -> Evidence:
     errors, projector = evidence.filters.errors, projections.complete
     variances = errors.variances * (projector.noise / before.complete.noise).reshape(-1, 1) ** 2
     variances[:, 0] += _power(impulses @ projector.projections[0])
+    wider = ErrorModel(errors.time_constants, variances, _JUMPIER * errors.largest_jump)
     test = evidence.health_test
     return replace(
         evidence,
         health_test=test.allowing(_covariance(impulses), offsets) if test else None,
         projections=projections,
-        filters=replace(evidence.filters, errors=replace(errors, variances=variances)),
+        filters=replace(evidence.filters, errors=wider),
         deviation=np.sqrt(evidence.deviation**2 + _power(impulses)),
         usual_difference_power=evidence.usual_difference_power
         + _power(np.diff(impulses, axis=0, prepend=0)),

@@ -21,7 +21,7 @@ _FASTEST = 3.0  # rows
 # of the logs, at the size of a fault, follows something like the seasons and will not average out.
 _SLOWEST, _SLOWEST_PER_VARIANCE = (0.05, 0.5), 0.45
 _LEAST_SLOWEST = 60.0  # rows; a short log cannot show that its errors pass sooner
-_UNEXPLAINED, _LEAST_JUMP = 0.4, 0.4  # typical sizes: about the smallest that is worth an alarm
+_LEAST_JUMP = 0.4  # typical sizes: about the smallest that is worth an alarm
 _JUMP_MARGIN, _STARTING_ROWS = 1.5, 5
 _LAGS = 20  # four for each variance that is fitted
 _LEAST_WHITE = 1e-4  # as a share of the whole
@@ -66,16 +66,15 @@ class ErrorModel:
         )
         variances[:, -1] += np.maximum(total - variances.sum(axis=1), 0) + drift
         variances[:, 0] += _LEAST_WHITE * variances.sum(axis=1) + 1e-12
-        return cls(constants, variances, _largest_jump(records, total))
+        return cls(constants, variances, _largest_jump(records))
 
 
-def _largest_jump(records: Sequence[Array], variance: Array) -> Array:
-    """Where the error is as large as a fault, only a jump shows one. So there it matters how far
-    health can jump; elsewhere a later level corrects any mistake, and no bound is needed."""
+def _largest_jump(records: Sequence[Array]) -> Array:
+    """How far health can jump in a row; without bound if it has come near a fault's size."""
     changes = np.vstack([np.diff(record[_STARTING_ROWS:], axis=0) for record in records])
     largest = np.nan_to_num(np.abs(changes)).max(axis=0, initial=0)
     jump = np.maximum(_JUMP_MARGIN * largest, _LEAST_JUMP)
-    return np.where((variance > _UNEXPLAINED**2) & (jump < 1), jump, np.inf)
+    return np.where(jump < 1, jump, np.inf)
 
 
 def _mean_square(records: Sequence[Array]) -> Array:

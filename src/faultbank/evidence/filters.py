@@ -205,7 +205,8 @@ def run_filters(
                         _forget(x, P, mode, lost, variance, wide * (mode != HEALTH))
                         _update(x, P, mode, lost, y, a, variance[0], gain)
                 rates = reinitialisation_rate, reinitialisation_rate / faults
-                doubted = seen & (bound > 1.0)  # a jump beyond all of health's is never in doubt
+                # Where the level says little, a jump beyond all of health's is not doubted later.
+                doubted = seen & opposite(whole > errors[2])
                 _reinitialise(
                     x, P, chance, onset, doubted, y, a, variance, wide, rates, settings, gain
                 )

@@ -19,6 +19,7 @@ from faultbank.core.numerics import Array, group_rows
 from faultbank.core.smoothing import fade
 
 LAGS = 3
+_OF_NOISE = float(np.log(2))  # the usual misfit where Gaussian noise is all that there is
 _LARGEST = 1e6  # deviations; squares must stay finite
 
 
@@ -98,7 +99,8 @@ class HealthTest:
         own, unknown = np.ix_(self.channels, self.channels), [_LARGEST] * len(self.inputs)
         white, lasting = (np.pad(part[own], (len(unknown), 0)) for part in (white, lasting))
         white[np.diag_indices(len(unknown))] = unknown
-        return replace(self, covariance=self.covariance + lagged_covariance(white, lasting))
+        covariance = self.covariance + lagged_covariance(white, lasting)
+        return replace(self, covariance=covariance, usual=max(self.usual, _OF_NOISE))
 
     def _left(self, v: Array, effects: Array, precision: Array) -> Array:
         weighted, at = v @ precision, self.shifted + np.arange(LAGS)[:, None] * (v.shape[1] // LAGS)

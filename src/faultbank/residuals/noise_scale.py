@@ -54,11 +54,10 @@ class NoiseScale:
         white = _operating_point(taps) @ self.novelty
         return np.einsum("ij,ij->i", white, white)
 
-    def __call__(self, causes: Array, age: Array, reach: Array | float = 0.0) -> Array:
-        """Beyond the range that health had, it grows in proportion to the prediction's `reach`."""
+    def __call__(self, causes: Array, age: Array, least: Array | float = 0.0) -> Array:
         variance = np.maximum(causes @ self.weights, causes[:, -1] / self.furthest)
-        variance = np.maximum(variance, reach**2)
-        settling = np.interp(age, self.ages, self.settling)
+        variance = np.maximum(variance, least**2)
+        settling = np.interp(age, self.ages, self.settling) * np.maximum(least, 1) ** 2
         return np.sqrt(np.clip(variance, 1.0, self.widest**2) + settling)
 
 

@@ -27,6 +27,7 @@ class GapSettings(NamedTuple):
     bridged_rows: int = BRIDGED_ROWS
     settling_rows: int = 12  # after a longer gap, until the other signals' filters have caught up
     slowdown: int = 3  # filters that were fed a stale input take so many times longer to settle
+    staleness: float = 1.0  # the noise scale for each row that an input is held, after the first
 
 
 @dataclass
@@ -55,6 +56,7 @@ class Prediction(NamedTuple):
     disagreement: Array
     age: Array
     resumed: Array
+    held: Array  # rows for which the stalest input has been
 
 
 @dataclass(frozen=True)
@@ -150,7 +152,8 @@ class SignalBank:
             said.taps[:, :, : self.inputs], said.disagreement, state.causes
         )
         reach = self.skill.reach(said.expected) if self.skill else 0.0
-        residuals[:, -1] = self.noise_scale(causes, said.age, reach)
+        stale = self.gaps.staleness * np.maximum(said.held - 1, 0)
+        residuals[:, -1] = self.noise_scale(causes, said.age, np.maximum(reach, stale))
         predicted = np.where(said.age[:, None] > 0, self.scaling.restored(predicted), np.nan)
         return residuals[:, None], predicted[:, None]
 
@@ -161,7 +164,7 @@ class SignalBank:
         taps = tap(self.lifting(driving), self.time_constants, state.input_taps)
         if state.age[0] < 0:
             state.observers[:] = state.simulation[:] = self.simulation.at_rest(_drive(taps[:1])[0])
-        resumed, age = _count_silence(
+        resumed, age, held = _count_silence(
             standard, self.inputs, self.gaps, state.silent, state.age, state.resumed
         )
         free_run = self.weights[: taps[0].size, :outputs]
@@ -176,7 +179,7 @@ class SignalBank:
             )
         if self.skill is not None:
             expected = self.skill(expected)
-        return Prediction(taps, expected, disagreement, age, resumed)
+        return Prediction(taps, expected, disagreement, age, resumed, held)
 
     def step_response(self, weights: Array) -> Array:
         """(sums, outputs, channels): the residuals' response to a unit step on each output,
@@ -217,17 +220,19 @@ def _drive(taps: Array) -> Array:
 @kernel
 def _count_silence(
     signals: Array, inputs: int, gaps: GapSettings, silent: Array, age: Array, resumed: Array
-) -> tuple[Array, Array]:
-    """For each row, how long all signals have been known, and how long the inputs."""
-    since, ages = np.empty((2, len(signals)), np.int64)
+) -> tuple[Array, Array, Array]:
+    """For each row: how long all signals have been known, how long the inputs, and how long one
+    of those has been missing."""
+    since, ages, held = np.zeros((3, len(signals)), np.int64)
     for t in range(len(signals)):
         age[0], resumed[0] = max(age[0], 0) + 1, resumed[0] + 1
         for j in range(len(silent)):
             silent[j] = silent[j] + 1 if np.isnan(signals[t, j]) else 0
+            held[t] = max(held[t], silent[j] * (j < inputs))
             if silent[j] > gaps.bridged_rows:
                 resumed[0] = 0
                 if j < inputs:
                     age[1] = gaps.slowdown if age[0] > 1 else age[1]
                     age[0] = 0
         since[t], ages[t] = resumed[0], (age[0] + age[1] - 1) // age[1]
-    return since, ages
+    return since, ages, held

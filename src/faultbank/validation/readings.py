@@ -37,7 +37,7 @@ class ReadingLimits:
 
     frozen_rate: Array  # one over the repeats that make it frozen; 0 if it is not watched
     dead_rows: Array
-    copied_rows: Array  # as another signal reads; infinite if health had such a twin
+    copied_rows: Array  # as another signal reads; infinite if it has few values, or had a twin
     repeated_rows: int  # from which a whole row that stays the same is a link that has stopped
     jump: Array  # there and back, which makes a spike
     quantum: Array  # to which it was rounded; NaN if only the ends of its range can tell
@@ -65,7 +65,7 @@ class ReadingLimits:
         return cls(
             watched / np.maximum(_MARGIN * longest, _FEWEST_FROZEN),
             np.maximum(_UNUSUAL * np.array(gaps, float), _FEWEST_DEAD),
-            np.where(_has_twin(rows), np.inf, _UNUSUAL * _TWIN_ROWS),
+            np.where(_has_twin(rows) | (longest > _NOISY), np.inf, _UNUSUAL * _TWIN_ROWS),
             int(max(_UNUSUAL * repeated, _FEWEST_REPEATED)),
             np.fmax(_UNUSUAL * np.fmax.reduce(back), _LEAST_JUMP * span),
             quanta,
@@ -82,7 +82,7 @@ def _has_twin(rows: Array) -> Array:
     broken.note_copied(
         values, changes, np.zeros(values.shape), np.full(signals, float(_TWIN_ROWS)), state, notes
     )
-    return notes.any(axis=(0, 1))
+    return np.asarray(notes.any(axis=(0, 1)))
 
 
 @dataclass
