@@ -21,9 +21,9 @@ class Pretraining:
     plants: int = 560
     seed: int = 0
     layers: tuple[int, ...] = (48, 48)
-    steps: int = 14_000
+    steps: int = 12_000
     learning_rate: float = 0.005
-    penalty: float = 30.0  # as in `Examples.of`
+    penalty: float = 10.0  # as in `Examples.of`
 
     def carry_out(self, commit: str, executor: Executor) -> tuple[SharedNetwork, dict[str, float]]:
         """The network, and its mean figures on the plants that were held out."""
