@@ -71,6 +71,8 @@ class Material:
             outputs = slice(bank.inputs, None)
             shifts = (drifts / bank.scaling.typical_unit)[outputs, None]
             responses[outputs], tried[outputs] = step_terms(bank)[0] * shifts, False
+        if not tried.any():
+            return responses
         log = max((own.log for own in self.references(_TRIED_ROWS)), key=len)[:_TRIED_ROWS]
         sound = self.residuals(SPARE, log)[:, 0, :-1]
         for signal in np.flatnonzero(tried):
