@@ -20,7 +20,7 @@ from faultbank.datasets.run import (
     Subject,
     random_stream,
 )
-from faultbank.datasets.schedule import Schedule, with_faults
+from faultbank.datasets.schedule import Schedule, shares_network, with_faults
 from faultbank.logs.log import Log
 from faultbank.logs.maintenance import MaintenanceLog
 from faultbank.logs.options import LogSchema, ReadOptions
@@ -65,7 +65,9 @@ class LogSource:
         self.subject = Subject(
             found.layout, found.sampling, tuple(faults), rows, centre, scale, *drift, physics
         )
-        self.schedule = Schedule(self.subject, study.dataset)
+        self.schedule = Schedule(
+            self.subject, study.dataset, not shares_network(study, self.subject)
+        )
         self.runs = len(self.stretches) + self.schedule.default_runs(logged=True)
         if study.dataset.runs and self.schedule.taught:
             self.runs = study.dataset.runs

@@ -21,6 +21,7 @@ _CELL_BUDGET = 2_500_000
 # network only refines what the filters say; a gain looks different at each operating point.
 _BUDGET, _PLAIN_BUDGET = (700_000, 200, 600), (200_000, 140, 600)
 _RUNS_PER_FAULT = 14  # with fewer, some split would lack a fault
+_MOST_TESTED = 32  # faults
 _HEALTHY, _PAIR = -1, -2
 
 
@@ -28,10 +29,12 @@ _HEALTHY, _PAIR = -1, -2
 class Schedule:
     subject: Subject
     settings: DatasetSettings
+    trains: bool = True  # if nothing does, the runs only test, and a sample of the faults will do
 
     @cached_property
     def taught(self) -> list[int]:
-        return [i for i, fault in enumerate(self.subject.faults) if not fault.is_recorded]
+        every = [i for i, fault in enumerate(self.subject.faults) if not fault.is_recorded]
+        return every if self.trains else every[:: 1 + (len(every) - 1) // _MOST_TESTED]
 
     def default_runs(self, logged: bool) -> int:
         plain = logged and self.only_biases and self.plain.all()

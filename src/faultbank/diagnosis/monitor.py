@@ -127,6 +127,10 @@ class Monitor:
         )
 
     def as_tested(self) -> "Monitor":
+        return self._tested
+
+    @cached_property
+    def _tested(self) -> "Monitor":
         evidence = replace(
             self.evidence,
             class_gaussians=self.tested_class_gaussians or self.evidence.class_gaussians,

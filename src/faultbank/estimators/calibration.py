@@ -15,7 +15,7 @@ from faultbank.estimators.verdicts import NO_FAULT
 Estimator = Mlp | Glr | Threshold
 
 COVERAGE = 0.9
-_ENOUGH_CELLS = 300  # for a fault to get an interval of its own
+_ENOUGH_RUNS = 20  # for a fault to get an interval of its own
 _NEVER_SURE = 1e-3  # no verdict is given a smaller chance of being wrong
 _TEMPERATURES = np.geomspace(0.02, 20, 40)  # a fifth apart, over all that the estimators need
 _CELLS_AT_ONCE = 2048  # their features stay within a few MB
@@ -61,10 +61,11 @@ def calibrate(estimator: Estimator, limit: float, sample: Sample, faults: int) -
 
     # Split conformal: the error over the spread, on the cells where the answer would be shown.
     errors = np.abs(pick(size[named], slot) - sample.size[named, 0]) / pick(spread[named], slot)
-    right = logits.argmax(axis=1) == slot
-    interval = np.full(faults, _conformal(errors[right]))
-    for fault in np.flatnonzero(np.bincount(truth[right], minlength=1) >= _ENOUGH_CELLS):
-        interval[fault] = _conformal(errors[right & (truth == fault)])
+    right, run = logits.argmax(axis=1) == slot, np.cumsum(sample.opens)[named]
+    interval = np.full(faults, _conformal(errors[right], run[right]))
+    for fault in range(faults):
+        if len(np.unique(run[own := right & (truth == fault)])) >= _ENOUGH_RUNS:
+            interval[fault] = _conformal(errors[own], run[own])
     return Calibrated(
         estimator,
         limit,
@@ -80,7 +81,8 @@ def softmax(logits: Array) -> Array:
     return odds / row_sum(odds)[:, None]
 
 
-def _conformal(errors: Array) -> float:
+def _conformal(errors: Array, runs: Array) -> float:
+    """The cells of a run err alike, so it is the runs that count as samples."""
     if not len(errors):
         return 1.0
-    return float(np.quantile(errors, min(COVERAGE * (1 + 1 / len(errors)), 1.0)))
+    return float(np.quantile(errors, min(COVERAGE * (1 + 1 / len(np.unique(runs))), 1.0)))

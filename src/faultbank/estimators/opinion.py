@@ -34,12 +34,13 @@ class Sample:
     slope: Array
     untouched: Array  # (cells,) as the healthy plant gave it: no fault yet, and no noise added
     faint: Array  # (cells,) a fault is there, but whether it is worth an alarm is a matter of taste
+    opens: Array  # (cells,) marks the first of each run
 
     def __len__(self) -> int:
         return len(self.fault)
 
     def __getitem__(self, cells: Array | slice) -> "Sample":
-        labels = self.fault, self.size, self.slope, self.untouched, self.faint
+        labels = self.fault, self.size, self.slope, self.untouched, self.faint, self.opens
         return Sample(self.features[cells], *(array[cells] for array in labels))
 
     @classmethod

@@ -13,8 +13,9 @@ from faultbank.logs.table import Table
 from faultbank.logs.tidy.shapes import has_a_row_per_time, tidied
 
 _MOST_ROWS = 1_000_000  # ten times what the models are fitted on; the rest only calibrates
-_MOST_VALUES = 40_000_000
+_MOST_VALUES = 10_000_000
 _BLOCK = 10_000  # rows in succession: twice the longest stretch
+_FEWEST_BLOCKS = 16  # they get shorter where signals are many, and so are their stretches
 _SMALL_FILES = 2 << 20  # bytes
 
 
@@ -37,15 +38,16 @@ def thinned(pieces: Iterator[Table], log_schema: LogSchema) -> list[Table] | Non
     first = next(pieces)
     if log_schema.grid or not has_a_row_per_time(first, log_schema):
         return None
-    most = max(min(_MOST_ROWS, _MOST_VALUES // len(first.names)) // _BLOCK, 2)
+    most = min(_MOST_ROWS, max(_MOST_VALUES // len(first.names), 2 * _BLOCK))
+    length = min(_BLOCK, most // _FEWEST_BLOCKS)
     kept, stride, rows, count = list[Table](), 1, 0, 0
-    for count, block in enumerate(_blocks(itertools.chain([first], pieces))):
+    for count, block in enumerate(_blocks(itertools.chain([first], pieces), length)):
         if block.names != first.names:
             return None
         rows += len(block)
         if count % stride == 0:
             kept.append(replace(block, frame=block.frame.copy()))  # a view would hold its piece
-        if sum(map(len, kept)) > most * _BLOCK:
+        if sum(map(len, kept)) > most:
             kept, stride = kept[::2], 2 * stride
     if stride == 1:
         return None
@@ -57,12 +59,12 @@ def thinned(pieces: Iterator[Table], log_schema: LogSchema) -> list[Table] | Non
     return [tidied(block, log_schema) for block in kept]
 
 
-def _blocks(pieces: Iterator[Table]) -> Iterator[Table]:
+def _blocks(pieces: Iterator[Table], length: int) -> Iterator[Table]:
     for _, own in itertools.groupby(pieces, lambda piece: piece.source):
         waiting: list[Table] = []
         for piece in own:
             whole = Table.joined([*waiting, piece])
-            ends = range(_BLOCK, len(whole) + 1, _BLOCK)
-            yield from (whole.rows(slice(end - _BLOCK, end)) for end in ends)
-            waiting = [whole.rows(slice(-left, None))] if (left := len(whole) % _BLOCK) else []
+            ends = range(length, len(whole) + 1, length)
+            yield from (whole.rows(slice(end - length, end)) for end in ends)
+            waiting = [whole.rows(slice(-left, None))] if (left := len(whole) % length) else []
         yield from waiting

@@ -1,6 +1,7 @@
 """The residual bank of a 1-D plant: innovation, free-run and cross-signal residuals."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -90,7 +91,7 @@ class SignalBank:
     def inputs(self) -> int:
         return len(self.lifting.low) - len(self.dead_times.inputs)
 
-    @property
+    @cached_property
     def channels(self) -> list[Channel]:
         outputs = range(self.inputs, len(self.scaling.centre))
         return [Channel(kind, signal) for kind in self.kinds for signal in outputs]

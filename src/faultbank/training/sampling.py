@@ -170,6 +170,7 @@ def sample_of(
         slope * effect**2 / typical[fault] * subject.sampling.step,
         labels.untouched[cells // subject.layout.width] & augmented.genuine,
         faint | (features.blind & (fault[:, 0] != NO_FAULT)),
+        np.arange(len(cells)) == 0,
     )
 
 
