@@ -26,6 +26,7 @@ def fit(
     inputs: Sequence[str] = (),
     outputs: Sequence[str] = (),
     time: str | None = None,
+    asset: str | None = None,
     position: str | None = None,
     wide: bool = False,
     positions: Sequence[float] = (),
@@ -68,7 +69,7 @@ def fit(
     healthy, recorded = _tables(frames, "healthy"), _labelled_tables(labelled)
     entries = None if labels is None else MaintenanceLog.of(Table.of(labels, "labels"))
     logs: dict[str, Any] = {"inputs": _names(inputs), "outputs": _names(outputs), "time": time}
-    logs |= {"position": position, "wide": wide, "positions": list(positions)}
+    logs |= {"asset": asset, "position": position, "wide": wide, "positions": list(positions)}
     logs |= {"every": every, "only_when": only_when, "calendar": calendar}
     logs |= {"counters": _names(counters), "angles": _names(angles)}
     fault = {
@@ -123,7 +124,9 @@ def update(
     return _made(lambda: planned.carry_out(Executor()), track, old)
 
 
-def _made(work: "Callable[[], Outcome]", track: bool, updated: Model | None = None) -> Model:
+def _made(
+    work: "Callable[[], Outcome | Model]", track: bool, updated: Model | None = None
+) -> Model:
     from faultbank.tracking.tracker import Tracker
 
     tracker = Tracker.connect() if track else None
@@ -133,7 +136,7 @@ def _made(work: "Callable[[], Outcome]", track: bool, updated: Model | None = No
             tracker.record(outcome, updated)
         except InputError as error:  # the caller must still get the model
             warn(str(error))
-    return outcome.model
+    return outcome if isinstance(outcome, Model) else outcome.model
 
 
 def _labelled_tables(labelled: Frames | Mapping[str, Frames]) -> list[Table]:

@@ -15,17 +15,18 @@ if TYPE_CHECKING:
 
 
 def make_model(
-    work: "Callable[[Executor], Outcome]",
+    work: "Callable[[Executor], Outcome | Model]",
     out: Path,
     scheduler: str | None,
     track: bool,
     register: str | None,
     updated: "Model | None" = None,
 ) -> "Model":
-    from faultbank.cli.findings import show_findings
+    from faultbank.cli.findings import show_assets, show_findings
     from faultbank.datasets import executors
     from faultbank.diagnosis.model import REPORT
     from faultbank.tracking.tracker import Tracker
+    from faultbank.workflows.stages import Outcome
 
     if register and not track:
         raise InputError("--register needs MLflow. Leave --no-track out.")
@@ -34,14 +35,16 @@ def make_model(
     tracker = Tracker.connect() if track else None
     with console.progress() as report, executors.connect(scheduler, report) as executor:
         outcome = work(executor)
-        outcome.assessment.finish()
+        if isinstance(outcome, Outcome):
+            outcome.assessment.finish()
     console.say("Writing the report...")
-    outcome.model.save(out)
-    show_findings(outcome.model)
+    model = outcome.model if isinstance(outcome, Outcome) else outcome
+    model.save(out)
+    (show_findings if isinstance(outcome, Outcome) else show_assets)(model)
     console.say(f"Saved the model in {out}. Its report is {out / REPORT}.")
     if tracker is not None:
         parent = tracker.record(outcome, updated)
         console.say(f"Tracked as runs:/{parent}/model")
         if register:
             console.say(f"Registered as models:/{register}/{tracker.register(parent, register)}")
-    return outcome.model
+    return model

@@ -2,8 +2,9 @@
 
 import contextlib
 import difflib
+import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any
 
@@ -41,6 +42,25 @@ def collected_warnings() -> Iterator[list[str]]:
         yield messages
     finally:
         _collected.reset(previous)
+
+
+@contextlib.contextmanager
+def alike_warnings_merged(sources: Sequence[str]) -> Iterator[None]:
+    """Of the warnings that open with one of the `sources` and go on alike, one is given."""
+    known, kinds = set(sources), dict[str, list[str]]()
+    try:
+        with collected_warnings() as messages:
+            yield
+    finally:
+        for message in messages:
+            ends = (found.start() for found in re.finditer("[:, ]", message))
+            end = max((at for at in ends if message[:at] in known), default=0)
+            kind = re.split("[:.] ", message[end + 1 :])[0]
+            kinds.setdefault(re.sub(r"\b\d[\d,.]*", "", kind) if end else message, []).append(
+                message
+            )
+        for first, *others in kinds.values():
+            warn(first + f" Likewise for {len(others):,} more." * bool(others))
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

@@ -1,4 +1,7 @@
-"""Causal averages with explicit state, over the first axis of an array."""
+"""Causal averages with explicit state, over the first axis of an array.
+
+A state may be a stack (see `stacks`), whose assets then take the rows in turns.
+"""
 
 import numpy as np
 
@@ -11,7 +14,7 @@ def fade(values: Array, memory: float, mean: Array) -> Array:
 
     `mean` has a row's shape, and is advanced. Where it is NaN, it starts at the first value.
     """
-    flat = np.ascontiguousarray(values, dtype=float).reshape(len(values), mean.size)
+    flat = _in_turns(np.ascontiguousarray(values, dtype=float), mean)
     return _fade(flat, 1 / memory, mean.reshape(-1)).reshape(values.shape)
 
 
@@ -20,17 +23,27 @@ def fading_mean(values: Array, memory: float) -> Array:
     return fade(values, memory, np.zeros(values.shape[1:]))
 
 
-def fresh_means(shape: tuple[int, ...], memories: int) -> Array:
+def fresh_means(shape: tuple[int, ...], memories: int) -> tuple[Array, ...]:
     """The shortest starts at the first row, which is then no change; the others start at zero."""
-    means = np.zeros((memories, *shape))
-    means[0] = np.nan
-    return means
+    return np.full(shape, np.nan), *np.zeros((memories - 1, *shape))
+
+
+def preceding(values: Array, last: Array) -> Array:
+    """The row before each. `last` stands before the first, and is advanced."""
+    flat = _in_turns(values, last)
+    before = np.concatenate([last.reshape(1, -1), flat[:-1]])
+    last[:] = flat[-1].reshape(last.shape)
+    return before.reshape(values.shape)
 
 
 def hold(values: Array, longest: int, latest: Array, age: Array) -> Array:
     """Fill up to `longest` NaNs in succession with the value before them."""
-    flat = np.ascontiguousarray(values).reshape(len(values), latest.size)
+    flat = _in_turns(np.ascontiguousarray(values), latest)
     return _hold(flat, longest, latest.reshape(-1), age.reshape(-1)).reshape(values.shape)
+
+
+def _in_turns(values: Array, state: Array) -> Array:
+    return values.reshape(values.size // state.size if state.size else len(values), state.size)
 
 
 @kernel

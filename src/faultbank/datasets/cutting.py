@@ -14,16 +14,24 @@ SHORTEST_STRETCH = 5  # rows
 _LONGEST_STRETCH = 5000  # the network must see the filters with a long past behind them
 # Each fault needs runs of its own, so with many they get shorter: but never below this many rows.
 _ROWS_OF_ALL_FAULTS, _LEAST_LONGEST = 72_000, 400
+_LEAST_OF_AN_ASSET = 120  # rows in a stretch, unless its whole log is shorter
 # A long log gives only a tenth to the test: what is rare in health must reach the calibration.
 _DEALING = (*SPLIT_CYCLE, *(CALIBRATION if split == TEST else split for split in SPLIT_CYCLE))
 
 
-def cut(logs: Sequence[Log], labels: Sequence[Labels], injected: int = 0) -> list[Run]:
+def cut(
+    logs: Sequence[Log], labels: Sequence[Labels], injected: int = 0, of_fleet: bool = False
+) -> list[Run]:
     """The rows of each label, health first, with their splits in turn and contiguous folds.
 
-    `injected` is the number of faults that copies of them will get.
+    `injected` is the number of faults that copies of them will get. The logs `of_fleet` run side by
+    side, so their folds go by time, and by asset where they are too short for that.
     """
     longest = np.clip(_ROWS_OF_ALL_FAULTS // max(injected, 1), _LEAST_LONGEST, _LONGEST_STRETCH)
+    if of_fleet:
+        longest = min(
+            longest, max(np.median([*map(len, logs)]) / len(SPLIT_CYCLE), _LEAST_OF_AN_ASSET)
+        )
     spans: dict[int, list[tuple[int, int, int]]] = {}
     for source, own_labels in enumerate(labels):
         label = own_labels.fault[:, :, 0].max(axis=1)
@@ -35,9 +43,12 @@ def cut(logs: Sequence[Log], labels: Sequence[Labels], injected: int = 0) -> lis
     for _, own in sorted(spans.items()):
         pieces = _pieces(own, int(longest))
         splits = list(itertools.islice(itertools.cycle(_DEALING), len(pieces)))
-        fitted = np.cumsum([split != TEST for split in splits])
+        order = np.argsort(
+            [of_fleet * logs[k].time[rows.start] for k, rows in pieces], kind="stable"
+        )
+        fitted = np.cumsum(np.array(splits)[order] != TEST)[np.argsort(order)]
         for (source, rows), split, rank in zip(pieces, splits, fitted, strict=True):
-            fold = int((rank - 1) * FOLDS // fitted[-1])
+            fold = int(max(rank - 1, 0) * FOLDS // fitted.max())
             log, marked = logs[source][rows], labels[source][rows]
             runs.append(Run(len(runs), split, fold, "logged", source, log, marked))
     return runs

@@ -11,22 +11,18 @@ from faultbank.core.errors import InputError
 from faultbank.core.numerics import Array
 from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.physics_banks import with_physics
-from faultbank.datasets.references import SPARE, references
+from faultbank.datasets.references import SPARE, records, references
 from faultbank.datasets.run import FOLDS, TEST, Run, Subject, random_stream
 from faultbank.faults.inject import drifted
 from faultbank.identify.grey_box import GreyBox
 from faultbank.logs.log import Log
-from faultbank.logs.sampling import between
 from faultbank.residuals.bank import Bank, run_bank
-from faultbank.residuals.channels import BRIDGED_ROWS
 from faultbank.residuals.fit_grid_bank import fit_grid_banks
 from faultbank.residuals.fit_signal_bank import fit_signal_banks
 from faultbank.studies.study import Study
-from faultbank.validation.health import fill_gaps
 
 _CELL_BUDGET = 80_000  # more healthy rows no longer improve the models
 _FAULTY_RECORDS = 60
-_SHORTEST_RECORD = 10  # rows
 
 
 @dataclass(frozen=True)
@@ -56,7 +52,8 @@ class Identified:
 
 def identify(study: Study, dataset: Dataset) -> Identified:
     subject = dataset.subject
-    folds = _records(dataset)
+    healthy = references(dataset, _CELL_BUDGET * max(subject.layout.width // 4, 1))
+    folds = records(healthy, subject.sampling, len(subject.layout.inputs))
     used = [fold for fold in range(FOLDS) if folds[fold]]
     if len(used) < 2:
         raise InputError("There are too few healthy runs to identify a model. Raise dataset.runs.")
@@ -67,8 +64,8 @@ def identify(study: Study, dataset: Dataset) -> Identified:
         known = None
         if hasattr(plant, "boundary_covariance"):
             known = plant.system, plant.nominal, plant.boundary_covariance
-        layout, records = subject.layout, [[log.values for log in folds[k]] for k in used]
-        grids = fit_grid_banks(records, len(layout.inputs), layout.positions, study.bank, known)
+        layout, values = subject.layout, [[log.values for log in folds[k]] for k in used]
+        grids = fit_grid_banks(values, len(layout.inputs), layout.positions, study.bank, known)
         return Identified(tuple(grids[slot] for slot in slots))
     physics, layout = subject.physics, subject.layout
     auxiliary = physics.auxiliary if physics else ()
@@ -88,20 +85,6 @@ def identify(study: Study, dataset: Dataset) -> Identified:
         banks, boxes = with_physics(fitted.banks, shared, [folds[k] for k in used], dataset)
     found = tuple(fitted.orders), tuple(fitted.nonlinear), fitted.pole_cost
     return Identified(tuple(banks[slot] for slot in slots), *found, boxes[-1] if boxes else None)
-
-
-def _records(dataset: Dataset) -> list[list[Log]]:
-    """Healthy records without a gap in time, for each fold and then for the test split."""
-    subject = dataset.subject
-    folds: list[list[Log]] = [[] for _ in range(FOLDS + 1)]
-    for fold, log, lead_in in references(dataset, _CELL_BUDGET * max(subject.layout.width // 4, 1)):
-        values, inputs = log.values.copy(), len(subject.layout.inputs)
-        values[:lead_in, :, inputs:] = np.nan  # those outputs are another fold's
-        for rows in between(subject.sampling.breaks(log.time)):
-            if rows.stop - (own := max(rows.start, lead_in)) >= _SHORTEST_RECORD:
-                kept = slice(rows.start if inputs else own, rows.stop)
-                folds[fold].append(Log(log.time[kept], fill_gaps(values[kept], BRIDGED_ROWS)))
-    return folds
 
 
 def _faulty_records(dataset: Dataset) -> list[Array]:

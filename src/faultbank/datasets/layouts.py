@@ -20,7 +20,7 @@ def first_layout(
     table, survey = healthy[0], Survey(healthy, settings.asked)
     roles = settings.inputs, settings.outputs, settings.position, settings.wide, settings.positions
     if settings.log_schema.grid:
-        if flags := settings.asked.flags:
+        if flags := settings.asked.flags + ["--asset"] * bool(settings.log_schema.asset):
             raise InputError(f"{listing(flags)} is for a log over time alone, and this is a grid.")
         layout = replace(choose_layout(table, *roles), conventions=survey.conventions)
         return layout, _read_by(equations, layout, table)
@@ -40,7 +40,7 @@ def first_layout(
             treatment = replace(treatment, trusted_for=trusted)
         inputs, outputs = map(treatment.signals_of, (layout.inputs, layout.outputs))
         layout = replace(layout, inputs=inputs, outputs=outputs, treatment=treatment)
-    return replace(layout, conventions=survey.conventions), read
+    return replace(layout, conventions=survey.conventions, asset=settings.log_schema.asset), read
 
 
 def narrowed_treatment(layout: Layout) -> Layout:

@@ -5,14 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from faultbank.core.errors import InputError
+from faultbank.core.errors import InputError, alike_warnings_merged
 from faultbank.core.numerics import Array
 from faultbank.datasets import taught_faults
 from faultbank.datasets.calendar import with_calendar
 from faultbank.datasets.cutting import SHORTEST_STRETCH, cut
+from faultbank.datasets.fleet import with_fleet
 from faultbank.datasets.labelling import named
 from faultbank.datasets.physics import Physics
-from faultbank.datasets.recordings import Recordings, read_recordings
+from faultbank.datasets.recordings import Recordings, each_asset, read_recordings
 from faultbank.datasets.run import (
     SPLIT_CYCLE,
     TEST,
@@ -65,6 +66,10 @@ class LogSource:
         self.subject = Subject(
             found.layout, found.sampling, tuple(faults), rows, centre, scale, *drift, physics
         )
+        if found.fleet is not None:
+            self.subject = replace(
+                self.subject, fleet=found.fleet.tolerating(self.subject.tolerated_drift)
+            )
         self.schedule = Schedule(
             self.subject, study.dataset, not shares_network(study, self.subject)
         )
@@ -97,18 +102,26 @@ class LogSource:
         labelled = labelled or read_labelled(logs.labelled, logs.format, logs.log_schema)
         if entries is None and logs.labels:
             entries = MaintenanceLog.read(logs.labels, logs.format)
-        found = read_recordings(logs, healthy, labelled, entries, study.equations)
+        if entries is not None and logs.asset and entries.table.find(logs.asset):
+            entries = replace(entries, asset=logs.asset)
+        healthy, labelled = (each_asset(own, logs.log_schema) for own in (healthy, labelled))
+        with alike_warnings_merged([own.source for own in (*healthy, *labelled) if own.asset]):
+            found = read_recordings(logs, healthy, labelled, entries, study.equations)
         if logs.calendar and study.equations is None:
             found = with_calendar(found, cut(found.logs, found.labels))
+        if found.layout.asset is not None:
+            found = with_fleet(found, study.bank)
         # A size in standard deviations is the user's unit, so it refers to the logs as given.
         usual = _centre_and_scale(
-            np.concatenate([log.values for log in found.logs[: len(healthy)]])
+            np.concatenate([log.values for log in found.logs[: found.healthy]])
         )
         asked = study.faults or ([] if found.faults else [FaultSettings()])
         injected = sum(
             len(own.signals or found.layout.outputs) for own in asked if not own.parameter
         )
-        return cls(study, found, cut(found.logs, found.labels, injected), *usual)
+        return cls(
+            study, found, cut(found.logs, found.labels, injected, found.fleet is not None), *usual
+        )
 
     def run(self, number: int) -> Run:
         """Runs 2k and 2k + 1 differ only in the sign of a sensor's fault.

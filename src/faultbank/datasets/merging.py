@@ -30,6 +30,7 @@ class Part(NamedTuple):
     marks: Marks
     source: int = -1
     split: str = ""  # once it has been dealt to one
+    asset: str = ""
 
     @classmethod
     def kept(cls, stretch: KeptStretch, model: Model) -> "Part":
@@ -56,7 +57,12 @@ def merged_source(
         for part in old
     ]
     injected = sum(not fault.is_recorded for fault in monitor.faults)
-    dealt = cut([p.log for p in new], [labels_of(p.marks, faults) for p in new], injected)
+    dealt = cut(
+        [p.log for p in new],
+        [labels_of(p.marks, faults) for p in new],
+        injected,
+        model.fleet is not None,
+    )
     dealt = [replace(run, source=run.source + first_new_source(model)) for run in dealt]
     stretches = [
         run
@@ -77,9 +83,8 @@ def merged_source(
         more = study.dataset.model_copy(update={"runs": 2 * len(stretches)})
         study = study.model_copy(update={"dataset": more})
 
-    found = Recordings(
-        model.layout, monitor.sampling, [], [], faults, _chosen(model, study), _auxiliary(model)
-    )
+    roles = _chosen(model, study), _auxiliary(model)
+    found = Recordings(model.layout, monitor.sampling, [], [], faults, *roles, fleet=model.fleet)
     numbered = [replace(run, number=number) for number, run in enumerate(stretches)]
     centre = np.nanmean(np.concatenate(healthy), axis=(0, 1))
     return LogSource(study, found, numbered, centre, monitor.evidence.view.scale)

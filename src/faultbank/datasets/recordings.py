@@ -5,18 +5,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from faultbank.core.errors import InputError, listing, tally_of, warn
+from faultbank.core.errors import InputError, collected_warnings, listing, tally_of, warn
 from faultbank.core.numerics import Array
 from faultbank.datasets import labelling
 from faultbank.datasets.cleaning import FEWEST_ROWS, cleaned, useful_signals
 from faultbank.datasets.labelling import UNSURE, Marks
 from faultbank.datasets.layouts import first_layout, narrowed_treatment
+from faultbank.diagnosis.fleet import Fleet
 from faultbank.faults.catalogue import HEALTHY, Fault, Labels
 from faultbank.logs import treated
 from faultbank.logs.log import Extract, Layout, Log
 from faultbank.logs.maintenance import MaintenanceLog
+from faultbank.logs.options import LogSchema
 from faultbank.logs.sampling import Sampling, between
+from faultbank.logs.several_assets import SeveralAssets
 from faultbank.logs.table import Table
+from faultbank.logs.tidy.assets import by_asset
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.shapes import tidied
 from faultbank.studies.equations import EquationSettings
@@ -32,6 +36,9 @@ class Recordings:
     faults: list[Fault]
     chosen: Layout  # as the study asked for it
     auxiliary: tuple[str, ...]  # the last inputs, which only the equations read
+    healthy: int = 0  # how many of the logs are
+    assets: Sequence[str] = ()  # whose each log is
+    fleet: Fleet | None = None
 
     @property
     def dropped(self) -> list[str]:
@@ -45,14 +52,13 @@ def read_recordings(
     entries: MaintenanceLog | None = None,
     equations: EquationSettings | None = None,
 ) -> Recordings:
-    """`entries` label the healthy logs, and the labelled ones that have no column `fault`."""
-    healthy, labelled = (
-        [tidied(t, settings.log_schema) for t in own] for own in (healthy, labelled)
-    )
+    """From tidy tables. `entries` label the healthy ones, and those without a column `fault`."""
     if not healthy:
         raise InputError("logs.healthy lists no file. Give at least one log of the healthy plant.")
     check_healthy(healthy, labelled)
     chosen, read = first_layout(settings, healthy, equations)
+    if chosen.asset is not None:
+        healthy = _usable(healthy, _with_inputs(chosen, read))
     layout = _with_inputs(chosen, read)
     tables, count = [*healthy, *labelled], len(healthy)
     clocks = [layout.clock() for _ in tables]
@@ -62,7 +68,7 @@ def read_recordings(
         if extract.running is not None:
             own.names[~extract.running] = UNSURE
     sound = [own.names[:, 0] == HEALTHY for own in marks[:count]]
-    sources = listing(table.source for table in healthy)
+    sources = listing((table.source for table in healthy), 3)
     _check_length(sum(rows.sum() for rows in sound), layout, sources)
     sampling = _sampling(tables, extracts, count)
 
@@ -74,9 +80,11 @@ def read_recordings(
     kept = _columns(layout, narrowed)
     faults = labelling.recorded_faults(marks)
     labels = [Labels.of([], len(log), layout.width, 1.0) for log in logs]
+    assets = [table.asset or "" for table in healthy]
     for index, (extract, own) in enumerate(zip(extracts, marks, strict=True)):
         for rows in labelled_parts(own, index < count):
             logs.append(extract.log[rows])
+            assets.append(tables[index].asset or "")
             labels.append(labelling.labels_of(own.rows(rows), faults))
     return Recordings(
         narrowed,
@@ -86,7 +94,40 @@ def read_recordings(
         faults,
         chosen,
         narrowed.inputs[len(useful.inputs) :],
+        count,
+        assets,
     )
+
+
+def each_asset(tables: Sequence[Table], log_schema: LogSchema) -> list[Table]:
+    """Tidy tables, each of one plant. The longest comes first, since that shows what they hold."""
+    tidy = [tidied(table, log_schema) for table in tables]
+    if log_schema.asset is None:
+        for table in tidy:
+            SeveralAssets(log_schema).check(table)
+        return tidy
+    return sorted(
+        (own for table in tidy for own in by_asset(table, log_schema.asset)), key=len, reverse=True
+    )
+
+
+def _usable(tables: Sequence[Table], layout: Layout) -> list[Table]:
+    """One asset's bad log costs the others nothing. The first sets the sampling rate."""
+    usable, errors, sampling = [], [], None
+    for table in tables:
+        try:
+            with collected_warnings():  # the real pass repeats them
+                time = treated.extract(layout, table, layout.clock()).log.time
+            sampling = sampling or Sampling.of([time])
+            sampling.check_rate(sampling.tally(np.diff(time)), np.diff(time), table.source)
+            usable.append(table)
+        except InputError as error:
+            errors.append(error)
+    if 2 * len(usable) < len(tables):
+        raise errors[0]
+    for failure in errors:
+        warn(f"An asset is left out. {failure}")
+    return usable
 
 
 def _with_inputs(layout: Layout, names: Sequence[str]) -> Layout:

@@ -4,7 +4,7 @@ Cutting restarts the filters, which hides the errors that a model builds up slow
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +12,14 @@ import numpy as np
 from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.run import FOLDS, TEST, Run
 from faultbank.logs.log import Log
+from faultbank.logs.sampling import Sampling, between
+from faultbank.residuals.channels import BRIDGED_ROWS
+from faultbank.validation.health import fill_gaps
 
 SPARE = FOLDS  # the fold of the test split
 _LEAD_IN = 600  # rows: twice the slowest input filter
 _LONGEST = 10_000  # rows; no more is held at once, so that a long log can be thinned
+_SHORTEST_RECORD = 10  # rows
 
 
 class Reference(NamedTuple):
@@ -39,6 +43,19 @@ def references(dataset: Dataset, most_cells: int) -> Iterator[Reference]:
         if taken[reference.fold] % stride == 0:
             yield reference
         taken[reference.fold] += 1
+
+
+def records(healthy: Iterable[Reference], sampling: Sampling, inputs: int) -> list[list[Log]]:
+    """To identify from: without a gap in time, for each fold and then for the test split."""
+    folds: list[list[Log]] = [[] for _ in range(FOLDS + 1)]
+    for fold, log, lead_in in healthy:
+        values = log.values.copy()
+        values[:lead_in, :, inputs:] = np.nan  # those outputs are another fold's
+        for rows in between(sampling.breaks(log.time)):
+            if rows.stop - (own := max(rows.start, lead_in)) >= _SHORTEST_RECORD:
+                kept = slice(rows.start if inputs else own, rows.stop)
+                folds[fold].append(Log(log.time[kept], fill_gaps(values[kept], BRIDGED_ROWS)))
+    return folds
 
 
 def _joined(dataset: Dataset, logged: int, longest: int) -> Iterator[Reference]:

@@ -7,15 +7,16 @@ from pathlib import PurePath
 
 import numpy as np
 
-from faultbank.core.errors import InputError, warn
+from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
 from faultbank.datasets.labelling import HEALTHY_WORDS, UNSURE, Marks
 from faultbank.diagnosis.model import Model
-from faultbank.diagnosis.stream import Piece
+from faultbank.diagnosis.piece import Piece
 from faultbank.estimators.verdicts import NO_FAULT
 from faultbank.faults.catalogue import HEALTHY, UNKNOWN
 from faultbank.logs.maintenance import MaintenanceLog, names_in
 from faultbank.logs.table import Table
+from faultbank.logs.tidy.assets import ASSET, asset_name
 
 _ROUNDING = 0.25  # of a step; a spreadsheet may have rounded the times
 
@@ -41,19 +42,26 @@ def marked_events(events: Table, model: Model) -> Table:
 
 
 def events_by_log(events: Table, logs: Sequence[Table]) -> list[Table]:
-    """The column `log` says whose they are; a log may since have moved to another folder."""
+    """Their column `asset` or `log` says whose they are. A log may have moved to another folder."""
+    if logs[0].asset is not None:
+        owners = names_in(events, events.require(ASSET)).map(asset_name).to_numpy()
+        if lacking := set(owners) - {log.asset for log in logs}:
+            raise InputError(
+                f"{events.source} has events of {listing(sorted(lacking))}, which no --log has."
+            )
+        return [events.rows(owners == log.asset) for log in logs]
     column = events.find("log")
     if len(logs) == 1 and (column is None or events.frame[column].nunique() < 2):
         return [events]
     if column is None:
         raise InputError(f"{events.source} has no column 'log', so give only its one --log.")
-    sources, owners = [log.source for log in logs], []
+    sources, of_events = [log.source for log in logs], []
     for name in names_in(events, column):
         alike = [own for own in sources if PurePath(own).name == PurePath(name).name]
         if name not in sources and len(alike) != 1:
             raise InputError(f"{events.source} has events of {name}. Give that as a --log too.")
-        owners.append(name if name in sources else alike[0])
-    return [events.rows(np.array(owners) == source) for source in sources]
+        of_events.append(name if name in sources else alike[0])
+    return [events.rows(np.array(of_events) == source) for source in sources]
 
 
 def reviewed_marks(events: Table, log: Table, piece: Piece, model: Model) -> Marks:
@@ -63,7 +71,7 @@ def reviewed_marks(events: Table, log: Table, piece: Piece, model: Model) -> Mar
     marks.names[:] = UNSURE
     if not len(events) or piece.diagnosis is None:
         return marks
-    said, judged = piece.diagnosis.verdicts["mlp"], np.isin(time, piece.log.time)
+    said, judged = piece.said, np.isin(time, piece.log.time)
     verdict = np.full(marks.names.shape, NO_FAULT)
     verdict[judged] = said.fault.reshape(-1, width)
     alarm = verdict != NO_FAULT

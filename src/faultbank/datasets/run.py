@@ -6,6 +6,7 @@ import numpy as np
 
 from faultbank.core.numerics import Array
 from faultbank.datasets.physics import Physics
+from faultbank.diagnosis.fleet import Fleet
 from faultbank.faults.catalogue import Fault, Labels
 from faultbank.logs.log import Layout, Log
 from faultbank.logs.sampling import Sampling
@@ -52,6 +53,7 @@ class Subject:
     drift_offset: Array  # (signals,) how far a sensor may be off and still count as healthy
     drift_gain: Array
     physics: Physics | None = None
+    fleet: Fleet | None = None  # the runs are then those of its typical asset
 
     @property
     def tolerated_drift(self) -> Array:

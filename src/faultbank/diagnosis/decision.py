@@ -119,8 +119,11 @@ class Decision:
         )
         named = (score >= 1) & (taught >= belief[:, -1]) & familiar
         if self.health_test is not None:
-            scores = self.health_test.scores(observed.tested.excess, score >= 1, state.excess)
-            amiss, unexplained = steady(scores, state.steadier, self.delays.hysteresis).T
+            scores = self.health_test.scores(observed.tested, score >= 1, state.excess)
+            scores = steady(
+                scores.reshape(-1, len(state.steadier)), state.steadier, self.delays.hysteresis
+            )
+            amiss, unexplained = scores.reshape(-1, 2).T
             named &= ~((unexplained >= 1) & self._tested[first] & (second < 0))
             score = np.maximum(score, amiss)
         named &= ~(self._tested[first] & observed.astray & self.settings.doubts_predictions)
@@ -185,9 +188,10 @@ class Decision:
         foot = np.divide(size, slope, out=np.full(len(size), np.inf), where=size * slope > 0)
         rows_ago = np.round(np.minimum(now - surest[:, ONSET], foot[named]) / self.step)
         onsets[named] = np.where(surest[:, ODDS] > 0, now - rows_ago * self.step, np.inf)
-        grid = fault.reshape(len(observed.time), -1)
-        began = beginnings(np.ascontiguousarray(observed.time), grid, state.fault, state.onset)
-        return np.minimum(onsets, began.ravel())
+        began = beginnings(
+            np.repeat(observed.time, self.positions), fault, state.fault, state.onset
+        )
+        return np.minimum(onsets, began)
 
     def _suspects(self, observed: Observed, fault: Array, second: Array) -> tuple[Array, Array]:
         """The sensors at fault or broken, or else those whose residuals are the most restless."""
@@ -245,10 +249,11 @@ def _companion(opinion: Opinion, first: Array, sensors: Array) -> Array:
 
 @kernel
 def beginnings(time: Array, fault: Array, latest: Array, began: Array) -> Array:
-    """When the verdict in each cell (time, positions) was first given; NaN for health."""
-    times = np.empty(fault.shape)
-    for t, p in np.ndindex(fault.shape):
-        if fault[t, p] != latest[p]:
-            latest[p], began[p] = fault[t, p], np.nan if fault[t, p] == NO_FAULT else time[t]
-        times[t, p] = began[p]
+    """When the verdict in each cell was first given; NaN for health."""
+    times = np.empty(len(fault))
+    for n in range(len(fault)):
+        p = n % len(latest)
+        if fault[n] != latest[p]:
+            latest[p], began[p] = fault[n], np.nan if fault[n] == NO_FAULT else time[n]
+        times[n] = began[p]
     return times

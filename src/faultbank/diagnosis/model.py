@@ -14,6 +14,8 @@ import pandas as pd
 from faultbank.core.errors import InputError
 from faultbank.core.numerics import Array
 from faultbank.diagnosis.flavor_files import flavor_files
+from faultbank.diagnosis.fleet import Fleet
+from faultbank.diagnosis.fleet_stream import FleetStream
 from faultbank.diagnosis.kept import KeptStretch
 from faultbank.diagnosis.monitor import Monitor
 from faultbank.diagnosis.monitoring import Monitoring
@@ -42,6 +44,7 @@ class Model:
     findings: Mapping[str, Any] = field(default_factory=dict)  # tables, each a list of records
     documents: Mapping[str, str] = field(default_factory=dict)  # files for people, by name
     kept: tuple[KeptStretch, ...] = ()  # of its logs, for an update
+    fleet: Fleet | None = None  # with several assets; the monitor is then that of the typical one
     format: int = FORMAT  # a model stays in the format that it was made in
 
     @property
@@ -70,9 +73,15 @@ class Model:
     ) -> Stream:
         """A diagnosis that takes rows as they come; `state` resumes an earlier one."""
         diagnoser = Diagnoser(
-            self.layout, self.monitor, self.log_schema, self.fingerprint, self.format
+            self.layout,
+            self.monitor,
+            self.log_schema,
+            self._shared_checksum,
+            self.format,
+            self.fleet,
         )
-        return Stream(diagnoser, estimator, per_fault, state, expected)
+        kind = Stream if self.fleet is None else FleetStream
+        return kind(diagnoser, estimator, per_fault, state, expected)
 
     @cached_property
     def log_schema(self) -> LogSchema:
@@ -101,8 +110,18 @@ class Model:
     @cached_property
     def fingerprint(self) -> str:
         """The same for two models only if they give the same verdicts."""
+        if self.fleet is None:
+            return self._shared_checksum
+        return self._checksum([self._shared_checksum, self.fleet])
+
+    @cached_property
+    def _shared_checksum(self) -> str:
+        """It leaves out the assets' own numbers, so that a stream goes on when one is added."""
+        return self._checksum([self.layout, self.monitor])
+
+    def _checksum(self, parts: list[Any]) -> str:
         arrays: dict[str, Array] = {}
-        structure = tree.to_tree([self.layout, self.monitor], arrays, schema(self.format))
+        structure = tree.to_tree(parts, arrays, schema(self.format))
         checksum = hashlib.sha256(json.dumps(structure).encode())
         for array in arrays.values():
             checksum.update(array.tobytes())

@@ -10,6 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from faultbank.core.numerics import Array, prefetched
+from faultbank.core.smoothing import preceding
 from faultbank.diagnosis.decision import Decision, DecisionSettings, DecisionState, Observed
 from faultbank.diagnosis.envelope import Envelope
 from faultbank.diagnosis.suspects import Attribution
@@ -29,6 +30,7 @@ from faultbank.logs.sampling import Sampling, between
 from faultbank.residuals.bank import Bank, BankState, observe
 from faultbank.residuals.channels import best_channels
 from faultbank.residuals.noise_scale import WIDEST
+from faultbank.residuals.signal_bank import LINEAR_KINDS, SignalBank
 from faultbank.validation.notes import RowNote, SignalNote, with_directions
 from faultbank.validation.readings import Checked, ReadingCheck, ReadingLimits, ReadingState
 from faultbank.validation.recording import with_skipped_rows
@@ -58,6 +60,7 @@ class _Filtered(NamedTuple):
     breaks: Array  # (time,) where the filters start afresh
     broke: Array  # (time,) where a sensor is first left out
     slower: Array  # (time,)
+    unsettled: Array  # (time, positions) where the bank has not yet forgotten its start
     residuals: Array
     predicted: Array
 
@@ -115,16 +118,37 @@ class Monitor:
                     notes[name].append(with_directions(observed.notes, directions))
         verdicts = {name: Verdicts.joined(own) for name, own in parts.items()}
         found = np.concatenate(errors)
-        return Diagnosis(
+        return self.diagnosis(
             verdicts,
             found[:, :, :-1],
-            self.evidence.deviation[:, self._telling],
-            self.bank.scaling,
             found[:, :, -1:],
             np.concatenate(predicted),
-            self._by_inputs,
             {name: np.concatenate(own) for name, own in notes.items()},
         )
+
+    def diagnosis(
+        self,
+        verdicts: dict[str, Verdicts],
+        errors: Array,
+        noise_scale: Array,
+        stand_ins: Array,
+        notes: dict[str, Array],
+    ) -> Diagnosis:
+        usual = self.evidence.deviation[:, self._telling], self.bank.scaling
+        return Diagnosis(verdicts, errors, *usual, noise_scale, stand_ins, self._by_inputs, notes)
+
+    def cohorts(self, stack: MonitorState, log: Log) -> Array:
+        """For the next row of each asset in a `stack`, a number. Those with the same can advance
+        together. The stack is spent."""
+        alone = np.arange(len(log))
+        if not (isinstance(self.bank, SignalBank) and LINEAR_KINDS.issuperset(self.bank.kinds)):
+            return alone
+        checked = self._check.advance(stack.readings, log.readings)
+        _, breaks, strides = self._interruptions(stack, log.time, checked)
+        errors = self._tolerance.added_errors(checked)
+        usual = ~breaks & (strides == 1) & ~_differs(errors, stack.added_errors, np.not_equal)
+        kinds = np.unique(errors, axis=0, return_inverse=True)[1] if errors.any() else 0 * alone
+        return np.where(usual, -1 - kinds * len(log) - alone // self.evidence.rows_at_once, alone)
 
     def as_tested(self) -> "Monitor":
         return self._tested
@@ -148,10 +172,13 @@ class Monitor:
         moved = log.moved or Moved(nothing, nothing)
 
         def filtered(rows: slice) -> _Filtered:
-            checked = self._check.advance(state.readings, log.values[rows])
-            found = self._filtered(state, rows, Log(log.time[rows], checked.values), checked)
+            checked = self._check.advance(state.readings, log.readings[rows])
+            values = checked.values if log.mapped is None else log.values[rows] + 0 * checked.values
+            found = self._filtered(state, rows, Log(log.time[rows], values), checked)
             # Nothing is known of what such an input does, so it gets the widest noise scale.
             found.residuals[moved.inputs[rows].any(axis=2), -1] = self.widest
+            if log.mapped is not None:
+                found.residuals[:, :, -1] *= log.mapped.noise_scale[rows]
             return found
 
         def weighed(piece: _Filtered) -> Observed:
@@ -180,18 +207,25 @@ class Monitor:
 
         It starts afresh when a sensor is found to be broken, to forget what that has read.
         """
-        before = state.bank.last_time[0]
-        broke = _differs(checked.left_out, state.left_out, np.greater)
-        breaks = self.sampling.breaks(log.time, before) | broke
-        strides = self.sampling.strides(np.diff(log.time, prepend=before))
+        broke, breaks, strides = self._interruptions(state, log.time, checked)
         whole, own = log, cast(Array | slice, slice(None))
         if strides.max() > 1:
             whole, own = with_skipped_rows(log, strides, self.sampling.step, state.values)
-        state.values, restarts = log.values[-1].copy(), np.zeros(len(whole), dtype=bool)
+        state.values[:] = log.values.reshape(-1, *state.values.shape)[-1]
+        restarts = np.zeros(len(whole), dtype=bool)
         restarts[own] = breaks
         residuals, predicted = observe(self.bank, restarts, whole, state.bank)
-        marks = breaks, broke, strides > 1
+        marks = breaks, broke, strides > 1, residuals[own, :, -1] > self.widest * _UNSETTLED
         return _Filtered(rows, log, checked, *marks, residuals[own], predicted[own])
+
+    def _interruptions(
+        self, state: MonitorState, time: Array, checked: Checked
+    ) -> tuple[Array, Array, Array]:
+        """For each row: whether a sensor is first left out, whether the filters start afresh, and
+        how many steps it spans."""
+        broke, before = _differs(checked.left_out, state.left_out, np.greater), state.bank.last_time
+        strides = self.sampling.strides(self.sampling.steps(time, before))
+        return broke, self.sampling.breaks(time, before) | broke, strides
 
     def _weighed(self, state: MonitorState, piece: _Filtered) -> tuple[Features, Tested]:
         """A stretch at a time in which the same sensors count, and are recorded alike."""
@@ -211,15 +245,16 @@ class Monitor:
         return Features.joined(parts) if parts[1:] else parts[0], tested
 
     def _row_notes(self, state: MonitorState, piece: _Filtered, blind: Array) -> Array:
-        row, checked = np.arange(1, len(blind) + 1)[:, None], piece.checked
+        checked, turns = piece.checked, blind.size // len(state.wait)
+        row = np.repeat(np.arange(1, turns + 1), len(state.wait)).reshape(blind.shape)
         missing = blind & np.isnan(checked.values).any(axis=2) if blind.any() else blind
-        last = np.where(piece.breaks[:, None] | blind, row + self.starting_rows - 1, state.wait)
-        last = np.maximum.accumulate(np.where(missing, row + self.resuming_rows, last), axis=0)
-        state.wait = np.maximum(last[-1] - len(row), 0)
+        last = np.where(piece.breaks[:, None] | blind, row + self.starting_rows - 1, 0)
+        last = np.where(missing, row + self.resuming_rows, last).reshape(turns, -1)
+        last = np.maximum(np.maximum.accumulate(last, axis=0), state.wait)
+        state.wait[:] = np.maximum(last[-1] - turns, 0)
         notes = np.zeros(blind.shape, np.uint8)
         notes[piece.slower] = RowNote.SLOWER
-        unsettled = piece.residuals[:, :, -1] > self.widest * _UNSETTLED
-        notes[(row <= last) | unsettled] = RowNote.STARTING
+        notes[(row <= last.reshape(row.shape)) | piece.unsettled] = RowNote.STARTING
         if checked.notes.any():
             notes[(checked.notes == SignalNote.SPIKE).any(axis=2)] = RowNote.UNCONFIRMED
         notes[missing] = RowNote.MISSING
@@ -281,6 +316,4 @@ def _differs(rows: Array, latest: Array, compare: np.ufunc) -> Array:
     """Marks the rows that differ so from the one before. `latest` is advanced."""
     if not (rows.any() or latest.any()):
         return np.zeros(len(rows), dtype=bool)
-    marks = compare(rows, np.concatenate([latest[None], rows[:-1]])).any(axis=(1, 2))
-    latest[:] = rows[-1]
-    return np.asarray(marks)
+    return np.asarray(compare(rows, preceding(rows, latest)).any(axis=(1, 2)))

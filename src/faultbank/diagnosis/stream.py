@@ -9,8 +9,10 @@ import pandas as pd
 
 from faultbank.core.errors import InputError, listing
 from faultbank.core.numerics import Array
-from faultbank.diagnosis.expectation import expectation
+from faultbank.core.stacks import each_array, put_back, stacked
+from faultbank.diagnosis.fleet import Fleet
 from faultbank.diagnosis.monitoring import Monitoring
+from faultbank.diagnosis.piece import Piece, expected_readings
 from faultbank.diagnosis.table import note_columns, verdict_columns
 from faultbank.diagnosis.troubles import Troubles
 from faultbank.diagnosis.unjudged import held
@@ -18,6 +20,7 @@ from faultbank.estimators.verdicts import UNKNOWN_FAULT, Diagnosis, Verdicts
 from faultbank.logs import treated
 from faultbank.logs.log import Extract, Layout, Log
 from faultbank.logs.options import LogSchema
+from faultbank.logs.several_assets import SeveralAssets
 from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.shapes import tidied
@@ -47,27 +50,7 @@ class Diagnoser(NamedTuple):
     log_schema: LogSchema
     fingerprint: str
     format: int
-
-
-class Piece(NamedTuple):
-    verdicts: pd.DataFrame
-    extract: Extract
-    log: Log  # the rows that were new and judged, in time order, and
-    diagnosis: Diagnosis | None  # what was made of them, if there were any
-    clock: Clock
-
-    @property
-    def dated(self) -> bool:
-        return bool(self.clock.home)
-
-    def written(self, seconds: Array) -> Any:
-        """Other times in the form of the verdicts' own."""
-        return self.clock.write(seconds, self.extract.time)
-
-    @property
-    def seconds(self) -> Array:
-        """The time of each verdict."""
-        return self.extract.log.time[self.extract.cells // self.extract.log.values.shape[1]]
+    fleet: Fleet | None = None
 
 
 class Stream:
@@ -86,19 +69,10 @@ class Stream:
         # Format 2 would lose rows that it had right: its other alarms outlast their cause.
         sensors = [*(fault.is_sensor for fault in model.monitor.faults), False]
         self._held_kinds = np.array(sensors) & (model.layout.width == 1) | (model.format > 2)
-        self._state = StreamState(
-            model.monitor.start([estimator]),
-            model.layout.clock(),
-            Verdicts.blank(model.layout.width, len(model.monitor.faults)),
-            np.zeros(1, dtype=np.int64),
-            np.zeros(3, dtype=np.int64),
-            np.zeros(len(model.layout.signals), dtype=np.int64),
-            np.full((model.layout.width, len(model.layout.outputs)), np.nan),
-            np.zeros((model.layout.width, 1 + len(model.layout.suspects)), np.uint8),
-            model.layout.treatment.start() if model.layout.treatment else None,
-        )
+        self._several = SeveralAssets(model.log_schema)
+        self._state = self._start()
         if state is not None:
-            self._state = from_token(state, self._state, self._owner, self._model.format)
+            self._resume(state)
             self._check_indices()
 
     @property
@@ -119,41 +93,26 @@ class Stream:
 
     def take(self, table: Table) -> Piece:
         """`update` for faultbank's own commands, which also need what was read."""
-        state, layout = self._state, self._model.layout
         table = tidied(table, self._model.log_schema)
-        clock, treatment = replace(state.clock), copy.deepcopy(state.treatment)
-        extract = treated.extract(layout, table, clock, int(state.rows[0]), treatment)
-        previous = state.monitor.bank.last_time[0]
-        repeats = int(len(extract.log) > 0 and extract.log.time[0] == previous)
-        log = extract.log[repeats:]
-        running = None if extract.running is None else extract.running[repeats:]
-        self._check_times(table, extract, log, previous)
-
-        state.clock, state.treatment = clock, treatment
-        state.rows += len(log)
-        if running is not None:
-            log = log[running]
-        expected, diagnosis = [state.expected] * repeats, None
-        verdicts, notes = state.latest[:0], state.notes[:0]
+        extract, skipped, repeated = self._read(table)
+        log, skipped = self._admitted(
+            extract.log[~repeated] if repeated.any() else extract.log, skipped
+        )
+        state, layout, faults = self._state, self._model.layout, self._model.monitor.faults
+        diagnosis, said, notes = None, state.latest[:0], state.notes[:0]
+        expected = state.expected[:0]
         if len(log):
-            self._troubles.of_values(table.source, log, state.silent, bool(np.isnan(previous)))
-            diagnosis = self._model.monitor.advance(state.monitor, log)
-            verdicts = diagnosis.verdicts[self._estimator]
+            diagnosis, said = self._diagnosed(log, table.source)
             notes = self._notes_of(diagnosis, table.source)
-            state.expected = np.nan * state.expected
             if self._with_expected:
-                faults = self._model.monitor.faults
-                found = expectation(diagnosis, verdicts, log.values, faults).value
-                expected.append(found.reshape(-1, found.shape[2]))
-                state.expected = found[-1].copy()
-        verdicts, notes = self._for_each_row(verdicts, notes, running, repeats)
+                expected = expected_readings(log, diagnosis, faults).value.reshape(len(notes), -1)
+        verdicts, notes, expected = self._for_each_row(
+            extract, skipped, repeated, said, notes, expected
+        )
         missing = np.isnan(extract.log.values).reshape(-1, len(layout.signals))
         if not np.array_equal(extract.cells, np.arange(len(missing))):
-            verdicts, missing, notes = (
-                verdicts[extract.cells],
-                missing[extract.cells],
-                notes[extract.cells],
-            )
+            missing = missing[extract.cells]
+            verdicts, notes = verdicts[extract.cells], notes[extract.cells]
 
         place: dict[str, Any] = {"time": extract.time}
         if layout.positions:
@@ -162,13 +121,14 @@ class Stream:
                 if layout.is_wide(table)
                 else table.numbers(layout.position or "position").copy()
             )
-        onset = clock.write(verdicts.onset, extract.time)
-        names = self._model.monitor.faults, layout.suspects
-        columns = verdict_columns(verdicts, onset, missing, *names, self._per_fault)
-        if self._with_expected:
-            columns |= self._expected_columns(expected, extract, repeats)
+        onset = state.clock.write(verdicts.onset, extract.time)
+        columns = verdict_columns(
+            verdicts, onset, missing, faults, layout.suspects, self._per_fault
+        )
+        for at, name in enumerate(layout.outputs if self._with_expected else ()):
+            columns[f"expected.{name}"] = expected[extract.cells, at]
         frame = pd.DataFrame(place | columns | note_columns(notes, layout.suspects), copy=False)
-        return Piece(frame, extract, log, diagnosis, clock)
+        return Piece(frame, extract, log, diagnosis, said, state.clock)
 
     def interrupt(self) -> None:
         """For faultbank's own commands: no value is held from the rows so far to the next."""
@@ -178,6 +138,49 @@ class Stream:
     def warn_afresh(self) -> None:
         """For faultbank's own commands: what a stream says only once may be said again."""
         self._troubles.said.clear()
+
+    def _start(self) -> StreamState:
+        layout, monitor = self._model.layout, self._model.monitor
+        return StreamState(
+            monitor.start([self._estimator]),
+            layout.clock(),
+            each_array(np.copy, Verdicts.blank(layout.width, len(monitor.faults))),
+            np.zeros(1, dtype=np.int64),
+            np.zeros(3, dtype=np.int64),
+            np.zeros(len(layout.signals), dtype=np.int64),
+            np.full((layout.width, len(layout.outputs)), np.nan),
+            np.zeros((layout.width, 1 + len(layout.suspects)), np.uint8),
+            layout.treatment.start() if layout.treatment else None,
+        )
+
+    def _resume(self, token: str) -> None:
+        self._state = from_token(token, self._state, self._owner, self._model.format)
+
+    def _read(self, table: Table) -> tuple[Extract, Array, Array]:
+        """With the `RowNote` of each new row that is not to be judged, and marks on the rows that
+        repeat the last time. After this, the table can no longer be refused."""
+        state = self._state
+        self._several.check(table)
+        clock, treatment = replace(state.clock), copy.deepcopy(state.treatment)
+        extract = treated.extract(self._model.layout, table, clock, int(state.rows[0]), treatment)
+        previous = state.monitor.bank.last_time[0]
+        repeated = (extract.log.time == previous) & (np.arange(len(extract.log)) == 0)
+        self._check_times(table, extract, extract.log.time[~repeated], previous)
+        state.clock, state.treatment = clock, treatment
+        state.rows += np.count_nonzero(~repeated)
+        return extract, switched_off(extract)[~repeated], repeated
+
+    def _admitted(self, log: Log, skipped: Array) -> tuple[Log, Array]:
+        """The rows that the monitor is to see, and why it does not see the others."""
+        return log[skipped == RowNote.NONE] if skipped.any() else log, skipped
+
+    def _diagnosed(self, log: Log, source: str) -> tuple[Diagnosis, Verdicts]:
+        state = self._state
+        self._troubles.of_values(
+            source, log, state.silent, np.isnan(state.monitor.bank.last_time[0])
+        )
+        diagnosis = self._model.monitor.advance(state.monitor, log)
+        return diagnosis, diagnosis.verdicts[self._estimator]
 
     def _check_indices(self) -> None:
         """A client can change its state and the checksum with it."""
@@ -197,46 +200,59 @@ class Stream:
         return np.tile(self._state.notes * 0, (len(blind), 1))
 
     def _for_each_row(
-        self, verdicts: Verdicts, notes: Array, running: Array | None, repeats: int
-    ) -> tuple[Verdicts, Array]:
-        """From those of the rows that were new and in which the plant ran."""
-        state, width = self._state, self._model.layout.width
-        if running is not None:
-            every = np.zeros((len(running), notes.shape[1]), np.uint8)
-            every[:, 0], every[running] = RowNote.OFF, notes
-            verdicts, notes = verdicts.spread(running), every
-        verdicts, notes = held(
-            verdicts, notes, state.latest, self._held_kinds, self._model.format > 2
-        )
-        if repeats:
-            verdicts, notes = (
-                Verdicts.joined([state.latest, verdicts]),
-                np.vstack([state.notes, notes]),
+        self,
+        extract: Extract,
+        skipped: Array,
+        repeated: Array,
+        verdicts: Verdicts,
+        notes: Array,
+        expected: Array,
+    ) -> tuple[Verdicts, Array, Array]:
+        """From those of the rows that the monitor saw. Each asset's last are remembered."""
+        state, width, owners = self._state, self._model.layout.width, extract.log.owned
+        if skipped.any():
+            seen, every = (
+                skipped == RowNote.NONE,
+                np.zeros((len(skipped), notes.shape[1]), np.uint8),
             )
-        if len(notes):
-            state.latest, state.notes = verdicts[np.arange(-width, 0)], notes[-width:].copy()
-        return verdicts, notes
+            every[:, 0], every[seen] = skipped, notes
+            verdicts, notes = verdicts.spread(seen), every
+            if self._with_expected:
+                expected = np.vstack([np.nan * state.expected[:1], expected])[
+                    np.cumsum(seen) * seen
+                ]
 
-    def _expected_columns(
-        self, parts: list[Array], extract: Extract, repeats: int
-    ) -> dict[str, Array]:
-        outputs = self._model.layout.outputs
-        values = np.vstack([np.zeros((0, len(outputs))), *parts])
-        if extract.running is not None:
-            judged = extract.running | (np.arange(len(extract.running)) < repeats)
-            values = np.vstack([np.full(len(outputs), np.nan), values])[np.cumsum(judged) * judged]
-        return {f"expected.{name}": values[extract.cells, at] for at, name in enumerate(outputs)}
+        def cells(rows: Array) -> Array:
+            return np.ravel(rows[:, None] * width + np.arange(width))
+
+        # Rows are counted from the remembered ones on, of which there is one for each asset.
+        own, assets = owners[~repeated], len(state.notes) // width
+        changes = np.diff(own, prepend=-1, append=-1) != 0
+        before = cells(np.where(changes[:-1], own, assets + np.arange(len(own)) - 1))
+        kinds = self._held_kinds, self._model.format > 2
+        new = *held(verdicts, notes, state.latest, before, *kinds), expected
+        old = state.latest, state.notes, state.expected
+        if not self._with_expected:
+            new = *new[:2], np.broadcast_to(np.nan, (len(notes), expected.shape[1]))
+        found = new
+        if repeated.any():
+            rows = cells(np.where(repeated, owners, assets + np.cumsum(~repeated) - 1))
+            found = each_array(lambda array: array[rows], stacked([old, new]))
+        last = np.flatnonzero(changes[1:])
+        if len(last):
+            put_back(old, assets, own[last], each_array(lambda array: array[cells(last)], new))
+        return found
 
     @property
     def _owner(self) -> str:
         return f"{self._model.fingerprint}/{self._estimator}"
 
-    def _check_times(self, table: Table, extract: Extract, log: Log, previous: float) -> None:
+    def _check_times(self, table: Table, extract: Extract, time: Array, previous: float) -> None:
         """Refuse another sampling rate, and warn of all else that the user should know."""
         monitor, source = self._model.monitor, table.source
         if self._state.treatment is not None and not self._state.treatment.running[0]:
             previous = np.nan  # the last verdict is from before the plant stopped
-        steps = np.diff(log.time, prepend=previous)
+        steps = np.diff(time, prepend=previous)
         forward = steps[steps > 0]
         if self._model.format > 1:
             forward = forward / monitor.sampling.strides(forward)
@@ -244,3 +260,9 @@ class Stream:
         monitor.sampling.check_rate(tally, forward, source)
         self._state.tally = tally
         self._troubles.of_table(table, extract, steps)
+
+
+def switched_off(extract: Extract) -> Array:
+    """A `RowNote` for each row."""
+    running = np.ones(len(extract.log), bool) if extract.running is None else extract.running
+    return np.where(running, RowNote.NONE, RowNote.OFF).astype(np.uint8)

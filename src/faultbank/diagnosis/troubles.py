@@ -1,5 +1,6 @@
 """The warnings about a log that is being diagnosed. Most are given once for each stream."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -45,7 +46,7 @@ class Troubles:
             if (unit := table.units.get(table.find(name) or name) or usual) != usual:
                 self._say(f"{source}: '{name}' is in {unit}, and the model's is in {usual}.")
 
-    def of_values(self, source: str, log: Log, silent: Array, is_first: bool) -> None:
+    def of_values(self, source: str, log: Log, silent: Array | None, is_first: bool) -> None:
         """`silent` holds the rows since each signal last had a value, and is advanced."""
         names = np.array(self.layout.signals)
         if log.moved is not None:
@@ -55,14 +56,14 @@ class Troubles:
                     f"{source}: '{name}' moves, and it was constant in the healthy logs. "
                     "If that is normal, fit again with logs in which it moves."
                 )
-        absent = np.isnan(log.values)
-        if absent.any() or silent.any():
+        absent = np.isnan(log.readings)
+        if silent is not None and (absent.any() or silent.any()):
             for name in names[_dead(absent.max(axis=1), silent)]:
                 self._say(f"{source}: sensor '{name}' is dead for {_DEAD_AFTER} rows or more.")
         if absent.any():
             warn(f"{source}: missing values: {tally_of(names, absent)}.")
         if is_first or len(log) > _UNIT_SAMPLE:
-            rows = log.values[:: 1 + len(log) // _UNIT_SAMPLE].reshape(-1, len(names))
+            rows = log.readings[:: 1 + len(log) // _UNIT_SAMPLE].reshape(-1, len(names))
             for name in names[self.monitor.in_other_units(rows)]:
                 self._say(
                     f"{source}: '{name}' lies far from all that the model was fitted on. "
@@ -85,6 +86,20 @@ class Troubles:
             if new := [name for name in names if f"{note}:{name}" not in self.said]:
                 self.said.update(f"{note}:{name}" for name in new)
                 warn(f"{source}: {words}: {listing(new)}.")
+
+    def of_new_assets(self, source: str, names: Sequence[str]) -> None:
+        if new := [name for name in names if f"asset:{name}" not in self.said]:
+            self.said.update(f"asset:{name}" for name in new)
+            warn(
+                f"{source}: the model does not know the asset {listing(new)}, so its limits are as "
+                "wide as assets differ. `faultbank update` narrows them."
+            )
+
+    def of_missing_peers(self) -> None:
+        self._say(
+            "Most rows have too few of the fleet's assets beside them, so the limits allow for "
+            "what those would have explained. Diagnose the assets together to see smaller faults."
+        )
 
     def of_blind_rows(self, source: str, blind: int, rows: int, result: str) -> None:
         if blind > _DEAD_AFTER:

@@ -11,21 +11,21 @@ from faultbank.validation.notes import RowNote, is_broken, is_judged
 
 
 def held(
-    verdicts: Verdicts, notes: Array, latest: Verdicts, kinds: Array, while_off: bool
+    verdicts: Verdicts, notes: Array, latest: Verdicts, before: Array, kinds: Array, while_off: bool
 ) -> tuple[Verdicts, Array]:
-    """The verdicts and their notes. `latest` are those of the time row before.
+    """Verdicts and notes. `before` gives each cell's forerunner among the `latest` and these.
 
     `kinds` marks the alarms that stay open: each fault's, and then `unknown`.
     """
     if is_judged(notes).all():
         return verdicts, notes
-    notes, width = notes.copy(), len(latest.fault)
+    notes = notes.copy()
     doubted = np.isin(notes[:, 0], (RowNote.STARTING, RowNote.UNCONFIRMED))
     notes[doubted & (verdicts.fault != NO_FAULT), 0] = RowNote.NONE
     judged, both = is_judged(notes), Verdicts.joined([latest, verdicts])
     broken, suspect = is_broken(notes), both.suspects[:, 0].copy()
     afresh = judged | (notes[:, 0] == RowNote.OFF) & (not while_off)
-    said = both[_sources(afresh, broken, np.r_[kinds, False][both.fault], suspect, width)]
+    said = both[_sources(afresh, broken, np.r_[kinds, False][both.fault], suspect, before)]
     return replace(
         said,
         probability=np.where(judged, said.probability, np.nan),
@@ -35,15 +35,17 @@ def held(
 
 
 @kernel
-def _sources(afresh: Array, broken: Array, alarm: Array, suspect: Array, width: int) -> Array:
-    """For each cell, the one whose verdict it gets. `alarm` and `suspect` begin a row earlier.
+def _sources(
+    afresh: Array, broken: Array, alarm: Array, suspect: Array, forerunners: Array
+) -> Array:
+    """For each cell, the one whose verdict it gets. `alarm` and `suspect` begin with the latest.
 
     An alarm gives way only where the sensor that it names has broken since.
     """
-    source = np.arange(len(alarm))
+    source, earlier = np.arange(len(alarm)), len(alarm) - len(afresh)
     for cell in range(len(afresh)):
-        before = source[cell]
+        before = source[forerunners[cell]]
         replaced = suspect[before] >= 0 and broken[cell, suspect[before]]
         if alarm[before] and not afresh[cell] and not replaced:
-            source[cell + width] = before
-    return source[width:]
+            source[earlier + cell] = before
+    return source[earlier:]

@@ -48,7 +48,7 @@ class WindowDecision:
             np.where(alarm, pick(sizes, best), np.nan),
             none,
             none,
-            beginnings(time, grid, state.fault, state.onset).ravel(),
+            beginnings(np.repeat(time, grid.shape[1]), grid.ravel(), state.fault, state.onset),
             suspects,
             observed.outside,
             sizes * np.nan,

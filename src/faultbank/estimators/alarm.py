@@ -29,11 +29,15 @@ class AlarmDelays(NamedTuple):
 @dataclass
 class AlarmState:
     steadier: Array
-    off_delays: Array  # (2, positions) the faded strength of an untaught and of a recorded fault
+    off_delays: tuple[
+        Array, ...
+    ]  # (positions,) the faded strength of an untaught and of a recorded fault
 
     @classmethod
     def start(cls, positions: int, delays: AlarmDelays) -> "AlarmState":
-        return cls(fresh_steadier(positions, delays), np.zeros((len(delays.off_delays), positions)))
+        return cls(
+            fresh_steadier(positions, delays), tuple(np.zeros((len(delays.off_delays), positions)))
+        )
 
 
 def pooled_strength(

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from faultbank.core.numerics import Array
+from faultbank.core.stacks import each_array
 from faultbank.residuals.scaling import Scaling
 
 NO_FAULT, UNKNOWN_FAULT = -1, -2
@@ -67,6 +68,17 @@ class Diagnosis(NamedTuple):
     stand_ins: Array | float = np.nan  # like `errors`: predictions for outputs without a reading
     by_inputs: Array | bool = False  # (outputs,) whether no other output has a part in its error
     notes: dict[str, Array] | None = None  # by estimator (cells, 1 + suspects); format 1 has none
+
+    @property
+    def by_row(self) -> dict[str, Any]:
+        """Of a plant over time alone, the fields that have an entry for each row."""
+        return {
+            name: getattr(self, name)
+            for name in ("verdicts", "errors", "noise_scale", "stand_ins", "notes")
+        }
+
+    def rows(self, part: slice) -> "Diagnosis":
+        return self._replace(**each_array(lambda own: own[part], self.by_row))
 
     def predicted(self, values: Array) -> Array:
         """What the bank made of each output of (time, positions, signals)."""

@@ -32,7 +32,7 @@ _RULED_OUT = 1e4  # added to the deviance of a hidden fault
 @dataclass
 class ClassGaussianState:
     summariser: SummariserState
-    misfits: Array  # (memories, positions, 1 + faults) of single rows
+    misfits: tuple[Array, ...]  # for each memory, (positions, 1 + faults) of single rows
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class ClassGaussians:
 
     def start(self) -> ClassGaussianState:
         shape = len(self.summariser.memories), len(self.summariser.centre), len(self.rows.mean)
-        return ClassGaussianState(self.summariser.start(), np.zeros(shape))
+        return ClassGaussianState(self.summariser.start(), tuple(np.zeros(shape)))
 
     def advance(
         self, state: ClassGaussianState, series: Array, wanted: Array | slice

@@ -8,7 +8,7 @@ import numpy as np
 
 from faultbank.core.kernels import row_maximum
 from faultbank.core.numerics import Array
-from faultbank.core.smoothing import fade, fresh_means
+from faultbank.core.smoothing import fade, fresh_means, preceding
 from faultbank.evidence import features
 from faultbank.evidence.class_gaussians import (
     CLASS_FITS,
@@ -42,8 +42,8 @@ class EvidenceState:
     filters: FilterState
     last_time: Array  # one value
     visible: Array  # (1, positions, faults x PROJECTIONS) how much of its fault each last showed
-    means: Array  # (MEMORIES, positions, width)
-    sums: Array  # (MEMORIES, positions, 3 faults + 1 + channels): see `_averaged`
+    means: tuple[Array, ...]  # for each memory, (positions, width)
+    sums: tuple[Array, ...]  # likewise (positions, 3 faults + 1 + channels): see `_averaged`
     history: Array  # (positions, faults, HISTORY)
     activity: Array  # (positions, channels)
     class_gaussians: ClassGaussianState | None
@@ -91,7 +91,7 @@ class Evidence:
             np.full(1, np.nan),
             np.ones((1, view.positions, faults * PROJECTIONS)),
             fresh_means((view.positions, view.width), MEMORIES),
-            np.zeros((MEMORIES, view.positions, 3 * faults + 1 + view.channels)),
+            tuple(np.zeros((MEMORIES, view.positions, 3 * faults + 1 + view.channels))),
             np.zeros((view.positions, faults, features.HISTORY)),
             np.zeros((view.positions, view.channels)),
             self.class_gaussians.start() if self.class_gaussians else None,
@@ -122,9 +122,9 @@ class Evidence:
         """Before `advance`, of the same rows. Without a test, nothing is ever amiss."""
         if self.health_test is None or state.health_test is None:
             nothing = np.zeros((len(log) * self.view.positions, 0))
-            return Tested(nothing, nothing, nothing)
+            return Tested(nothing, nothing, nothing, np.zeros(len(nothing)))
         rows = self.health_test.rows(log.values[:, 0], residuals[:, 0])
-        adjacent = self.sampling.adjacent(log.time, state.last_time[0])
+        adjacent = self.sampling.adjacent(log.time, state.last_time)
         return self.health_test.advance(state.health_test, rows, adjacent)
 
     def advance(
@@ -135,11 +135,10 @@ class Evidence:
         series = view.advance(state.view, log.values, residuals)
         directional, visible = self.projections.directional(series.seen)
         regressors = np.repeat(series.regressor, PROJECTIONS, axis=2) * visible
-        restart = self.sampling.breaks(log.time, state.last_time[0])
-        state.last_time[0] = log.time[-1]
+        restart = self.sampling.breaks(log.time, state.last_time)
+        state.last_time[:] = log.time[-len(state.last_time) :]
         # With other channels a projection has another error, as it has after a gap in time.
-        restart = restart[:, None, None] | (np.diff(visible, axis=0, prepend=state.visible) != 0)
-        state.visible = visible[-1:].copy()
+        restart = restart[:, None, None] | (visible != preceding(visible, state.visible))
         noise_scale = residuals[:, :, -1:] / np.maximum(visible, _LEAST_VISIBLE)
         inputs = directional * noise_scale, regressors * noise_scale, noise_scale, restart
         readings = self.filters.advance(

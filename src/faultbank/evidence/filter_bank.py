@@ -53,7 +53,7 @@ class FilterBank:
         data = [
             np.ascontiguousarray(a) for a in (time, directional, regressors, noise_scale, restart)
         ]
-        arguments: Any = *data, *self._constants, *vars(state).values(), fresh_scratch()
+        arguments: Any = *data, *self._constants, tuple(vars(state).values()), fresh_scratch()
         return run_filters(*arguments)
 
     @cached_property

@@ -141,14 +141,13 @@ def run_filters(
     leading: Array,
     smeared: Array,
     settings: FilterSettings,
-    means: Array,
-    covariances: Array,
-    chances: Array,
-    onsets: Array,
-    all_nis: Array,
+    stack: tuple[Array, Array, Array, Array, Array],
     scratch: tuple[Array, Array, Array],
 ) -> Array:
-    """The data is (time, series), and all else that goes by series is `in_blocks`."""
+    """The data is (time, series), and all else that goes by series is `in_blocks`.
+
+    `stack` holds the arrays of a `FilterState`, for one asset or several.
+    """
     series, together = directional.shape[1], faults * len(leading)
     readings = np.empty((len(time), series, READINGS))
     leaders = np.empty(series // together, np.int64)
@@ -156,6 +155,10 @@ def run_filters(
     chance, onset, variance = vectors[_CHANCE], vectors[_ONSET], vectors[_VARIANCE]
     noise, gain, said, flow = vectors[_NOISE], vectors[_GAIN], vectors[_SAID], vectors[_FLOW]
     for t in range(len(time)):
+        offset = t * len(variances) % len(stack[0])
+        of_asset = slice(offset, offset + len(variances))
+        means, covariances, chances = stack[0][of_asset], stack[1][of_asset], stack[2][of_asset]
+        onsets, all_nis = stack[3][of_asset], stack[4][of_asset]
         for position in range(len(leaders)):
             first = position * together
             leaders[position] = _surest(

@@ -6,7 +6,8 @@ wander that tomorrow may bring. T² = vᵀΣ⁻¹v says that something is amiss.
 
     T² - (dᵀΣ⁻¹v)² / dᵀΣ⁻¹d
 
-for the shift d of any one sensor, says that no sensor's fault is the cause.
+for the shift d of any one sensor, says that no sensor's fault is the cause. Both are averaged over
+some rows. Beside them, a Shewhart chart alarms at once where several outputs are far off.
 """
 
 from dataclasses import dataclass, replace
@@ -15,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from faultbank.core.kernels import kernel, row_maximum
 from faultbank.core.numerics import Array, group_rows
 from faultbank.core.smoothing import fade
 
@@ -27,6 +29,7 @@ class Tested(NamedTuple):
     excess: Array  # (time, shifts + 1) over the usual, in limits: beside each shift, then whole
     levels: Array  # (time, tested inputs) recent means, in healthy deviations, and
     powers: Array  # mean squares
+    far: Array  # (time,) the second largest residual, in its Shewhart limits
 
 
 @dataclass
@@ -44,6 +47,7 @@ class HealthTest:
     shifted: Array  # for each sensor fault that was taught, its column of x, and
     gained: Array  # the signal that its effect is in proportion to, or -1
     covariance: Array
+    far: Array  # (channels,) the Shewhart limits
     usual: float = 0.0  # the healthy mean of log(1 + T² for each degree of freedom)
     limit: float = 1.0  # of its excess
     memory: float = 10.0  # rows
@@ -59,17 +63,22 @@ class HealthTest:
         excess = (self.misfits(rows, adjacent, state.last) - self.usual) / self.limit
         inputs = rows[:, : len(self.inputs)]
         moments = fade(np.stack([inputs, inputs**2], axis=1), self.memory, state.moments)
-        return Tested(np.minimum(excess, self.loudest), moments[:, 0], moments[:, 1])
+        residuals = rows[:, len(self.inputs) :][:, : len(self.far)]
+        far = _second_largest(np.abs(residuals) / self.far)
+        return Tested(np.minimum(excess, self.loudest), moments[:, 0], moments[:, 1], far)
 
-    def scores(self, excess: Array, named: Array, means: Array) -> Array:
+    def scores(self, tested: Tested, named: Array, means: Array) -> Array:
         """(time, 2), where 1 is the limit: whether anything is amiss, and whether no sensor's
         fault explains it. `means` (shifts + 1,) is advanced.
 
         A fault that is `named` already does not count for the first, which would outlast it.
         """
-        whole = np.where(named, excess.min(axis=1), excess[:, -1])
+        excess = tested.excess
+        whole = np.where(named, -row_maximum(-excess), excess[:, -1])
         faded = fade(np.column_stack([excess[:, :-1], whole]), self.memory, means)
-        return np.column_stack([faded[:, -1], faded.min(axis=1)]).clip(min=0)
+        return np.column_stack([np.maximum(faded[:, -1], tested.far), -row_maximum(-faded)]).clip(
+            min=0
+        )
 
     def rows(self, values: Array, residuals: Array) -> Array:
         """From (time, signals) and a bank's (time, channels + 1): x, then each shift's effect."""
@@ -90,7 +99,10 @@ class HealthTest:
         patterns, which = group_rows(missing) if missing.any() else (missing[:1], None)
         for index, absent in enumerate(patterns):
             own = slice(None) if which is None else np.flatnonzero(which == index)
-            left = self._left(np.nan_to_num(v[own]), effects[own], self._precision_of(~absent))
+            known, precision = np.where(absent, 0.0, v[own]), self._precision_of(~absent)
+            left = _left(
+                known, known @ precision, effects[own], precision, self.shifted, 1 + self.slack**2
+            )
             misfits[own] = np.nan if absent[:width].all() else np.log1p(left / (~absent).sum())
         return misfits
 
@@ -101,14 +113,6 @@ class HealthTest:
         white[np.diag_indices(len(unknown))] = unknown
         covariance = self.covariance + lagged_covariance(white, lasting)
         return replace(self, covariance=covariance, usual=max(self.usual, _OF_NOISE))
-
-    def _left(self, v: Array, effects: Array, precision: Array) -> Array:
-        weighted, at = v @ precision, self.shifted + np.arange(LAGS)[:, None] * (v.shape[1] // LAGS)
-        match = np.einsum("tls,tls->ts", effects, weighted[:, at])
-        power = np.einsum("tks,kls,tls->ts", effects, precision[at[:, None], at], effects)
-        explained = np.pad(match**2 / np.maximum(power, 1e-300), ((0, 0), (0, 1)))
-        whole = np.einsum("ij,ij->i", v, weighted)[:, None]
-        return np.maximum(whole - (1 + self.slack**2) * explained, 0)
 
     def _precision_of(self, present: Array) -> Array:
         """Σ⁻¹ of what is present, by Schur's complement, with zeros for the rest."""
@@ -123,14 +127,50 @@ class HealthTest:
         return np.linalg.inv(self.covariance)
 
 
+@kernel
+def _left(
+    v: Array, weighted: Array, effects: Array, precision: Array, shifted: Array, share: float
+) -> Array:
+    """(time, shifts + 1): T² less a `share` of what each shift explains, and then whole."""
+    left, width = np.empty((len(v), len(shifted) + 1)), v.shape[1] // LAGS
+    for t in range(len(v)):
+        whole = 0.0
+        for i in range(v.shape[1]):
+            whole += v[t, i] * weighted[t, i]
+        left[t, -1] = max(whole, 0.0)
+        for s, column in enumerate(shifted):
+            match, power = 0.0, 1e-300
+            for k in range(LAGS):
+                at = column + k * width
+                match += effects[t, k, s] * weighted[t, at]
+                for lag in range(LAGS):
+                    power += (
+                        effects[t, k, s] * precision[at, column + lag * width] * effects[t, lag, s]
+                    )
+            left[t, s] = max(whole - share * match * match / power, 0.0)
+    return left
+
+
+@kernel
+def _second_largest(values: Array) -> Array:
+    second = np.zeros(len(values))
+    for t in range(len(values)):
+        first = 0.0
+        for value in values[t]:
+            if value > second[t]:
+                first, second[t] = max(first, value), min(first, value)
+    return second
+
+
 def with_lags(rows: Array, adjacent: Array, last: Array) -> Array:
     """(time, ·) -> (time, LAGS, ·), missing from before a gap. `last` is advanced."""
-    lagged = np.empty((len(rows), *last.shape))
+    kept = last.reshape(-1, LAGS, rows.shape[1])
+    lagged, assets = np.empty((len(rows), *kept.shape[1:])), len(kept)
     lagged[:, 0] = rows
     for lag in range(1, LAGS):
-        lagged[0, lag], lagged[1:, lag] = last[lag - 1], lagged[:-1, lag - 1]
+        lagged[:assets, lag], lagged[assets:, lag] = kept[:, lag - 1], lagged[:-assets, lag - 1]
         lagged[~adjacent, lag] = np.nan
-    last[:] = lagged[-1]
+    kept[:] = lagged[-assets:]
     return lagged
 
 

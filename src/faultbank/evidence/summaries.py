@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from faultbank.core.numerics import Array
-from faultbank.core.smoothing import fade
+from faultbank.core.smoothing import fade, preceding
 
 
 class Behaviour(NamedTuple):
@@ -22,8 +22,8 @@ class Behaviour(NamedTuple):
 @dataclass
 class SummariserState:
     last: Array  # (positions, series)
-    levels: Array  # (memories, positions, series)
-    powers: Array  # (memories, positions, series + signals), less their healthy 1
+    levels: tuple[Array, ...]  # for each memory, (positions, series)
+    powers: tuple[Array, ...]  # likewise (positions, series + signals), less their healthy 1
 
 
 @dataclass(frozen=True)
@@ -42,15 +42,14 @@ class Summariser:
         memories = len(self.memories)
         return SummariserState(
             np.full(self.centre.shape, np.nan),
-            np.zeros((memories, *self.centre.shape)),
-            np.zeros((memories, *self.power.shape)),
+            tuple(np.zeros((memories, *self.centre.shape))),
+            tuple(np.zeros((memories, *self.power.shape))),
         )
 
     def advance(self, state: SummariserState, series: Array) -> Behaviour:
         """A missing value leaves the means as they were, and stands in a row as its mean."""
         series = (series - self.centre) / self.scale
-        change = np.diff(series, axis=0, prepend=state.last[None])
-        state.last = series[-1].copy()
+        change = series - preceding(series, state.last)
         levels = [fade(series, *pair) for pair in zip(self.memories, state.levels, strict=True)]
         own, level = series[:, :, self.signals], levels[0][:, :, self.signals]
         excess = np.dstack([change, own - level]) ** 2 / self.power - 1

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from faultbank.core.numerics import Array
-from faultbank.core.smoothing import fade, hold
+from faultbank.core.smoothing import fade, hold, preceding
 from faultbank.faults.catalogue import Fault
 from faultbank.identify.regressors import with_neighbours
 from faultbank.residuals.channels import BRIDGED_ROWS
@@ -30,7 +30,7 @@ class ViewState:
     value_ages: Array
     residuals: Array  # (positions, channels) likewise
     residual_ages: Array
-    rates: Array  # (2, positions, signals) each signal's change, in its two fading means
+    rates: tuple[Array, ...]  # (positions, signals) each signal's change, in its two fading means
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ class View:
             np.zeros(signals, dtype=np.int64),
             np.full(channels, np.nan),
             np.zeros(channels, dtype=np.int64),
-            np.zeros((2, *signals)),
+            (np.zeros(signals), np.zeros(signals)),
         )
 
     def advance(self, state: ViewState, values: Array, residuals: Array) -> Series:
@@ -117,13 +117,13 @@ class View:
         trust = 1 / residuals[:, :, -1:]
         residuals = np.clip(residuals[:, :, :-1] * trust, -_LARGEST, _LARGEST)
         before = np.where(state.residual_ages, np.nan, state.residuals)
-        differences = np.diff(residuals, axis=0, prepend=before[None])
+        differences = residuals - preceding(residuals, before)
         held = hold(residuals, self.bridged_rows, state.residuals, state.residual_ages)
         seen = with_neighbours(held, self.reach).reshape(*values.shape[:2], self.width)
 
         before = np.where(state.value_ages > self.bridged_rows, np.nan, state.values)
         known = hold(values, self.bridged_rows, state.values, state.value_ages)
-        change = np.diff(known, axis=0, prepend=before[None]) / self.scale
+        change = (known - preceding(known, before)) / self.scale
         change, pattern = np.clip(change, -_LARGEST, _LARGEST), residuals[:, :, :0]
         if self.spread_faults:
             pattern = np.dstack([residuals, change + 0 * values, differences])[

@@ -31,12 +31,14 @@ class DeadTimes:
         """(time, inputs) with the copies after them. An input has rested at its first value."""
         if not self.inputs:
             return inputs
-        line = np.vstack([past, inputs[:, self.inputs]])
-        first = np.isnan(line).argmin(axis=0), np.arange(len(self.inputs))
-        line = np.where(np.arange(len(line))[:, None] < first[0], line[first], line)
-        past[:] = line[len(inputs) :]
-        rows = np.arange(len(inputs))[:, None] + len(past) - np.array(self.rows)
-        return np.hstack([inputs, np.take_along_axis(line, rows, axis=0)])
+        depth = max(self.rows)
+        kept = past.reshape(-1, depth, len(self.inputs)).swapaxes(0, 1)  # (depth, assets, inputs)
+        line = np.vstack([kept, inputs[:, self.inputs].reshape(-1, *kept.shape[1:])])
+        row, first = np.arange(len(line))[:, None, None], np.isnan(line).argmin(axis=0)[None]
+        line = np.where(row < first, np.take_along_axis(line, first, axis=0), line)
+        kept[:] = line[-depth:]
+        copies = np.take_along_axis(line, row[depth:] - np.array(self.rows), axis=0)
+        return np.hstack([inputs, copies.reshape(len(inputs), -1)])
 
     def among(self, record: Array, inputs: int) -> Array:
         """A whole record (time, signals), with the copies between its inputs and outputs."""

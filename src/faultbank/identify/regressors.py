@@ -103,24 +103,26 @@ def tap(values: Array, time_constants: Array, latest: Array) -> Array:
     A series is taken to have rested at its first value, and holds its last one while it is NaN.
     """
     rows, series = values.shape
-    taps = np.empty((rows, len(latest), series))
+    depth = LAGS + len(time_constants)
+    assets = len(latest) // depth
+    taps, states = np.empty((rows, depth, series)), latest.reshape(assets, depth, series)
     rested = np.empty(series)
     for t in range(rows):
-        now, past = taps[t], taps[t - 1] if t else latest
+        now, past = taps[t], taps[t - assets] if t >= assets else states[t]
         for j in range(series):
             rested[j] = values[t, j] if np.isnan(past[0, j]) else np.nan
             now[0, j] = past[0, j] if np.isnan(values[t, j]) else values[t, j]
         for lag in range(1, LAGS):
             for j in range(series):
                 now[lag, j] = past[lag - 1, j] if np.isnan(rested[j]) else rested[j]
-        for k in range(LAGS, len(latest)):
+        for k in range(LAGS, depth):
             rate = 1 / time_constants[k - LAGS]
             for j in range(series):
                 before = past[k, j] if np.isnan(rested[j]) else rested[j]
                 now[k, j] = before + rate * (now[0, j] - before)
-    for k, j in np.ndindex(latest.shape if rows else (0, 0)):
-        latest[k, j] = taps[rows - 1, k, j]
-        for t in range(rows):  # only the rows before a series' first value are NaN
+    for asset, k, j in np.ndindex(states.shape if rows else (0, 0, 0)):
+        states[asset, k, j] = taps[rows - assets + asset, k, j]
+        for t in range(asset, rows, assets):  # only the rows before a series' first value are NaN
             if not np.isnan(taps[t, k, j]):
                 break
             taps[t, k, j] = 0.0

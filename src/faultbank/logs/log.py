@@ -1,6 +1,6 @@
 """Signals over time and position, and their extraction from a table."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 
 from faultbank.core.errors import InputError, listing
 from faultbank.core.numerics import Array
+from faultbank.core.stacks import each_array
 from faultbank.logs.names import unit_in
 from faultbank.logs.options import Conventions, LogSchema
 from faultbank.logs.table import Table
@@ -24,6 +25,18 @@ class Moved(NamedTuple):
     outputs: Array
 
 
+class Mapped(NamedTuple):
+    """How an asset's readings became those of its fleet's typical asset, row by row:
+
+    reading = origin + unit x value
+    """
+
+    readings: Array  # as `Log.values`
+    origin: Array
+    unit: Array
+    noise_scale: Array  # (time, 1) by which the asset is noisier all the same
+
+
 @dataclass(frozen=True)
 class Log:
     """A 1-D log is a grid with one position."""
@@ -31,13 +44,31 @@ class Log:
     time: Array  # (time,)
     values: Array  # (time, positions, signals): inputs, then outputs; NaN where missing
     moved: "Moved | None" = None
+    mapped: "Mapped | None" = None
+    owners: Array | None = None  # (time,) with several assets, each row's; they follow each other
+
+    @property
+    def owned(self) -> Array:
+        """The `owners`, of a single plant too."""
+        return np.zeros(len(self), dtype=np.int64) if self.owners is None else self.owners
+
+    def of(self, owners: Array | None) -> "Log":
+        return replace(self, owners=owners)
+
+    def preceding_times(self, last: Array) -> Array:
+        """For each row, that of its asset's row before. `last` has one for each asset."""
+        owners, before = self.owned, np.r_[np.nan, self.time][:-1]
+        return np.where(np.diff(owners, prepend=-1) != 0, last[owners], before)
+
+    @property
+    def readings(self) -> Array:
+        return self.values if self.mapped is None else self.mapped.readings
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, rows: slice | Array) -> "Log":
-        moved = self.moved and Moved(self.moved.inputs[rows], self.moved.outputs[rows])
-        return Log(self.time[rows], self.values[rows], moved)
+        return each_array(lambda own: own[rows], self)
 
 
 @dataclass(frozen=True)
@@ -73,6 +104,7 @@ class Layout:
     constant_outputs: dict[str, float] = field(default_factory=dict)
     conventions: Conventions = field(default_factory=Conventions)
     treatment: Treatment | None = None
+    asset: str | None = None
 
     @property
     def signals(self) -> tuple[str, ...]:
@@ -93,7 +125,7 @@ class Layout:
         spread = [*self.inputs, *self.wide] if self.wide else [self.position, *self.signals]
         if (own := self.treatment) is not None:
             spread = [name for name in own.columns if name not in own.optional]
-        return [name for name in (self.time, *spread) if name is not None]
+        return [name for name in (self.asset, self.time, *spread) if name is not None]
 
     @property
     def constants(self) -> dict[str, float]:
@@ -104,15 +136,18 @@ class Layout:
         ranges = dict(zip(self.signals, zip(low, high, strict=True), strict=True))
         ranges |= {name: (value, value) for name, value in self.constants.items()}
         ranges |= dict.fromkeys(self.wide, ranges[self.signals[-1]])
-        columns, optional = [name for name in self.columns if name != self.time], [*self.constants]
+        columns, optional = (
+            [name for name in self.columns if name not in (self.time, self.asset)],
+            [*self.constants],
+        )
         if (own := self.treatment) is not None:
             ranges = {n: ends for n, ends in ranges.items() if n not in own.counters}
             optional = [*own.optional, *(test.column for test in own.comparisons_with_words)]
         if self.wide:  # such a model takes a row for each position too
             columns, optional = [*self.inputs], [*optional, *self.wide, *self.outputs]
-        grid = bool(self.positions)
+        shape = bool(self.positions), True, self.asset, True
         return LogSchema(
-            self.time, tuple(columns), grid, True, self.conventions, tuple(optional), ranges
+            self.time, tuple(columns), *shape, self.conventions, tuple(optional), ranges
         )
 
     def unit(self, signal: str) -> str:
@@ -135,8 +170,13 @@ class Layout:
     def is_wide(self, table: Table) -> bool:
         return bool(self.wide) and table.find(self.position or "position") is None
 
-    def extract(self, table: Table, clock: Clock, first_row: int = 0) -> Extract:
-        """Rows are put in time order, and of rows with the same time the first one counts."""
+    def extract(
+        self, table: Table, clock: Clock, first_row: Array | int = 0, owners: Array | None = None
+    ) -> Extract:
+        """Rows are put in time order, and of rows with the same time the first one counts.
+
+        With `owners`, that holds for each asset, and `first_row` is given for each row.
+        """
         wide = self.is_wide(table)
         long = bool(self.positions) and not wide
         place = (
@@ -145,17 +185,26 @@ class Layout:
             else np.zeros(len(table), dtype=int)
         )
         if self.time is None:
-            counted = pd.Series(place).groupby(place).cumcount() if long else range(len(table))
+            series = place if long else owners
+            counted = (
+                range(len(table))
+                if series is None
+                else pd.Series(series).groupby(series).cumcount()
+            )
             stamps = pd.Series(np.asarray(counted, dtype=np.int64) + first_row)
             seconds = stamps.to_numpy(dtype=float)
         else:
-            seconds, stamps = clock.read(table, self.time_in(table))
+            seconds, stamps = clock.read(table, self.time_in(table), owners)
         values = self._values(table, wide)
-        steps = np.diff(seconds)
-        if not long and (steps > 0).all():
-            time, cells, repeated = seconds, np.arange(len(table)), 0
+        # Complex numbers sort by their real part first.
+        keys = seconds if owners is None else owners + 1j * seconds
+        steps = np.diff(seconds if owners is None else seconds[np.argsort(owners, kind="stable")])
+        if owners is not None:
+            steps = steps[np.diff(np.sort(owners)) == 0]
+        if not long and (keys[1:] > keys[:-1]).all():
+            time, cells, repeated = keys, np.arange(len(table)), 0
         else:
-            time, moment = np.unique(seconds, return_inverse=True)
+            time, moment = np.unique(keys, return_inverse=True)
             cells = moment * (self.width if long else 1) + place
             present, first = np.unique(cells, return_index=True)
             repeated = len(cells) - len(present)
@@ -167,6 +216,8 @@ class Layout:
             cells = (cells[:, None] * self.width + np.arange(self.width)).ravel()
             stamps = stamps.repeat(self.width).reset_index(drop=True)
         log = self.log_of(time, values.reshape(len(time), self.width, values.shape[2]))
+        if owners is not None:
+            log = replace(log, time=time.imag.copy(), owners=time.real.astype(np.int64))
         return Extract(log, cells, stamps, not long and bool((steps < 0).any()), repeated)
 
     def log_of(self, time: Array, values: Array) -> Log:
@@ -210,8 +261,8 @@ class Layout:
         if differs.sum() > max(0.3 * len(values), 3):
             raise InputError(
                 f"{table.place(int(np.argmax(differs)))}: {differs.sum()} rows repeat an earlier "
-                "time with other values. Export time with more digits, or pass --position or "
-                "--tag-column if the rows belong to several positions or tags."
+                "time with other values. Export time with more digits, or pass --asset, "
+                "--position or --tag-column if the rows belong to several of those."
             )
 
     def _ragged(self, table: Table, present: Array, moment: Array, stamps: pd.Series) -> InputError:

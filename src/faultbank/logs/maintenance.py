@@ -12,6 +12,7 @@ from faultbank.logs.formats.detect import PathLike
 from faultbank.logs.options import ReadOptions
 from faultbank.logs.read import read_cells
 from faultbank.logs.table import Table
+from faultbank.logs.tidy.assets import ASSET, asset_name
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.counted_time import EXCEL, NUMBER
 
@@ -27,6 +28,7 @@ class MaintenanceLog:
     table: Table  # with the columns start and end
     faults: Array
     sizes: Array
+    asset: str = ASSET  # the column that says whose each entry is, if there is one
 
     @classmethod
     def read(cls, path: PathLike, options: ReadOptions) -> "MaintenanceLog":
@@ -53,7 +55,7 @@ class MaintenanceLog:
     def spans(self, clock: Clock, log: Table) -> Array:
         """(entries, 2) on the `clock` that has read `log`. An empty end is still open.
 
-        An end that is only a date includes that day.
+        An end that is only a date includes that day. An entry for another asset has no span.
         """
         ends = self.table.frame[self.table.require("end")].astype("string").fillna("").str.strip()
         spans = np.full((len(ends), 2), np.inf)
@@ -64,6 +66,8 @@ class MaintenanceLog:
         if (backwards := spans[:, 1] < spans[:, 0]).any():
             place = self.table.place(int(np.argmax(backwards)))
             raise InputError(f"{place}: the entry ends before it starts. Correct its times.")
+        if log.asset is not None and (column := self.table.find(self.asset)):
+            spans[~names_in(self.table, column).map(asset_name).isin(["", log.asset])] = np.nan
         return spans
 
     def _times(self, column: str, rows: Array, clock: Clock, log: Table) -> Array:

@@ -1,10 +1,14 @@
-"""What a column's name says about it."""
+"""What a column's or a file's name says about it."""
 
 import re
 from functools import lru_cache
+from pathlib import PurePath
 
 _UNIT = re.compile(r"\s*[\[(]([^\[\]()]*)[\])]\s*$")
 _CALLED_TIME = re.compile(r"(time|timestamp|date|date[ _]?time)\s*([\[(].*[\])])?", re.IGNORECASE)
+_SUFFIXES = re.compile(r"(\.(csv|tsv|txt|dat|log|lvm|xlsx?|parquet|mat|gz))+$", re.IGNORECASE)
+_PERIOD = re.compile(r"[ _.-]+(19|20)\d\d([_.-][01]\d|[01]\d[0-3]\d)([T_.-]?\d\d){0,4}$")
+_NO_NAME = re.compile(r"data|values?|export|log|history|trend|\d{4}-\d\d(-\d\d)?", re.IGNORECASE)
 
 
 def vocabulary(text: str) -> frozenset[str]:
@@ -24,6 +28,7 @@ QUALITY = vocabulary(
 )
 VALIDITY = vocabulary("validity valid isvalid good")
 STATUS = vocabulary("status flag flags qc q")
+ASSETS = vocabulary("asset machine device equipment engine turbine inverter substation unit")
 _FILLERS = vocabulary("y pv data opc code detail is trend var raw")
 
 
@@ -56,6 +61,13 @@ def without_ending(name: str, kind: frozenset[str]) -> str:
 
 def is_called_time(name: str) -> bool:
     return _CALLED_TIME.fullmatch(name) is not None
+
+
+def file_label(source: str) -> str:
+    """A file's name, without the period that it covers; or its folder's, if that is none."""
+    path = PurePath(source)
+    name = _PERIOD.sub("", _SUFFIXES.sub("", path.name))
+    return path.parent.name or name if _NO_NAME.fullmatch(name) else name
 
 
 def unit_in(name: str) -> str:

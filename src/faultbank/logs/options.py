@@ -53,6 +53,8 @@ class LogSchema:
     columns: tuple[str, ...] = ()
     grid: bool = False
     complete: bool = False  # whether no other column than those will be watched
+    asset: str | None = None  # the column that says whose each row is
+    asset_by_file: bool = False  # whether a file without that column is of the asset of its name
     # The rest comes from a model.
     conventions: Conventions | None = None
     optional: tuple[str, ...] = ()

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from faultbank.core.errors import InputError, collected_warnings
+from faultbank.logs.fleet_files import read_fleet
 from faultbank.logs.formats.detect import read_pieces, source_of
 from faultbank.logs.log import Layout
 from faultbank.logs.options import LogSchema, ReadOptions
@@ -22,6 +23,9 @@ def recordings_in_pieces(
     paths: Sequence[str], options: ReadOptions, layout: Layout, log_schema: LogSchema
 ) -> list[tuple[str, Iterator[Table]]]:
     """The source and the tidy pieces of each recording. A lone file is read as it is needed."""
+    if log_schema.asset is not None and paths != ["-"]:  # an asset's peers may be anywhere in them
+        whole = read_fleet(paths, options, log_schema)
+        return [(whole.source, iter([whole]))]
     raw = [read_pieces(path, options) for path in paths]
     first = next(raw[0])
     raw[0] = itertools.chain([first], raw[0])

@@ -10,9 +10,11 @@ import pandas as pd
 
 from faultbank.core.errors import InputError, listing
 from faultbank.core.numerics import prefetched
+from faultbank.logs.fleet_files import read_fleet
 from faultbank.logs.formats.detect import PathLike, pieces_of_bytes, read_pieces, source_of
 from faultbank.logs.options import NONE, LogSchema, ReadOptions
 from faultbank.logs.table import UNITS, Table
+from faultbank.logs.tidy.assets import ASSET, Owners
 from faultbank.logs.tidy.joining import recordings
 from faultbank.logs.tidy.shapes import reshaped
 from faultbank.logs.tidy.wide import without_placeholders
@@ -24,18 +26,28 @@ def read_log(path: PathLike | Sequence[PathLike], **options: Any) -> pd.DataFram
     """Read a file, a folder, a zip or a list of files that make one recording; "-" is stdin.
 
     There is a row for each time. Number columns come back as floats, with NaN for missing values.
-    Columns without a name are called "1", "2" and so on. `options` are `time` and the fields of
-    `ReadOptions`.
+    Columns without a name are called "1", "2" and so on. `options` are `time`, `asset`,
+    `asset_per_file` and the fields of `ReadOptions`.
     """
-    known = ["time", *(field.name for field in dataclasses.fields(ReadOptions))]
+    known = [
+        "time",
+        "asset",
+        "asset_per_file",
+        *(field.name for field in dataclasses.fields(ReadOptions)),
+    ]
     if unknown := options.keys() - known:
         raise InputError(
             f"read_log has no option {listing(unknown)}. It takes {listing(known, 30)}."
         )
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
-    log_schema = LogSchema(options.pop("time", None))
+    asset, per_file = options.pop("asset", None), options.pop("asset_per_file", False)
+    asset = asset or (ASSET if per_file else None)
+    log_schema = LogSchema(options.pop("time", None), asset=asset, asset_by_file=per_file)
     table = only(read_logs(paths, ReadOptions(**options), log_schema))
     frame = table.to_frame()
+    if asset is not None:
+        owners = Owners.of(table, asset)
+        frame[table.require(asset)] = owners.values[owners.codes]
     kept = {key: getattr(table.options, key) for key in _STILL_HOLD}
     frame.attrs = {"faultbank": kept | {"tag_column": NONE, "quality": NONE}, UNITS: table.units}
     return frame
@@ -47,6 +59,8 @@ def read_logs(
     """A tidy table for each recording that the files make."""
     if not paths:
         return []
+    if log_schema.asset is not None:
+        return [read_fleet(paths, options, log_schema)]
     ahead = reading_ahead(paths)
     return recordings_of([ahead(read_pieces(path, options)) for path in paths], paths, log_schema)
 
@@ -62,6 +76,8 @@ def recordings_of(
     """From the pieces of each path."""
     by_file = (itertools.groupby(own, lambda piece: piece.source) for own in pieces)
     files = [reshaped(own, log_schema) for _, own in itertools.chain.from_iterable(by_file)]
+    if log_schema.asset is not None:
+        return [without_placeholders(Table.joined(files), log_schema)]
     packed = {table.source for table in files} != set(map(source_of, paths))
     return [
         without_placeholders(table, log_schema) for table in recordings(files, log_schema, packed)

@@ -38,8 +38,12 @@ class Sampling:
 
     def tally(self, steps: Array) -> Array:
         """Counts of all steps, the late ones and the early ones."""
+        return np.asarray(self.timing(steps).sum(axis=1))
+
+    def timing(self, steps: Array) -> Array:
+        """(3, steps): the marks that `tally` counts."""
         late, early = steps > self.step * _TOLERANCE, steps < self.step / _TOLERANCE
-        return np.array([len(steps), late.sum(), early.sum()])
+        return np.array([np.ones(len(steps), dtype=bool), late, early])
 
     def strides(self, steps: Array) -> Array:
         """How many of the usual steps each one spans, where the healthy logs never left any out."""
@@ -63,14 +67,19 @@ class Sampling:
                 f"--every {self.step:g}`, or fit a model with --every, which takes any rate."
             )
 
-    def breaks(self, time: Array, previous: float = np.nan) -> Array:
+    @staticmethod
+    def steps(time: Array, previous: Array | float = np.nan) -> Array:
+        """That led to each row. Where several assets take turns, each has a `previous` time."""
+        return np.asarray(time - np.r_[previous, time][: len(time)])
+
+    def breaks(self, time: Array, previous: Array | float = np.nan) -> Array:
         """Marks the rows where filters start afresh: the first, and those after a gap."""
-        steps = np.diff(time, prepend=previous)
+        steps = self.steps(time, previous)
         return ~((steps > 0) & (steps <= self.gap))
 
-    def adjacent(self, time: Array, previous: float = np.nan) -> Array:
+    def adjacent(self, time: Array, previous: Array | float = np.nan) -> Array:
         """Marks the rows that follow the one before with none left out."""
-        steps = np.diff(time, prepend=previous)
+        steps = self.steps(time, previous)
         return ~self.breaks(time, previous) & (self.strides(steps) == 1)
 
 

@@ -40,6 +40,7 @@ class Table:
     conventions: Conventions | None = None
     time: str | None = None
     whole: bool = True  # False if more of the log may follow
+    asset: str | None = None  # whose rows these are, once a fleet's table has been split
 
     @classmethod
     def of(cls, data: "pd.DataFrame | Table", source: str = "the data frame") -> "Table":

@@ -24,7 +24,7 @@ def read_thinned(
 ) -> list[Table]:
     """As `read_logs`. But of very long logs, blocks at even distances are the recordings."""
     files = [own for path in map(Path, paths) for own in sorted(path.glob("*")) or [path]]
-    if options.join or not all(file.is_file() for file in files):
+    if options.join or log_schema.asset or not all(file.is_file() for file in files):
         return read_logs(paths, options, log_schema)
     if sum(file.stat().st_size for file in files) > _SMALL_FILES:
         pieces = (piece for path in paths for piece in read_pieces(path, options))
@@ -36,7 +36,7 @@ def read_thinned(
 def thinned(pieces: Iterator[Table], log_schema: LogSchema) -> list[Table] | None:
     """None if all fit, or if they are not one table with a row for each time."""
     first = next(pieces)
-    if log_schema.grid or not has_a_row_per_time(first, log_schema):
+    if log_schema.grid or log_schema.asset or not has_a_row_per_time(first, log_schema):
         return None
     most = min(_MOST_ROWS, max(_MOST_VALUES // len(first.names), 2 * _BLOCK))
     length = min(_BLOCK, most // _FEWEST_BLOCKS)

@@ -22,18 +22,22 @@ def extract(
     layout: Layout,
     table: Table,
     clock: Clock,
-    first_row: int = 0,
+    first_row: Array | int = 0,
     state: TreatmentState | None = None,
+    owners: Array | None = None,
 ) -> Extract:
-    """With a step, there is a verdict for each row of the grid and not for each of the table."""
+    """With a step, there is a verdict for each row of the grid and not for each of the table.
+
+    The rows may have several `owners` unless the treatment remembers earlier rows.
+    """
     treatment = layout.treatment
     if treatment is None:
-        return layout.extract(table, clock, first_row)
+        return layout.extract(table, clock, first_row, owners)
     state = state or treatment.start()
     table = _with_series(treatment, table)
     plain = Layout((), treatment.series, layout.time)
     if treatment.every is None:
-        found = plain.extract(table, clock, first_row)
+        found = plain.extract(table, clock, first_row, owners)
         time, values = found.log.time, found.log.values[:, 0]
         read_at = np.broadcast_to(time[:, None], values.shape)
     else:
@@ -49,7 +53,8 @@ def extract(
         columns |= dict(zip(cycle_names(treatment.cycles), turns.T, strict=True))
     signals = np.column_stack([columns[name] for name in (*layout.signals, *layout.constants)])
     judged = running if treatment.condition else None
-    return replace(found, log=layout.log_of(time, signals[:, None]), running=judged)
+    log = replace(layout.log_of(time, signals[:, None]), owners=found.log.owners)
+    return replace(found, log=log, running=judged)
 
 
 def wall_time(time: Array, clock: Clock, home: str, table: Table) -> Array:

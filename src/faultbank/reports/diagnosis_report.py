@@ -11,7 +11,7 @@ from faultbank.core.errors import InputError
 from faultbank.diagnosis.events import EventList
 from faultbank.diagnosis.expectation import expectation
 from faultbank.diagnosis.model import Model
-from faultbank.diagnosis.stream import Piece
+from faultbank.diagnosis.piece import Piece
 from faultbank.estimators.verdicts import UNKNOWN_FAULT
 from faultbank.faults.catalogue import UNKNOWN
 from faultbank.logs.write import csv_text

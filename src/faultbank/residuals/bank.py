@@ -33,7 +33,7 @@ class BankState:
 def run_bank(bank: Bank, sampling: Sampling, log: Log, state: BankState | None = None) -> Array:
     """(time, positions, channels + 1): the residuals, then the noise scale to expect of them."""
     state = state or BankState.start(bank)
-    return observe(bank, sampling.breaks(log.time, state.last_time[0]), log, state)[0]
+    return observe(bank, sampling.breaks(log.time, state.last_time), log, state)[0]
 
 
 def observe(bank: Bank, breaks: Array, log: Log, state: BankState) -> tuple[Array, Array]:
@@ -53,6 +53,6 @@ def observe(bank: Bank, breaks: Array, log: Log, state: BankState) -> tuple[Arra
         else:
             residuals = bank.advance(filters, log.values[rows])
             parts.append((residuals, np.nan * residuals[:, :, :1]))
-    state.last_time[0] = log.time[-1]
+    state.last_time[:] = log.time[-len(state.last_time) :]
     residuals, predicted = parts[0] if len(parts) == 1 else map(np.vstack, zip(*parts, strict=True))
     return residuals, predicted

@@ -123,7 +123,8 @@ class SignalBank:
         """The residuals, and (time, 1, outputs) what each output should read, even if missing."""
         standard = self.scaling(values[:, 0])
         y, said = np.ascontiguousarray(standard[:, self.inputs :]), self.predict(state, standard)
-        drive = _drive(said.taps)
+        assets = len(state.resumed)
+        drive, runs = _drive(said.taps, assets), _by_run(y, assets)
         found, predicted = {"free_run": y - said.expected}, said.expected
         if "cross" in self.kinds:
             # Through a gap, an output is taken to keep its distance from the prediction.
@@ -133,11 +134,11 @@ class SignalBank:
                 said.resumed[:, None] < self.gaps.settling_rows, np.nan, cross
             )
             predicted = predicted if self.inputs else filled - cross
-        innovation, variance = self.kalman.run(drive, y[None], state.kalman)
+        innovation, variance = map(_by_row, self.kalman.run(drive, runs, state.kalman))
         # Scaled to the steady variance, so that neither the start nor a gap's end stands out.
-        found["innovation"] = innovation[0] * np.sqrt(self.kalman.variance / variance[0])
+        found["innovation"] = innovation * np.sqrt(self.kalman.variance / variance)
         if self.observers is not None:
-            found["observer"] = self.observers.run(drive, y[None], state.observers)[0]
+            found["observer"] = _by_row(self.observers.run(drive, runs, state.observers))
         if self.tracker is not None and state.tracker is not None:
             found["parameters"] = self.tracker.advance(state.tracker, drive[0], y).drift
         if not found.keys() >= set(self.kinds):
@@ -164,15 +165,18 @@ class SignalBank:
         driving = u if state.delayed is None else self.dead_times(u, state.delayed)
         taps = tap(self.lifting(driving), self.time_constants, state.input_taps)
         if state.age[0] < 0:
-            state.observers[:] = state.simulation[:] = self.simulation.at_rest(_drive(taps[:1])[0])
+            state.observers[:] = state.simulation[:] = self.simulation.at_rest(
+                _drive(taps[:1], 1)[0]
+            )
         resumed, age, held = _count_silence(
             standard, self.inputs, self.gaps, state.silent, state.age, state.resumed
         )
         free_run = self.weights[: taps[0].size, :outputs]
         expected = -(taps.reshape(len(u), len(free_run)) @ free_run + self.weights[-1, :outputs])
         if self.simulated.any():
-            errors = self.simulation.run(_drive(taps), 0 * expected[None], state.simulation)[0]
-            expected = np.where(self.simulated, -errors, expected)
+            assets = len(state.simulation)
+            runs = _drive(taps, assets), _by_run(0 * expected, assets), state.simulation
+            expected = np.where(self.simulated, -_by_row(self.simulation.run(*runs)), expected)
         disagreement = np.zeros(len(u))
         if self.ensemble is not None:
             expected, disagreement = self.ensemble(
@@ -214,26 +218,37 @@ class SignalBank:
         return cross + output_taps @ weights[split:-1]
 
 
-def _drive(taps: Array) -> Array:
-    return np.column_stack([taps[:, 0], np.ones(len(taps))])[None]
+def _drive(taps: Array, assets: int) -> Array:
+    return _by_run(np.column_stack([taps[:, 0], np.ones(len(taps))]), assets)
+
+
+def _by_run(rows: Array, assets: int) -> Array:
+    """From rows that the assets take in turns, to (assets, time, ·)."""
+    return rows.reshape(-1, assets, rows.shape[1]).swapaxes(0, 1)
+
+
+def _by_row(runs: Array) -> Array:
+    return runs.swapaxes(0, 1).reshape(-1, runs.shape[2])
 
 
 @kernel
 def _count_silence(
-    signals: Array, inputs: int, gaps: GapSettings, silent: Array, age: Array, resumed: Array
+    signals: Array, inputs: int, gaps: GapSettings, silences: Array, all_ages: Array, resumed: Array
 ) -> tuple[Array, Array, Array]:
     """For each row: how long all signals have been known, how long the inputs, and how long one
     of those has been missing."""
     since, ages, held = np.zeros((3, len(signals)), np.int64)
     for t in range(len(signals)):
-        age[0], resumed[0] = max(age[0], 0) + 1, resumed[0] + 1
+        own, width = t % len(resumed), signals.shape[1]
+        silent, age = silences[own * width : (own + 1) * width], all_ages[2 * own : 2 * own + 2]
+        age[0], resumed[own] = max(age[0], 0) + 1, resumed[own] + 1
         for j in range(len(silent)):
             silent[j] = silent[j] + 1 if np.isnan(signals[t, j]) else 0
             held[t] = max(held[t], silent[j] * (j < inputs))
             if silent[j] > gaps.bridged_rows:
-                resumed[0] = 0
+                resumed[own] = 0
                 if j < inputs:
                     age[1] = gaps.slowdown if age[0] > 1 else age[1]
                     age[0] = 0
-        since[t], ages[t] = resumed[0], (age[0] + age[1] - 1) // age[1]
+        since[t], ages[t] = resumed[own], (age[0] + age[1] - 1) // age[1]
     return since, ages, held

@@ -8,7 +8,8 @@ import pandas as pd
 
 from faultbank.core.errors import InputError, collected_warnings
 from faultbank.diagnosis.model import Model
-from faultbank.diagnosis.stream import Piece, Stream
+from faultbank.diagnosis.piece import Piece
+from faultbank.diagnosis.stream import Stream
 from faultbank.logs.read import read_bytes
 from faultbank.logs.table import Table
 from faultbank.serving import messages

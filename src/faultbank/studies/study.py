@@ -9,6 +9,7 @@ from pydantic import Field, PositiveFloat, model_validator
 from faultbank.core.settings import Settings
 from faultbank.estimators.mlp_settings import MlpSettings
 from faultbank.logs.options import LogSchema, ReadOptions
+from faultbank.logs.tidy.assets import ASSET
 from faultbank.logs.treating import Asked
 from faultbank.plants.custom import CustomPlant
 from faultbank.plants.fmu import FmuSettings
@@ -32,6 +33,8 @@ class LogSettings(Settings):
     inputs: tuple[str, ...] = ()
     outputs: tuple[str, ...] = ()
     time: str | None = None
+    asset: str | None = None
+    asset_per_file: bool = False
     position: str | None = None
     wide: bool = False
     positions: tuple[float, ...] = ()
@@ -45,7 +48,9 @@ class LogSettings(Settings):
     @property
     def log_schema(self) -> LogSchema:
         grid = bool(self.position or self.wide)
-        return LogSchema(self.time, (*self.inputs, *self.outputs), grid, bool(self.outputs))
+        asset = self.asset or (ASSET if self.asset_per_file else None)
+        columns = *self.inputs, *self.outputs
+        return LogSchema(self.time, columns, grid, bool(self.outputs), asset, self.asset_per_file)
 
     @property
     def asked(self) -> Asked:

@@ -48,13 +48,26 @@ class Tracker:
             )
         return cls(store, client, found.experiment_id)
 
-    def record(self, outcome: Outcome, updated: Model | None = None) -> str:
+    def record(self, outcome: Outcome | Model, updated: Model | None = None) -> str:
         """The study's run, whose artifact "model" is the model folder.
 
         It stands under the run of the model that was `updated`, if this store has one.
         """
         with self.store.failing_as("The model is fitted, but not tracked in"):
+            if isinstance(outcome, Model):
+                return self._with_new_assets(outcome, updated)
             return self._recorded(outcome, updated)
+
+    def _with_new_assets(self, model: Model, updated: Model | None) -> str:
+        """Nothing was trained or scored."""
+        origin = None if updated is None else self._run_of(updated)
+        with self._run(model.name, origin) as run, tempfile.TemporaryDirectory() as scratch:
+            self._log(
+                run, {"fingerprint": model.fingerprint, "dataset_hash": model.dataset_hash}, {}
+            )
+            model.save(Path(scratch, "model"))
+            self.client.log_artifacts(run, scratch)
+        return run
 
     def _recorded(self, outcome: Outcome, updated: Model | None) -> str:
         model, training = outcome.model, outcome.assessment.training.fitted

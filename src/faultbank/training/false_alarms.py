@@ -30,9 +30,10 @@ from faultbank.training.material import Material
 _LATELY = 0.01  # as a fading mean
 _CALIBRATION_CELLS = 2_000_000
 # However quiet the healthy runs, the network alarms at no lower odds than these at the usual rate.
-# A real plant needs a margin, and less of one where the network has been shown other days.
+# A real plant needs a margin, and less of one where the network has been shown other days. A
+# fleet's limits have been tried on many assets' days, and need the least.
 _USUAL_RATE = 0.01
-LEAST_ODDS = {"simulated": 0.5, "recorded": 3.0, "shared": 4.0, "tuned": 5.0}
+LEAST_ODDS = {"simulated": 0.5, "recorded": 3.0, "fleet": 1.5, "shared": 4.0, "tuned": 5.0}
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,7 @@ def strictness(rate: float) -> float:
 
 def _kind_of_network(material: Material) -> str:
     if material.shares_network:
-        return "shared"
+        return "shared" if material.dataset.subject.fleet is None else "fleet"
     if any(fault.is_recorded for fault in material.dataset.subject.faults):
         return "recorded"
     return "tuned" if material.is_real else "simulated"

@@ -187,6 +187,8 @@ def _filters(
         return np.tile(np.repeat(by_fault, PROJECTIONS), view.positions)
 
     horizon = rows if material.is_real else _SIMULATED_HORIZON * subject.rows
+    if subject.fleet is not None:  # its logs run side by side
+        horizon = max(rows / subject.fleet.founders, _SIMULATED_HORIZON * subject.rows)
     low, high, typical = np.array([(f.low, f.high, f.typical) for f in view.faults]).T
     tolerated = (tolerances(subject) / typical) ** 2 / 3  # the variance of a uniform offset
     return FilterBank(

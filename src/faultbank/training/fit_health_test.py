@@ -23,6 +23,10 @@ _WANDER = 2.0  # tomorrow's slow variance, over that between the quarters of the
 _DRIFTS = 1.5  # a lasting offset's deviation, in tolerated drifts: all may be off at once
 _SLOWEST_CHANGE = 0.04  # of that in a row; a ramp is the estimators' to find
 _QUIETEST = 1e-4  # deviations of a signal
+_RARE, _FAR = (
+    0.1,
+    2.0,
+)  # a Shewhart limit is so many times the level passed at this share of the rate
 # On a real plant each signal's noise varies from day to day, and their mean the less the more they
 # are. This is added to the limit for one signal, and lets its noise grow about by half.
 _OTHER_DAYS = 0.6
@@ -52,6 +56,7 @@ def fit_health_test(
         np.array([columns.index(fault.signal) for fault in shifts], int),
         np.array([f.signal if f.regressor == "level" else -1 for f in shifts], int),
         np.eye(LAGS * len(columns)),
+        np.ones(len(free)),
     )
     records = [
         (
@@ -78,7 +83,16 @@ def fit_health_test(
     margin = material.is_real * _OTHER_DAYS * strictness(alarms.rate) / np.sqrt(len(columns))
     limit = calibrated_limit(scores, alarms, _SHARE)[0] + float(margin)
     raised = np.hstack([counted(own, alarms) >= limit for own in scores]).mean() / alarms.rate
-    return replace(without(None), usual=usual, limit=limit), 1 - min(float(raised), _SHARE)
+    own = slice(len(inputs), len(columns))
+    far = _far([rows[:, own] for rows, _ in records], np.abs(drifts[:, own]).max(axis=0), alarms)
+    return replace(without(None), far=far, usual=usual, limit=limit), 1 - min(float(raised), _SHARE)
+
+
+def _far(residuals: list[Array], drift: Array, alarms: AlarmSettings) -> Array:
+    """Well beyond what health keeps up for two rows, and what a sound sensor may be off by."""
+    kept_up = np.vstack([np.minimum(np.abs(own[1:]), np.abs(own[:-1])) for own in residuals])
+    rare = np.quantile(np.nan_to_num(kept_up), 1 - _RARE * alarms.rate, axis=0)
+    return np.asarray(_FAR * np.hypot(rare, drift) + _QUIETEST)
 
 
 def _regulated_inputs(logs: list[Log], inputs: int) -> Array:

@@ -1,6 +1,7 @@
 """What the healthy readings looked like, apart from any model: their range, gaps and noise."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 
@@ -29,5 +30,9 @@ def survey(dataset: Dataset) -> tuple[Envelope, ReadingLimits]:
         if not np.isin(run.labels.fault, misreads).any():
             driven.append(rows[:: 1 + len(rows) // _ROWS_PER_RUN, :inputs].copy())
     alike = any(fault.kind in ("stuck", "noise", "recorded") for fault in subject.faults)
+    if (fleet := subject.fleet) is not None:  # it is each asset's own readings that are checked
+        return Envelope.fit(fleet.low, fleet.high, np.vstack(driven)), replace(
+            fleet.readings, leaves_out=not alike
+        )
     low, high = np.fmin.reduce(extremes), np.fmax.reduce(extremes)
     return Envelope.fit(low, high, np.vstack(driven)), ReadingLimits.fit(healthy, inputs, not alike)

@@ -70,5 +70,6 @@ def train(study: Study, dataset: Dataset, executor: Executor) -> Training:
         study.alarms.rate,
         dataset.manifest["content_hash"],
         kept=stretches_to_keep(dataset) if study.keep_data else (),
+        fleet=dataset.subject.fleet,
     )
     return Training(study, model, material.identified, fitted)

@@ -111,11 +111,16 @@ def note_frozen(
 
 @kernel
 def note_copied(
-    values: Array, changes: Array, rounding: Array, rows: Array, state: Array, notes: Array
+    values: Array,
+    changes: Array,
+    rounding: Array,
+    rows: Array,
+    state: tuple[Array, ...],
+    notes: Array,
 ) -> None:
     """Two signals that take the same new value so many `rows` in succession are one tag read twice.
 
-    `state` is (3, positions, signals): each one's twin or -1, those rows, and the rows since it
+    `state` has three (positions, signals): each one's twin or -1, those rows, and the rows since it
     last looked for one. Looking in every row would cost the square of the signals.
     """
     twin, alike, waited = state[0], state[1], state[2]

@@ -78,7 +78,7 @@ class ReadingLimits:
 def _has_twin(rows: Array) -> Array:
     values, signals = rows[:, None], rows.shape[1]
     changes = broken.changes_of(values, np.full((1, signals), np.nan))
-    notes, state = np.zeros(values.shape, np.uint8), np.full((3, 1, signals), -1)
+    notes, state = np.zeros(values.shape, np.uint8), tuple(np.full((3, 1, signals), -1))
     broken.note_copied(
         values, changes, np.zeros(values.shape), np.full(signals, float(_TWIN_ROWS)), state, notes
     )
@@ -92,7 +92,7 @@ class ReadingState:
     far: Array  # whether the last row lay far beyond the healthy range
     silent: Array  # rows without a value
     row_repeats: Array  # (positions,)
-    twins: Array
+    twins: tuple[Array, ...]
     spikes: SpikeState
     recording: RecordingState
 
@@ -123,14 +123,15 @@ class ReadingCheck:
             np.zeros(shape, dtype=bool),
             np.zeros(shape),
             np.zeros(positions),
-            np.full((3, *shape), -1),
+            tuple(np.full((3, *shape), -1)),
             SpikeState.start(shape, self.limits.spikes),
             RecordingState.start(shape, self.limits.recording),
         )
 
     def advance(self, state: ReadingState, values: Array) -> Checked:
         """(time, positions, signals). A later note takes the place of an earlier one."""
-        values, limits = np.ascontiguousarray(values, dtype=float), self._limits
+        shape, limits = values.shape, self._limits
+        values = np.ascontiguousarray(values, dtype=float).reshape(-1, *state.last.shape)
         notes, changes = np.zeros(values.shape, np.uint8), broken.changes_of(values, state.last)
         ends, recorded = (self.low, self.high), state.recording
         rounding = note_rounding(
@@ -154,7 +155,8 @@ class ReadingCheck:
 
         left_out, useless = unsound & ~repeated[:, :, None], lone | unsound | repeated[:, :, None]
         kept = np.where(useless, np.nan, values) if useless.any() else values
-        return Checked(kept, notes, left_out, rounding, raw, repeated)
+        by_signal = (own.reshape(shape) for own in (kept, notes, left_out, rounding, raw))
+        return Checked._make([*by_signal, repeated.reshape(shape[:2])])
 
     @cached_property
     def _limits(self) -> ReadingLimits:

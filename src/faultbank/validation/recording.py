@@ -17,6 +17,8 @@ _LEAST_BEND = 2.5  # quanta; rounding a straight line bends it by up to two
 _SHARP = 10  # quanta by which it then bends at a typical knot; less may be a smooth curve, rounded
 _FEWEST_KNOTS = 10
 
+Pair = tuple[Array, Array]
+
 
 class RecordingSettings(NamedTuple):
     lacking_digits: float = 6.0  # in succession: chance does that once in a million rows
@@ -26,16 +28,15 @@ class RecordingSettings(NamedTuple):
 
 @dataclass
 class RecordingState:
-    """Each is (2, positions, signals)."""
+    """Each is a pair of (positions, signals)."""
 
-    rounding: Array  # the largest power of ten that divides the latest values, and their count
-    bending: Array  # rows since three lay on a line, and the change that led to the last
+    rounding: Pair  # the largest power of ten that divides the latest values, and their count
+    bending: Pair  # rows since three lay on a line, and the change that led to the last
 
     @classmethod
     def start(cls, shape: tuple[int, int], settings: RecordingSettings) -> "RecordingState":
-        return cls(
-            np.zeros((2, *shape)), np.array([np.full(shape, settings.bends), np.zeros(shape)])
-        )
+        bends = np.full(shape, float(settings.bends))
+        return cls((np.zeros(shape), np.zeros(shape)), (bends, np.zeros(shape)))
 
 
 def resolution(values: Array) -> Array:
@@ -52,7 +53,10 @@ def usual_rounding(values: Array, quanta: Array) -> Array:
     changes = changes_of(values, np.full(values.shape[1:], np.nan))
     ends = np.nanmin(values[:, 0], axis=0), np.nanmax(values[:, 0], axis=0)
     while True:
-        state, notes = np.zeros((2, *values.shape[1:])), np.zeros(values.shape, np.uint8)
+        state, notes = (
+            (np.zeros(values.shape[1:]), np.zeros(values.shape[1:])),
+            np.zeros(values.shape, np.uint8),
+        )
         harmful = 10.0 ** np.ceil(np.log10(2 * usual))
         note_rounding(values, changes, (*ends, usual, harmful), settings, state, notes)
         if not (seems_rounded := notes.any(axis=(0, 1)) & (usual < 1)).any():
@@ -99,7 +103,7 @@ def note_rounding(
     changes: Array,
     healthy: tuple[Array, ...],
     settings: RecordingSettings,
-    state: Array,
+    state: Pair,
     notes: Array,
 ) -> Array:
     """The quantum of each value, where the latest lack digits that matter; else 0.
@@ -133,7 +137,7 @@ def note_raw(
     hidden: Array,
     quantum: Array,
     settings: RecordingSettings,
-    state: Array,
+    state: Pair,
     notes: Array,
 ) -> Array:
     """A signal that was interpolated in health counts as raw until it shows a straight line."""

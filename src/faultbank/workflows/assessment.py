@@ -25,6 +25,7 @@ from faultbank.evaluation.observer_signatures import observer_table
 from faultbank.evaluation.physics_findings import parameter_table, warn_of_weak_equations
 from faultbank.evaluation.sensor_table import sensor_table, warn_of_weak_sensors
 from faultbank.evaluation.smallest_faults import Trials, smallest_faults
+from faultbank.evaluation.unlike_assets import asset_table
 from faultbank.faults.catalogue import Labels
 from faultbank.logs.log import Log
 from faultbank.reports import wording
@@ -72,7 +73,7 @@ class Assessment(Mapping[str, Records]):
 
     def __getitem__(self, name: str) -> Records:
         if name not in self._found:
-            self._found[name] = _records(self._makers[name]())
+            self._found[name] = records_of(self._makers[name]())
         return self._found[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -149,6 +150,8 @@ class Assessment(Mapping[str, Records]):
             "signatures": partial(findings.signature_table, tested, channels),
         }
         makers |= {name: table.copy for name, table in self.more.items()}
+        if subject.fleet is not None:
+            makers["assets"] = partial(asset_table, subject.fleet, subject.layout)
         if subject.physics and (box := identified.grey_box):
             makers["parameters"] = partial(parameter_table, subject.physics, box)
             makers["isolability"] = partial(isolability_table, subject, logs)
@@ -157,7 +160,7 @@ class Assessment(Mapping[str, Records]):
         return makers
 
 
-def _records(table: pd.DataFrame) -> Records:
+def records_of(table: pd.DataFrame) -> Records:
     """Plain JSON, with null for NaN."""
     return [
         {str(key): None if pd.isna(value) else value for key, value in row.items()}

@@ -13,7 +13,7 @@ from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.labelling import Marks
 from faultbank.datasets.run import TEST, Run
 from faultbank.diagnosis.model import Model
-from faultbank.diagnosis.stream import Piece
+from faultbank.diagnosis.piece import Piece
 from faultbank.estimators.verdicts import NO_FAULT
 from faultbank.evaluation.metrics import Scorecard
 from faultbank.faults.catalogue import HEALTHY, UNKNOWN
@@ -80,7 +80,7 @@ def _warn_of_faults(model: Model, source: str, fault: Array, size: Array) -> Non
 
 def _sound_cells(piece: Piece, marks: Marks) -> tuple[Array, ...]:
     assert piece.diagnosis is not None
-    said, values = piece.diagnosis.verdicts["mlp"], piece.log.values
+    said, values = piece.said, piece.log.values
     sound = (marks.names[np.isin(piece.extract.log.time, piece.log.time)] == HEALTHY).all(axis=1)
     cells = np.repeat(sound, values.shape[1])
     by_cell = (own.reshape(len(cells), -1) for own in (values, piece.diagnosis.predicted(values)))

@@ -1,14 +1,14 @@
 """A new model from an old one: the stages of a fit, on its kept stretches and on new logs."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from faultbank.core.errors import InputError, warn
+from faultbank.core.errors import InputError, alike_warnings_merged, collected_warnings, warn
 from faultbank.core.numerics import Array
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.labelling import UNSURE, Marks, column_marks
@@ -17,12 +17,13 @@ from faultbank.datasets.merging import Part, first_new_source, merged_source
 from faultbank.datasets.recordings import check_healthy, labelled_parts, sound_rows
 from faultbank.datasets.review import events_by_log, marked_events, reviewed_marks
 from faultbank.diagnosis.model import STUDY, Model
-from faultbank.diagnosis.stream import Piece
+from faultbank.diagnosis.piece import Piece
 from faultbank.evaluation.compare import compare
 from faultbank.faults.catalogue import HEALTHY
 from faultbank.logs.log import Layout, Log
 from faultbank.logs.options import ReadOptions
 from faultbank.logs.table import Table
+from faultbank.logs.tidy.assets import by_asset
 from faultbank.logs.tidy.clock import LOCAL, Clock
 from faultbank.logs.tidy.shapes import tidied
 from faultbank.studies.study import Study
@@ -30,13 +31,14 @@ from faultbank.studies.study_file import study_of_text
 from faultbank.training.train import train
 from faultbank.workflows.assessment import Assessment
 from faultbank.workflows.changes import Differences, side_by_side
+from faultbank.workflows.fleet_update import concerns_all, with_own_numbers
 from faultbank.workflows.stages import Outcome, conclude, generated
 
 
 @dataclass(frozen=True)
 class Update:
     old: Model
-    source: LogSource
+    source: LogSource | Model  # a model where only some assets' own numbers change
     differences: Differences  # of the new healthy rows from what `old` expects
 
     @classmethod
@@ -64,16 +66,17 @@ class Update:
             )
         since = -np.inf if forget_before is None else _seconds(forget_before, old.layout)
 
-        tables = [tidied(table, old.log_schema) for table in (*healthy, *labelled, *logs)]
-        given = len(healthy) + len(labelled)
-        check_healthy(tables[: len(healthy)], tables[len(healthy) :])
-        pieces = [old.stream().take(table) for table in tables]
+        taken = [[*_taken(old, own)] for own in (healthy, labelled, logs)]
+        healthy, labelled, logs = ([table for table, _, _ in own] for own in taken)
+        tables, given = [*healthy, *labelled, *logs], len(healthy) + len(labelled)
+        check_healthy(healthy, tables[len(healthy) :])
+        pieces, wholes = ([entry[k] for own in taken for entry in own] for k in (1, 2))
         for table, piece in zip(tables, pieces, strict=True):  # a slower log cannot be learned from
             steps, sampling = np.diff(piece.extract.log.time), old.monitor.sampling
             sampling.check_rate(sampling.tally(steps), steps, table.source)
         marks = [Marks.healthy(piece.extract) for piece in pieces[: len(healthy)]]
-        for table, piece in zip(tables[len(marks) : given], pieces[len(marks) :], strict=False):
-            marks.append(column_marks(table, piece.extract, old.layout))
+        for whole, piece in zip(wholes[len(marks) : given], pieces[len(marks) :], strict=False):
+            marks.append(column_marks(whole, piece.extract, old.layout))
         if events is not None:
             by_log = events_by_log(marked_events(events, old), logs)
             for own, table, piece in zip(by_log, tables[given:], pieces[given:], strict=True):
@@ -86,26 +89,36 @@ class Update:
         kept = [] if forget_all else [Part.kept(stretch, old) for stretch in old.kept]
         if forget_before is not None and all(part.log.time[0] >= since for part in kept):
             warn(f"The model has kept nothing from before {forget_before}, so it forgets nothing.")
-        new = _parts(tables, pieces, marks, len(healthy), old.layout)
+        with alike_warnings_merged([table.source for table in tables if table.asset]):
+            new = _parts(tables, pieces, marks, len(healthy), old.layout)
+            differences = Differences.of(old, [table.source for table in tables], pieces, marks)
         if tables and not any(len(part.log) for part in new):
             raise InputError(
                 "No row is left to learn from. Mark the events that the model got wrong."
             )
-        source = merged_source(old, study, [part.since(since) for part in kept], new)
-        differences = Differences.of(old, [table.source for table in tables], pieces, marks)
+        learner = old
+        if old.fleet is not None:
+            learner, new = with_own_numbers(old, new, forget_all or forget_before is not None)
+            if not (forget_all or forget_before is not None or concerns_all(old.fleet, new)):
+                return cls(old, learner, differences)
+        source = merged_source(learner, study, [part.since(since) for part in kept], new)
         return cls(old, source, differences)
 
     @property
     def new_rows(self) -> Counter[str]:
         """How many it learns, for health and for each fault."""
+        if isinstance(self.source, Model):
+            return Counter()
         names, rows = [*(f.name for f in self.source.subject.faults), HEALTHY], Counter[str]()
         for run in self.source.stretches:
             if run.source >= first_new_source(self.old):
                 rows[names[run.label]] += len(run.log)
         return rows
 
-    def carry_out(self, executor: Executor) -> Outcome:
+    def carry_out(self, executor: Executor) -> Outcome | Model:
         """The old model takes the place of the outside baselines in the comparison."""
+        if isinstance(self.source, Model):
+            return self.source
         executor = executor.suited_to(self.source.subject)
         with generated(self.source, executor) as dataset:
             training = train(self.source.study, dataset, executor)
@@ -142,6 +155,20 @@ def study_to_update(model: Model, forget_all: bool) -> Study:
     return study
 
 
+def _taken(model: Model, tables: Sequence[Table]) -> Iterator[tuple[Table, Piece, Table]]:
+    """For each log, or each asset in one: its table, its diagnosis, and the table it is part of."""
+    tidy = [tidied(table, model.log_schema) for table in tables]
+    if model.layout.asset is None or not all(map(len, tidy)):
+        yield from ((table, model.stream().take(table), table) for table in tidy)
+        return
+    for table in tidy:
+        with collected_warnings():  # of new assets and missing peers, which an update is for
+            pieces = dict(model.stream().take(table).by_asset())
+        for own in by_asset(table, model.layout.asset):
+            if own.asset in pieces:
+                yield own, pieces[own.asset], table
+
+
 def _parts(
     tables: Sequence[Table],
     pieces: Sequence[Piece],
@@ -153,11 +180,11 @@ def _parts(
     sound = [own.names[:, 0] == HEALTHY for own in marks[:healthy]]
     extracts = [piece.extract for piece in pieces]
     logs = sound_rows(extracts[:healthy], sound, layout, tables[:healthy]) if healthy else []
-    parts = [Part(log, own.rows(rows)) for log, own, rows in zip(logs, marks, sound, strict=False)]
-    for extract, own in zip(extracts[healthy:], marks[healthy:], strict=True):
-        log = Log(extract.log.time, extract.log.values)
-        parts += [Part(log[rows], own.rows(rows)) for rows in labelled_parts(own, False)]
-    return parts
+    found: list[tuple[int, Log, Array | slice]] = [(k, log, sound[k]) for k, log in enumerate(logs)]
+    for k in range(healthy, len(tables)):
+        log = Log(extracts[k].log.time, extracts[k].log.values)
+        found += [(k, log[rows], rows) for rows in labelled_parts(marks[k], False)]
+    return [Part(log, marks[k].rows(rows), asset=tables[k].asset or "") for k, log, rows in found]
 
 
 def _check_since(source: str, time: Array, since: float) -> None:

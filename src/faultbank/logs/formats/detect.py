@@ -28,11 +28,19 @@ _PIECE = 4 << 20
 _GZIP, _ZIP = b"\x1f\x8b", b"PK\x03\x04"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _NO_LOGS = vocabulary(".md .pdf .json .xml .html .htm .png .jpg .jpeg .toml .yaml .yml .ini .docx")
-_NO_LOG_NAMES = vocabulary("readme license licence thumbs")
+_NO_LOG_NAMES = vocabulary("readme license licence thumbs _success _metadata _common_metadata")
 
 
 def source_of(path: PathLike) -> str:
     return "standard input" if path == "-" else os.fspath(path)
+
+
+def files_in(path: PathLike) -> list[PathLike]:
+    """The logs in a folder; or else the path itself."""
+    if path == "-" or not Path(path).is_dir():
+        return [path]
+    names = [p.relative_to(path).as_posix() for p in Path(path).rglob("*") if p.is_file()]
+    return [Path(path, name) for name in _logs_among(names, source_of(path))]
 
 
 def read_pieces(path: PathLike, options: ReadOptions) -> Iterator[Table]:
@@ -42,9 +50,8 @@ def read_pieces(path: PathLike, options: ReadOptions) -> Iterator[Table]:
     """
     source = source_of(path)
     if path != "-" and Path(path).is_dir():
-        names = [p.relative_to(path).as_posix() for p in Path(path).rglob("*") if p.is_file()]
-        for name in _logs_among(names, source):
-            yield from read_pieces(Path(path, name), options)
+        for own in files_in(path):
+            yield from read_pieces(own, options)
         return
     try:
         opened = contextlib.nullcontext(sys.stdin.buffer) if path == "-" else Path(path).open("rb")  # noqa: SIM115

@@ -1,26 +1,20 @@
 """Tables joined on time: files that hold a part of the signals each, and a time for each signal."""
 
 import itertools
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import PurePath
 
 import numpy as np
 
 from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
-from faultbank.logs.names import VALUE, is_only, unit_in
+from faultbank.logs.names import VALUE, file_label, is_only, unit_in
 from faultbank.logs.options import Conventions, LogSchema
 from faultbank.logs.table import Table, key_of, mixed_units
 from faultbank.logs.tidy.clock import LOCAL, Clock
 from faultbank.logs.tidy.readings import Readings
 from faultbank.logs.tidy.wide import signal_columns
-
-_SUFFIXES = re.compile(r"(\.(csv|tsv|txt|dat|log|lvm|xlsx?|parquet|mat|gz))+$", re.IGNORECASE)
-_PERIOD = re.compile(r"[ _.-]+(19|20)\d\d([_.-][01]\d|[01]\d[0-3]\d)([T_.-]?\d\d){0,4}$")
-_NO_NAME = re.compile(r"data|values?|export|log|history|trend|\d{4}-\d\d(-\d\d)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -44,10 +38,7 @@ class Source:
 
     @property
     def label(self) -> str:
-        """The file's name, without the period that it covers; or its folder's, if that is none."""
-        path = PurePath(self.table.source)
-        name = _PERIOD.sub("", _SUFFIXES.sub("", path.name))
-        return path.parent.name or name if _NO_NAME.fullmatch(name) else name
+        return file_label(self.table.source)
 
     def overlaps(self, other: "Source") -> bool:
         if not (len(self.seconds) and len(other.seconds)):

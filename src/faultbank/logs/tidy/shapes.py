@@ -5,10 +5,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from faultbank.core.errors import collected_warnings, listing, warn
 from faultbank.logs.options import LogSchema
 from faultbank.logs.table import Table
+from faultbank.logs.tidy.assets import ASSET, by_asset, with_asset_of_path, without_column
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.long import Long
 from faultbank.logs.tidy.own_times import of_own_times, own_times
@@ -31,6 +33,8 @@ def tidied(table: Table, log_schema: LogSchema) -> Table:
 
 def reshaped(pieces: Pieces, log_schema: LogSchema) -> Table:
     """All pieces of one file as one table, which still has its -9999."""
+    if log_schema.asset is not None:
+        return _of_assets(with_asset_of_path(Table.joined([*pieces]), log_schema), log_schema)
     first = _first_rows(pieces)
     if not isinstance(shape := _shape_of(first, log_schema), Long):
         table = Table.joined([first, *pieces])
@@ -49,6 +53,19 @@ def reshaped(pieces: Pieces, log_schema: LogSchema) -> Table:
     return shape.table(readings, first)
 
 
+def _of_assets(table: Table, log_schema: LogSchema) -> Table:
+    """The first asset shows the shape. Rows of tags are put together for each asset in turn."""
+    column, single = table.require(log_schema.asset or ASSET), replace(log_schema, asset=None)
+    bare, names = without_column(table, column), table.frame[column]
+    first = bare.rows(np.flatnonzero(pd.factorize(names[:_SAMPLE])[0] == 0))
+    if isinstance(shape := _shape_of(first, single), Wide):
+        parts: list[tuple[Table, object]] = [(shape.tidy(bare), names.array)]
+    else:
+        parts = [(reshaped(iter([own]), single), own.asset) for own in by_asset(table, column)]
+    named = [replace(own, frame=own.frame.assign(**{column: name})) for own, name in parts]
+    return replace(Table.joined(named), source=table.source, asset=None)
+
+
 def tidy_pieces(
     pieces: Pieces, log_schema: LogSchema, again: Callable[[], Pieces] | None
 ) -> Pieces:
@@ -56,6 +73,8 @@ def tidy_pieces(
 
     Rows of tags must be in time order for that, which is checked if the file can be read `again`.
     """
+    if log_schema.asset is not None:
+        return (tidied(replace(piece, whole=False), log_schema) for piece in filter(len, pieces))
     first = _first_rows(pieces)
     shape, every = _shape_of(first, log_schema), itertools.chain([first], pieces)
     if isinstance(shape, Wide):

@@ -46,6 +46,10 @@ class Treatment:
         return (*self.columns, *(own.reads[0] for own in self.comparisons_with_words))
 
     @property
+    def remembers(self) -> bool:
+        return bool(self.every or self.counters or self.condition)
+
+    @property
     def facts(self) -> dict[str, str]:
         facts = {
             "every": step_text(self.every) if self.every else "",

@@ -1,0 +1,45 @@
+"""What an update of a fleet does first: its healthy rows narrow their own assets' numbers."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from faultbank.datasets.merging import Part
+from faultbank.diagnosis.fleet import Fleet
+from faultbank.diagnosis.model import Model
+from faultbank.evaluation.unlike_assets import asset_table
+from faultbank.faults.catalogue import HEALTHY
+from faultbank.workflows.assessment import records_of
+
+
+def with_own_numbers(model: Model, parts: Sequence[Part], afresh: bool) -> tuple[Model, list[Part]]:
+    """The model, and the parts as those of its typical asset."""
+    assert model.fleet is not None
+    fleet, parts = model.fleet, [part for part in parts if len(part.log)]
+    if not parts:
+        return model, []
+    sound = [(part.asset, part.log[rows]) for part in parts if (rows := _healthy_rows(part)).any()]
+    if sound:
+        fleet = fleet.learning([name for name, _ in sound], [log for _, log in sound], afresh)
+    healthy = np.array([_healthy_rows(part).all() for part in parts])
+    typical = fleet.typical_logs(
+        [part.asset for part in parts], [part.log for part in parts], healthy
+    )
+    findings = dict(model.findings) | {"assets": records_of(asset_table(fleet, model.layout))}
+    return replace(model, fleet=fleet, findings=findings), [
+        part._replace(log=log, marks=part.marks.rows(kept))
+        for part, (log, kept) in zip(parts, typical, strict=True)
+    ]
+
+
+def concerns_all(fleet: Fleet, parts: Sequence[Part]) -> bool:
+    """Whether there is a fault to learn, or something new of most assets that it was fitted on."""
+    founders = {part.asset for part in parts} & set(fleet.assets.names[: fleet.founders])
+    return 2 * len(founders) > fleet.founders or not all(
+        _healthy_rows(part).all() for part in parts
+    )
+
+
+def _healthy_rows(part: Part) -> np.ndarray:
+    return np.asarray(part.marks.names[:, 0] == HEALTHY)
