@@ -42,6 +42,7 @@ pretrain: install
 accuracy: install
 	$(BIN)/python -m benchmarks.fleet
 	$(BIN)/python -m benchmarks.recorded
+	$(BIN)/python -m benchmarks.assets
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.updates
 	$(BIN)/python -m benchmarks.physics

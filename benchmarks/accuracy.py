@@ -14,8 +14,8 @@ import pandas as pd
 
 from benchmarks import public_data as data
 from benchmarks.contest import TITLES, Contest, markdown
+from faultbank.diagnosis.sentences import percent
 from faultbank.evaluation.baselines import Pca
-from faultbank.reports.wording import percent
 
 Row = tuple[str, list[str]]  # the figure, and its value for each estimator
 SETTLING = 30  # rows after onset that are not scored

@@ -17,7 +17,8 @@ from benchmarks import public_data as data
 from benchmarks.commands import FOLDER
 from benchmarks.fleet import PLANTS
 from benchmarks.timing import Row, Usage, duration, memory, time_ratio, usage_of
-from faultbank.reports.wording import ESTIMATORS, percent
+from faultbank.diagnosis.sentences import percent
+from faultbank.reports.wording import ESTIMATORS
 from tests.support import FAULTBANK, ROOT, tank_log
 
 INPUTS = ["u0", "u1", "u2", "u3"]

@@ -15,7 +15,7 @@ import pandas as pd
 
 from benchmarks import public_data as data
 from benchmarks.contest import TITLES, Contest, markdown
-from faultbank.reports.wording import percent
+from faultbank.diagnosis.sentences import percent
 
 PLANTS = (
     "air_handler battery_cell car cascaded_tanks dryer gas_turbine glass_furnace heater_board "

@@ -14,8 +14,8 @@ from benchmarks import public_data as data
 from benchmarks.contest import markdown
 from benchmarks.grid_bound import best_detection
 from benchmarks.simulated import ESTIMATORS, Bench, each_estimator, is_right, median_error
+from faultbank.diagnosis.sentences import percent
 from faultbank.faults.catalogue import Episode, draw_episode
-from faultbank.reports.wording import percent
 
 RUNS_PER_FAULT, HEALTHY_RUNS = 40, 60
 PLAIN = 0.999  # the best detector's chance, from which a fault counts as plain to it

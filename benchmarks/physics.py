@@ -16,9 +16,9 @@ import faultbank
 from benchmarks import public_data as data
 from benchmarks.contest import markdown
 from benchmarks.simulated import ESTIMATORS
+from faultbank.diagnosis.sentences import number, percent
 from faultbank.identify.grey_box import without_sensors
 from faultbank.logs.log import Log
-from faultbank.reports.wording import number, percent
 from faultbank.residuals.bank import run_bank
 from tests.physical_plants import MOTOR, REACTOR, TANKS, PhysicalPlant
 

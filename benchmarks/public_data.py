@@ -10,6 +10,7 @@ import faultbank
 
 ROOT = Path(os.environ.get("FAULTBANK_DATA", Path(__file__).parents[2] / "shared" / "data"))
 FLEET = Path(os.environ.get("FAULTBANK_FLEET", ROOT.parent / "fleet"))
+ASSETS = Path(os.environ.get("FAULTBANK_ASSETS", ROOT.parent / "assets"))
 
 ENGINE = {
     "time": "time",

@@ -19,7 +19,7 @@ import faultbank
 from benchmarks import public_data as data
 from benchmarks import rivals
 from benchmarks.contest import markdown
-from faultbank.reports.wording import percent
+from faultbank.diagnosis.sentences import percent
 from tests.water_network import ROLES, water_network
 
 FIGURES = "false alarms", "detected", "F1", "right", "`unknown`", "size error", "interval covers"

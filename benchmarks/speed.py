@@ -6,7 +6,7 @@ python -m benchmarks.speed [PART ...]
 import sys
 import warnings
 
-from benchmarks import commands, fits
+from benchmarks import commands, fits, many_assets
 from benchmarks.contest import markdown
 from benchmarks.exports import long_tables
 from benchmarks.extended import extended_filters
@@ -29,6 +29,8 @@ PARTS = {
     "large-request": commands.beside_a_large_request,
     "state": commands.stream_state,
     "watch": watcher_memory,
+    "assets": many_assets.growth,
+    "fleet-watch": many_assets.one_watcher,
 }
 
 if __name__ == "__main__":

@@ -13,10 +13,10 @@ import pandas as pd
 from benchmarks.contest import markdown
 from benchmarks.simulated import Bench, each_estimator, is_right, median_error
 from faultbank.datasets.executors import Executor
+from faultbank.diagnosis.sentences import percent
 from faultbank.evaluation.smallest_faults import Trials, smallest_faults
 from faultbank.faults.catalogue import Episode, draw_episode
 from faultbank.plants.plant import Scenario
-from faultbank.reports.wording import percent
 from faultbank.studies.study import LimitSettings
 
 # The allowed delay in seconds, and the smallest fault in percent without noise and with it.

@@ -16,7 +16,7 @@ import faultbank
 from benchmarks import public_data as data
 from benchmarks.contest import markdown
 from benchmarks.fleet import BIAS, PLANTS, courses
-from faultbank.reports.wording import percent
+from faultbank.diagnosis.sentences import percent
 
 MONTH = 730  # hourly rows
 Row = tuple[str, str, str]  # the figure, for the model that is never updated, and for the updated

@@ -12,6 +12,7 @@ from benchmarks import public_data
 from faultbank.cli.console import COMPILING
 from faultbank.cli.main import main
 from faultbank.reports import diagnosis_report, pages  # noqa: F401 - it keeps the true `png`
+from tests.fleets import fleet_log, with_bias
 from tests.support import INPUTS, THOROUGH, biased, strip_log, tank_log
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
@@ -75,6 +76,25 @@ def grid_model_folder(made_once):
         faultbank.fit(strip_log(1000, 0), position="x", **sizes).save(path)
 
     return made_once("strip", make)
+
+
+@pytest.fixture(scope="session")
+def fleet_folder(made_once):
+    def make(path):
+        faultbank.fit(fleet_log(700, 0), asset="tank", inputs=INPUTS, settings=THOROUGH).save(path)
+
+    return made_once("fleet", make)
+
+
+@pytest.fixture(scope="session")
+def fleet(fleet_folder):
+    return faultbank.load(fleet_folder)
+
+
+@pytest.fixture(scope="session")
+def faulty_fleet_log():
+    """The level of T3 reads 0.8 too high from time 50, which is row 100 of its 200."""
+    return with_bias(fleet_log(200, 1), "T3", "level", 0.8, 50)
 
 
 @pytest.fixture(scope="session")

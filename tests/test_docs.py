@@ -91,6 +91,8 @@ def test_the_examples_run(page, cli, model_folder, faulty_log, monkeypatch):
         assert events["high_at"].notna().tolist() == [False, True]
         late = pd.Timestamp(events["onset"][1]) - pd.Timestamp("2025-03-11 04:48")
         assert abs(late) < pd.Timedelta("4h")
+        ranking = pd.read_csv("ranking.csv").query("urgency > 0")
+        assert ranking["asset"].tolist() == ["loop-3", "loop-5"]
         assert Path("example/healthy.csv").read_text()[:109] in page.read_text()
 
 

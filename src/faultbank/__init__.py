@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from faultbank.api import fit, update
     from faultbank.diagnosis.events import events
     from faultbank.diagnosis.model import Model, load
+    from faultbank.diagnosis.ranking import ranking
     from faultbank.diagnosis.stream import Stream
     from faultbank.logs.read import read_log
 
@@ -21,6 +22,7 @@ __all__ = [
     "events",
     "fit",
     "load",
+    "ranking",
     "read_log",
     "update",
 ]
@@ -29,6 +31,7 @@ _MODULES = {
     "fit": "api",
     "update": "api",
     "events": "diagnosis.events",
+    "ranking": "diagnosis.ranking",
     "Model": "diagnosis.model",
     "load": "diagnosis.model",
     "Stream": "diagnosis.stream",

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.support import FAULTBANK, biased, serving, tank_log
+from tests.support import FAULTBANK, assert_same_verdicts, biased, serving, tank_log
 
 OFFLINE = [
     "--disable-background-networking",
@@ -95,3 +95,26 @@ def test_the_study_report_works_offline_and_opens_with_the_answer(page, model_fo
     expect(page.locator("h1 + .answer")).to_contain_text("Use the")
     assert fits_and_shows_its_pictures(page)
     assert {url.partition(":")[0] for url in requests} <= {"file", "data"}
+
+
+def test_a_fleet_is_served_and_its_report_leads_to_each_asset(
+    page, fleet, fleet_folder, faulty_fleet_log
+):
+    log = faulty_fleet_log.replace({"tank": {"T11": "<b>T11"}})
+    with serving([*FAULTBANK, "serve", fleet_folder]) as client:
+        verdicts, state = [], None
+        for part in (log[:100], log[100:300]):
+            reply = client.post("/diagnose", json={"rows": part.to_dict("records"), "state": state})
+            verdicts, state = verdicts + reply.json()["verdicts"], reply.json()["state"]
+        assert_same_verdicts(pd.DataFrame(verdicts), fleet.diagnose(log[:300]))
+        page.goto(str(client.base_url))
+        content = log.to_csv(index=False).encode()
+        page.set_input_files("#file", {"name": "x.csv", "mimeType": "text/csv", "buffer": content})
+        assets = page.locator("#ranking details")
+        expect(assets.first).to_contain_text("T3: level reads 0.8", timeout=60_000)
+        expect(assets.first.locator("figure").first).to_contain_text("level")
+        expect(assets.last.locator("svg").first).to_be_hidden()
+        page.get_by_text("<b>T11", exact=True).click()
+        expect(assets.last.locator("svg").first).to_be_visible()
+        assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+        assert marked(page, "leak")[["asset", "fault"]].values.tolist() == [["T3", "leak"]]

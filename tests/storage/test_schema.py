@@ -8,9 +8,9 @@ import pytest
 import faultbank
 from faultbank.datasets.identification import Identified
 from faultbank.datasets.run import Subject
+from faultbank.diagnosis.fleet_stream import FleetStreamState
 from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.monitor import Monitor, MonitorState
-from faultbank.diagnosis.stream import StreamState
 from faultbank.estimators.alarm import AlarmDelays
 from faultbank.logs.sampling import Sampling
 from faultbank.storage.schema import FORMAT, Record, Schema, schema
@@ -27,14 +27,14 @@ def classes_within(kind):
 @pytest.mark.parametrize("version", range(2, FORMAT + 1))
 def test_each_format_stores_or_states_every_field(version):
     """So no stored model ever takes a default of the code, which may change."""
-    states = StreamState, MonitorState  # what an earlier format lacks of these starts afresh
+    states = FleetStreamState, MonitorState  # what an earlier format lacks of these starts afresh
     roots = Model, Monitor, Subject, Identified, *states * (version == FORMAT)
     in_code = {
         kind.__name__: typing.get_type_hints(kind)
         for kind in set().union(*map(classes_within, roots))
     }
     del in_code["Model"]["format"]  # the manifest holds it
-    stated = {}
+    stated, absent = {}, set()
     for record in schema(version).records.values():
         if version < FORMAT and record.holder not in in_code:
             continue
@@ -43,7 +43,10 @@ def test_each_format_stores_or_states_every_field(version):
             if isinstance(value, dict) and value:
                 stated[in_code[record.holder][name].__name__] = set(value)
             elif value == "none":  # it has no such part
-                in_code.pop(typing.get_args(in_code[record.holder][name])[0].__name__, None)
+                absent |= classes_within(in_code[record.holder][name])
+    for kind in absent:  # with the parts that nothing else has
+        if kind.__name__ not in stated:
+            in_code.pop(kind.__name__, None)
     assert stated == {name: set(fields) for name, fields in in_code.items()}
 
 

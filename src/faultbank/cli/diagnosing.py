@@ -2,20 +2,28 @@
 
 import contextlib
 import sys
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
+import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 from typer import Argument, Option
 
 from faultbank.cli import console, options
-from faultbank.core.errors import listing
+from faultbank.core.errors import InputError, listing
 from faultbank.logs.options import ReadOptions
 from faultbank.logs.pieces import recordings_in_pieces
 from faultbank.logs.read import reading_ahead
 from faultbank.logs.write import csv_bytes
 from faultbank.storage.atomic import replacing_file, write_file
+
+if TYPE_CHECKING:
+    from faultbank.datasets.executors import Executor
+    from faultbank.diagnosis.model import Model
+    from faultbank.diagnosis.piece import Piece
 
 
 @options.reads_logs
@@ -32,48 +40,92 @@ def diagnose(
     events: Annotated[
         bool, Option("--events", help="Write a row for each alarm instead of for each sample.")
     ] = False,
+    ranking: Annotated[
+        bool, Option("--ranking", help="Write a row for each asset, the most urgent first.")
+    ] = False,
     report: Annotated[
         Path | None, Option(metavar="FILE.html", help="Also write a report with plots.")
     ] = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Give a verdict for each row of a log, as CSV: is something wrong, what, and how big?
 
     Example: faultbank diagnose models/pump today.csv --events
     """
-    from faultbank.diagnosis.events import EventList
     from faultbank.diagnosis.model import load
+    from faultbank.diagnosis.ranking import check_has_assets
 
     options.check_targets(logs, out, report)
+    if events and ranking:
+        raise InputError("Give either --events or --ranking.")
     loaded = load(model)
+    if ranking:
+        check_has_assets(loaded)
     threadpool_limits(1)  # the cores go to reading, filtering and judging side by side
     sketch = None
     if report is not None:
-        from faultbank.reports.diagnosis_report import DiagnosisReport
+        from faultbank.reports.diagnosis_report import report_on
 
-        sketch = DiagnosisReport(loaded, estimator, listing((Path(log).name for log in logs), 3))
-    ahead = reading_ahead(logs)
+        sketch = report_on(loaded, estimator, listing((Path(log).name for log in logs), 3))
+    ahead, header = reading_ahead(logs), True
     recordings = recordings_in_pieces(logs, reading, loaded.layout, loaded.log_schema)
-    with replacing_file(out) if out else contextlib.nullcontext(sys.stdout.buffer) as file:
-        header = True
-        after = 1 if loaded.layout.treatment and loaded.layout.treatment.condition else 2
-        for source, pieces in recordings:
+    tables_of = _events if events else _ranking if ranking else _verdicts
+    after = 1 if loaded.layout.treatment and loaded.layout.treatment.condition and not events else 2
+    with (
+        _workers(scheduler, loaded) as workers,
+        replacing_file(out) if out else contextlib.nullcontext(sys.stdout.buffer) as file,
+    ):
+        for source, tables in recordings:
             stream = loaded.stream(estimator, per_fault, expected=expected)
-            found = EventList(loaded.monitor.faults)
-            named = {"log": source} if len(recordings) > 1 else {}
-            for piece in ahead(map(stream.take, ahead(pieces))):
-                if sketch is not None:
-                    sketch.add(piece, **named)
-                if events:
-                    found.add(piece.verdicts, piece.seconds, piece.written)
-                else:
-                    file.write(csv_bytes(_with_log(piece.verdicts, named, after), header))
-                    file.flush()
-                    header = False
-            if events:
-                file.write(csv_bytes(_with_log(found.table(), named, 2), header))
+            stream.workers, named = workers, {"log": source} if len(recordings) > 1 else {}
+            pieces = ahead(map(stream.take, ahead(tables)))
+            if sketch is not None:
+                pieces = _each_given_to(partial(sketch.add, **named), pieces)
+            for table in tables_of(pieces, loaded):
+                file.write(csv_bytes(_with_log(table, named, after), header))
+                file.flush()
                 header = False
     if report is not None and sketch is not None:
         write_file(report, sketch.html(list(console.warned)))
+
+
+def _verdicts(pieces: "Iterator[Piece]", _: "Model") -> Iterator[pd.DataFrame]:
+    return (piece.verdicts for piece in pieces)
+
+
+def _events(pieces: "Iterator[Piece]", model: "Model") -> Iterator[pd.DataFrame]:
+    from faultbank.diagnosis.events import EventList
+
+    found = EventList(model.monitor.faults)
+    for piece in pieces:
+        found.add(piece.verdicts, piece.seconds, piece.written)
+    yield found.table()
+
+
+def _ranking(pieces: "Iterator[Piece]", model: "Model") -> Iterator[pd.DataFrame]:
+    from faultbank.diagnosis.ranking import ranked
+
+    every = [*pieces]
+    verdicts = pd.concat([piece.verdicts for piece in every], ignore_index=True)
+    yield ranked(verdicts, np.hstack([piece.seconds for piece in every]), every[-1].written, model)
+
+
+def _each_given_to(take: "Callable[[Piece], None]", pieces: "Iterator[Piece]") -> "Iterator[Piece]":
+    for piece in pieces:
+        take(piece)
+        yield piece
+
+
+def _workers(
+    scheduler: str | None, model: "Model"
+) -> "contextlib.AbstractContextManager[Executor | None]":
+    if scheduler is None:
+        return contextlib.nullcontext()
+    if model.fleet is None:
+        raise InputError("--scheduler spreads a fleet's assets, and this model is of one plant.")
+    from faultbank.datasets.executors import connect
+
+    return connect(scheduler, lambda *_: None)
 
 
 def _with_log(table: pd.DataFrame, named: dict[str, str], after: int) -> pd.DataFrame:

@@ -5,7 +5,15 @@ from faultbank.diagnosis.model import Model
 from faultbank.reports import wording
 
 
+def show_assets(model: Model) -> None:
+    show(
+        "The assets that differ most from the typical one, in the healthy logs",
+        wording.assets(model),
+    )
+
+
 def show_findings(model: Model) -> None:
+    show_assets(model)
     show("Parameters of the equations, and noise levels per row", wording.parameters(model))
     show(
         "Model errors on held-out data (RMS, and % of the signal's spread)",

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -17,7 +18,9 @@ from faultbank.logs.names import unit_in
 from faultbank.logs.options import LogSchema, ReadOptions
 from faultbank.logs.read import read_logs
 from faultbank.logs.sampling import Sampling
+from faultbank.logs.several_assets import SeveralAssets
 from faultbank.logs.table import Table
+from faultbank.logs.tidy.assets import by_asset
 from faultbank.logs.tidy.clock import LOCAL, Clock
 from faultbank.logs.tidy.numbers import was_read
 from faultbank.logs.tidy.time_columns import further_times
@@ -33,6 +36,8 @@ def inspect(
     targets: Annotated[list[str], Argument(metavar="LOG...|MODEL|DATASET")],
     reading: ReadOptions,
     time: options.Time = None,
+    asset: options.Asset = None,
+    asset_per_file: options.AssetPerFile = False,
 ) -> None:
     """Show how a log is read and what is wrong with it, or what a model or dataset holds.
 
@@ -44,10 +49,22 @@ def inspect(
     elif mlflow_store.is_address(target) or _is_model(Path(target)):
         _show_model(target)
     else:
+        log_schema = LogSchema.asked(time, asset, asset_per_file)
         with collected_warnings() as decisions:
-            tables = read_logs(targets, reading, LogSchema(time))
+            tables = read_logs(targets, reading, log_schema)
+        if log_schema.asset is not None and len(tables[0]):
+            tables = [_show_assets([*by_asset(tables[0], log_schema.asset)])]
         for table in tables:
             _show_log(table, decisions if table is tables[0] else [])
+
+
+def _show_assets(tables: list[Table]) -> Table:
+    """The longest one's table."""
+    lengths = f"{min(map(len, tables)):,} to {max(map(len, tables)):,} rows each"
+    console.show_facts(
+        {"assets": f"{len(tables):,}, with {lengths}: {listing(own.asset for own in tables)}"}
+    )
+    return max(tables, key=len)
 
 
 def _is_model(folder: Path) -> bool:
@@ -74,6 +91,7 @@ def _show_model(location: str) -> None:
             "outputs": listing(layout.outputs, 300),
             "time": f"{layout.time or 'row number'}, step {model.monitor.sampling.step:g}",
             **(layout.treatment.facts if layout.treatment else {}),
+            **({"assets": listing(model.fleet.assets.names, 300)} if model.fleet else {}),
             "positions": listing(f"{place:g}" for place in layout.positions) or "none",
             "faults": listing(model.faults, 600),
             "false-alarm rate": f"{model.false_alarm_rate:g}",
@@ -109,6 +127,10 @@ def _show_dataset(location: str) -> None:
 def _show_log(table: Table, decisions: list[str]) -> None:
     problems = [] if len(table) else ["It has no rows of data."]
     facts, time = {"file": table.source, **table.notes, "rows": str(len(table))}, table.time
+    try:
+        SeveralAssets(LogSchema()).check(table)
+    except InputError as error:
+        problems.append(str(error))
     further = further_times(table)
     others = [name for name in table.single_names if name not in (time, *further)]
     foreseen = _foreseen(table, tuple(name for name in others if _is_number(table, name)))
@@ -146,12 +168,27 @@ def _show_log(table: Table, decisions: list[str]) -> None:
         problems += [
             f"Column '{name}' has lone spikes: {count}." for name, count in spikes if count
         ]
+    if numeric and (likely := _likely_inputs(numeric, held)):
+        reasons = listing((f"{name} ({why})" for name, why in likely.items()), 100)
+        decisions.append(
+            f"These look like what drives the plant: {reasons}. "
+            f"Try --inputs {shlex.quote(','.join(likely))}."
+        )
     console.show_facts(facts)
     titles = ["column", "kind", "unit", "missing", "min", "max"]
     console.show("Columns", pd.DataFrame(columns, columns=titles))
     if decisions:
         console.show_text("\n- ".join(["Decided", *decisions]) + "\n")
     console.show_text("\n- ".join(["Problems", *problems]) if problems else "No problems found.")
+
+
+def _likely_inputs(numeric: dict[str, Array], held: bool) -> dict[str, str]:
+    """Signals with times of their own are `held`, and looked at once in each round of them."""
+    from faultbank.identify.drivers import likely_inputs
+
+    table = pd.DataFrame(numeric)
+    stride = round(len(table) / max(table.count().max(), 1)) if held else 1
+    return likely_inputs([*numeric], table.ffill()[::stride].to_numpy())
 
 
 def _dropouts(names: list[str], values: Array) -> list[str]:

@@ -57,6 +57,13 @@ Time = Annotated[
     str | None,
     Option(metavar="COL", help="The time column, DATE,TIME for two, or none to count the rows."),
 ]
+Asset = Annotated[
+    str | None,
+    Option(metavar="COL", help="For many like assets: the column that names each row's."),
+]
+AssetPerFile = Annotated[
+    bool, Option("--asset-per-file", help="For many like assets: each file's name is its asset's.")
+]
 _TREATING = "What is done to every log"
 Every = Annotated[
     str | None,

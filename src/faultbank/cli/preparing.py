@@ -26,6 +26,8 @@ def prepare(
     reading: ReadOptions,
     out: Annotated[Path | None, Option(metavar="FILE", help="Default: standard output.")] = None,
     time: options.Time = None,
+    asset: options.Asset = None,
+    asset_per_file: options.AssetPerFile = False,
     every: options.Every = None,
     only_when: options.OnlyWhen = None,
     counters: options.Counters = None,
@@ -39,7 +41,8 @@ def prepare(
     """
     options.check_targets(logs, out)
     asked = Asked(every, only_when, tuple(options.split(counters)), tuple(options.split(angles)))
-    table = prepared(read_logs(logs, reading, LogSchema(time)), asked)
+    log_schema = LogSchema.asked(time, asset, asset_per_file)
+    table = prepared(read_logs(logs, reading, log_schema), asked, log_schema.asset)
     rows = 1 + _CELLS_AT_ONCE // table.shape[1]
     with replacing_file(out) if out else contextlib.nullcontext(sys.stdout.buffer) as file:
         starts = range(0, max(len(table), 1), rows)

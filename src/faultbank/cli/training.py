@@ -34,6 +34,8 @@ def fit(
         str | None, Option(metavar="C,D", help="What to watch. Default: all other number columns.")
     ] = None,
     time: options.Time = None,
+    asset: options.Asset = None,
+    asset_per_file: options.AssetPerFile = False,
     every: options.Every = None,
     only_when: options.OnlyWhen = None,
     counters: options.Counters = None,
@@ -100,6 +102,7 @@ def fit(
         str | None, Option(metavar="DATASET", help="Keep the generated dataset in this folder.")
     ] = None,
     settings: options.Settings = None,
+    scheduler: options.Scheduler = None,
     track: options.Track = True,
     register: options.Register = None,
 ) -> None:
@@ -119,6 +122,8 @@ def fit(
         "inputs": options.split(inputs),
         "outputs": options.split(outputs),
         "time": time,
+        "asset": asset,
+        "asset_per_file": asset_per_file,
         "position": position,
         "wide": wide,
         "positions": options.split(positions),
@@ -137,7 +142,7 @@ def fit(
     study = fit_study(
         name, logs, fault, bool(labelled or labels), false_alarm_rate, seed or 0, extra, **physics
     )
-    make_model(_from_scratch(study, out, keep_dataset), out, None, track, register)
+    make_model(_from_scratch(study, out, keep_dataset), out, scheduler, track, register)
 
 
 def run(
@@ -241,7 +246,7 @@ def compare(
     alarms = opened.study.alarms.model_copy(update={"rate": loaded[0].false_alarm_rate})
     with console.progress() as report, executors.connect(scheduler, report) as executor:
         cards = compare(loaded, opened, fit_baselines(opened, alarms), executor)
-    sys.stdout.buffer.write(csv_bytes(comparison_table(cards, models)))
+    sys.stdout.buffer.write(csv_bytes(comparison_table(cards, models, opened.subject.layout)))
 
 
 def _study(name: str, settings: list[str] | None, **flags: Any) -> "Study":

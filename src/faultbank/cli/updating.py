@@ -52,6 +52,7 @@ def update(
     Example: faultbank update models/pump winter.csv --out models/pump-2
     """
     from faultbank.datasets.log_source import read_labelled
+    from faultbank.diagnosis import sentences
     from faultbank.diagnosis.model import load
     from faultbank.logs.maintenance import read_entries
     from faultbank.logs.read import read_logs
@@ -74,7 +75,7 @@ def update(
     )
     console.show(
         "How the new healthy rows differ from what the model expects, in each signal's units. "
-        f"It alarms on {wording.percent(planned.differences.alarms)} of them.",
+        f"It alarms on {sentences.percent(planned.differences.alarms)} of them.",
         wording.differences(planned.differences.table),
     )
     for name, rows in planned.new_rows.items():

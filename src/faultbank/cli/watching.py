@@ -27,7 +27,8 @@ def watch(
         str,
         Argument(
             metavar="SOURCE",
-            help="A growing CSV file, opc.tcp://HOST:PORT, or mqtt://HOST:PORT/TOPIC (or mqtts).",
+            help="A growing CSV file, opc.tcp://HOST:PORT, or mqtt://HOST:PORT/TOPIC (or mqtts). "
+            "A level + in the topic names the asset.",
         ),
     ],
     reading: ReadOptions,
@@ -109,7 +110,11 @@ def _source(
             raise InputError("--tags is for OPC UA and MQTT. A file's columns go by their names.")
         return GrowingFile(Path(place), reading, model.layout, model.log_schema)
     signals = [*model.log_schema.columns, *model.log_schema.optional]
-    places = {} if tags is None else read_tags(tags, signals)
+    places = {} if tags is None else read_tags(tags, signals, model.fleet is not None)
     if place.lower().startswith("opc.tcp://"):
+        if model.fleet is not None and not all(tag.asset for tag in places):
+            raise InputError(
+                "For a fleet, --tags needs a table of nodes for each asset, as [pump-1]."
+            )
         return OpcUa(place, model.log_schema.columns, places, step)
-    return Mqtt(place, signals, places, reading)
+    return Mqtt(place, signals, places, reading, model.layout.asset)

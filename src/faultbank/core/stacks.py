@@ -27,7 +27,7 @@ def each_array(change: Callable[..., Any], first: Tree, *others: Tree) -> Tree:
         parts = [each_array(change, *own) for own in zip(*trees, strict=True)]
         made = getattr(first, "_make", tuple)(parts)
     elif dataclasses.is_dataclass(first):
-        made = type(first)(**each_array(change, *map(vars, trees)))
+        made = type(trees[0])(**each_array(change, *map(vars, trees)))
     result: Tree = made
     return result
 

@@ -31,7 +31,9 @@ def with_calendar(found: Recordings, stretches: Sequence[Run]) -> Recordings:
         return found
     clock, step = Clock(home=layout.conventions.home), found.sampling.step
     runs = [run for run in stretches if run.is_healthy and run.split != TEST]
-    covered = step * sum(len(run.log) for run in runs)
+    times = np.hstack([run.log.time for run in runs])
+    # Assets that run side by side see the same days.
+    covered = step * len(times if layout.asset is None else np.unique(np.round(times / step)))
     cycles: list[str] = []
     for cycle, period in PERIODS.items():
         if covered >= _FEWEST_CYCLES * period and period >= _FEWEST_ROWS_IN_A_CYCLE * step:

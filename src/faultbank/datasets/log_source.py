@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from faultbank.core.errors import InputError, alike_warnings_merged
+from faultbank.core.errors import InputError, alike_warnings_merged, listing, warn
 from faultbank.core.numerics import Array
 from faultbank.datasets import taught_faults
 from faultbank.datasets.calendar import with_calendar
@@ -22,6 +22,7 @@ from faultbank.datasets.run import (
     random_stream,
 )
 from faultbank.datasets.schedule import Schedule, shares_network, with_faults
+from faultbank.identify.drivers import likely_inputs
 from faultbank.logs.log import Log
 from faultbank.logs.maintenance import MaintenanceLog
 from faultbank.logs.options import LogSchema, ReadOptions
@@ -107,6 +108,8 @@ class LogSource:
         healthy, labelled = (each_asset(own, logs.log_schema) for own in (healthy, labelled))
         with alike_warnings_merged([own.source for own in (*healthy, *labelled) if own.asset]):
             found = read_recordings(logs, healthy, labelled, entries, study.equations)
+        if not (found.layout.inputs or found.layout.positions):
+            _warn_of_no_inputs(found)
         if logs.calendar and study.equations is None:
             found = with_calendar(found, cut(found.logs, found.labels))
         if found.layout.asset is not None:
@@ -143,6 +146,16 @@ class LogSource:
             episodes = self.schedule.mirrored(episodes)
         log, labels = with_faults(host.log, self.subject, episodes, rng)
         return replace(host, number=number, origin="injected", log=log, labels=labels)
+
+
+def _warn_of_no_inputs(found: Recordings) -> None:
+    likely = likely_inputs(found.layout.signals, max(found.logs, key=len).values[:, 0])
+    warn(
+        "There are no --inputs, so each signal is judged only by the others and by its own range. "
+        "A fault that moves them as a change of load would, such as an outage, goes unseen."
+        + f" These look like inputs: {listing(likely)}."
+        * bool(likely)
+    )
 
 
 def _physics(study: Study, found: Recordings, healthy: Sequence[Log]) -> Physics | None:

@@ -15,8 +15,9 @@ from faultbank.diagnosis.piece import Piece
 from faultbank.estimators.verdicts import NO_FAULT
 from faultbank.faults.catalogue import HEALTHY, UNKNOWN
 from faultbank.logs.maintenance import MaintenanceLog, names_in
+from faultbank.logs.options import ASSET
 from faultbank.logs.table import Table
-from faultbank.logs.tidy.assets import ASSET, asset_name
+from faultbank.logs.tidy.assets import asset_name
 
 _ROUNDING = 0.25  # of a step; a spreadsheet may have rounded the times
 

@@ -11,7 +11,9 @@ import pandas as pd
 from faultbank.core.numerics import Array, runs_of
 from faultbank.diagnosis.growth import RECENT_ROWS, Course
 from faultbank.faults.catalogue import Fault
+from faultbank.logs.options import ASSET
 from faultbank.logs.table import Table
+from faultbank.logs.tidy.assets import Owners
 from faultbank.logs.tidy.clock import Clock
 
 if TYPE_CHECKING:
@@ -42,7 +44,7 @@ class _Reading:
 @dataclass
 class _Event:
     order: int
-    position: float
+    position: float | str  # or the name of its asset
     start: Any
     end: Any = None
     readings: dict[str, _Reading] = field(default_factory=dict)
@@ -50,6 +52,7 @@ class _Event:
     streak: int = 0  # in how many rows in succession it was given
     settled: str = ""  # the last verdict that held for RECENT_ROWS
     unjudged: int = 0  # rows
+    asset: Any = None  # as the verdicts give it
 
     def follow(self, names: Array) -> None:
         starts = np.flatnonzero(np.r_[True, names[1:] != names[:-1]])
@@ -66,6 +69,7 @@ class _Event:
         high = highs.get(name) or highs.get(name.partition("+")[0])
         times = reading.course.reaching(high) if high and ongoing and trend == "growing" else ()
         return {
+            ASSET: self.asset,
             "start": self.start,
             "end": self.end,
             "position": self.position,
@@ -83,13 +87,13 @@ class _Event:
 
 
 class EventList:
-    """Takes verdicts a piece at a time. On a grid each position has events of its own."""
+    """Takes verdicts a piece at a time. Each asset, or position on a grid, has its own events."""
 
     def __init__(self, faults: Sequence[Fault] = ()) -> None:
         self._highs = {fault.name: fault.high for fault in faults if fault.sized}
         self._closed: dict[int, dict[str, Any]] = {}
-        self._open: dict[float, _Event] = {}
-        self._seen, self._grid = 0, False
+        self._open: dict[float | str, _Event] = {}
+        self._seen, self._grid, self._fleet = 0, False, False
         self._written: Writer = np.asarray
 
     def add(self, verdicts: pd.DataFrame, seconds: Array, written: Writer = np.asarray) -> None:
@@ -97,7 +101,7 @@ class EventList:
             return
         self._grid, self._written = "position" in verdicts, written
         ordered = np.argsort(seconds, kind="stable")
-        positions = np.broadcast_to(verdicts.get("position", 0.0), len(verdicts))[ordered]
+        self._fleet, places = ASSET in verdicts, _places(verdicts)
         alarm = verdicts["alarm"].to_numpy()[ordered] > 0
         raised, index = verdicts.iloc[ordered[alarm]], np.cumsum(alarm) - 1
         time, onset, fault = (raised[name].array for name in ("time", "onset", "fault"))
@@ -106,13 +110,17 @@ class EventList:
         judged = np.broadcast_to(raised.get("judged", 1), len(raised))
         notes = raised.get("note", pd.Series("", raised.index)).fillna("").to_numpy(object)
         measures = np.column_stack([seconds[ordered[alarm]], raised[_MEASURES].to_numpy(float)])
-        for position in np.unique(positions).tolist():
-            own = np.flatnonzero(positions == position)
+        for position, asset, own in zip(
+            places.names,
+            places.values.tolist(),
+            places._replace(codes=places.codes[ordered]).rows(),
+            strict=True,
+        ):
             if not alarm[own[0]]:
                 self._close(position)
-            for start, stop in runs_of(alarm[own]):
+            for start, stop in runs_of(alarm[own]) if alarm[own].any() else ():
                 rows = index[own[start:stop]]
-                new = _Event(self._seen + int(own[start]), position, time[rows[0]])
+                new = _Event(self._seen + int(own[start]), position, time[rows[0]], asset=asset)
                 event = self._open.setdefault(position, new)
                 event.end = time[rows[-1]]
                 event.follow(fault[rows])
@@ -129,7 +137,8 @@ class EventList:
 
     def table(self, up_to_date: bool = False) -> pd.DataFrame:
         """If `up_to_date`, an ongoing event goes by what it is now, and not by most of its past."""
-        columns = ["start", "end", *["position"] * self._grid, "rows", "fault", "signals", "onset"]
+        columns = [*[ASSET] * self._fleet, "start", "end", *["position"] * self._grid]
+        columns += ["rows", "fault", "signals", "onset"]
         columns += [*_MEASURES, "trend", "ongoing", *_FORECAST, "unjudged_rows", "note"]
         ongoing = {
             event.order: event.record(True, self._highs, event.settled if up_to_date else "")
@@ -158,9 +167,30 @@ class EventList:
             }
             self._open[event["position"]] = _Event(**event | {"readings": readings})
 
-    def _close(self, position: float) -> None:
+    def _close(self, position: float | str) -> None:
         if event := self._open.pop(position, None):
             self._closed[event.order] = event.record(False, self._highs)
+
+
+def _places(verdicts: pd.DataFrame) -> Owners:
+    if ASSET in verdicts:
+        return Owners.of(Table(verdicts, "the verdict table"), ASSET)
+    if "position" not in verdicts:
+        return Owners(np.zeros(len(verdicts), np.int8), [0.0], np.zeros(1))
+    codes, positions = pd.factorize(verdicts["position"])
+    return Owners(codes, positions.tolist(), np.asarray(positions))
+
+
+def timed(verdicts: pd.DataFrame, model: "Model | None") -> tuple[pd.DataFrame, Array, Writer]:
+    """A user's verdict table, as `EventList.add` takes it."""
+    table = Table.of(verdicts, "the verdict table")
+    for name in ("alarm", "fault", "signals", "onset", *_MEASURES):
+        table.require(name)
+    series = Owners.of(table, ASSET).codes if ASSET in table.frame else None
+    seconds, stamps = (clock := model.layout.clock() if model else Clock()).read(
+        table, "time", series
+    )
+    return table.frame, seconds, lambda times: clock.write(times, stamps)
 
 
 def events(verdicts: pd.DataFrame, model: "Model | None" = None) -> pd.DataFrame:
@@ -168,10 +198,6 @@ def events(verdicts: pd.DataFrame, model: "Model | None" = None) -> pd.DataFrame
 
     With the `model`, a growing one also says when it will reach the largest size that was taught.
     """
-    table = Table.of(verdicts, "the verdict table")
-    for name in ("alarm", "fault", "signals", "onset", *_MEASURES):
-        table.require(name)
     found = EventList(model.monitor.faults if model else ())
-    seconds, stamps = (clock := model.layout.clock() if model else Clock()).read(table, "time")
-    found.add(table.frame, seconds, lambda times: clock.write(times, stamps))
+    found.add(*timed(verdicts, model))
     return found.table()

@@ -16,14 +16,15 @@ from faultbank.diagnosis.fleet import FleetState
 from faultbank.diagnosis.monitor import Monitor, MonitorState
 from faultbank.diagnosis.piece import Piece
 from faultbank.diagnosis.stream import Diagnoser, Stream, StreamState, switched_off
-from faultbank.diagnosis.turns import Turns, Workers
+from faultbank.diagnosis.turns import Turns
 from faultbank.estimators.opinion import pick
 from faultbank.estimators.verdicts import Diagnosis, Verdicts
 from faultbank.logs import treated
 from faultbank.logs.log import Extract, Log
+from faultbank.logs.options import ASSET
 from faultbank.logs.sampling import RateError
 from faultbank.logs.table import Table
-from faultbank.logs.tidy.assets import ASSET, Owners
+from faultbank.logs.tidy.assets import Owners
 from faultbank.logs.tidy.clock import Clock
 from faultbank.storage.token import DAMAGED, from_token, to_token
 from faultbank.validation.notes import RowNote
@@ -43,8 +44,6 @@ class FleetStreamState:
 
 class FleetStream(Stream):
     """Verdicts do not depend on how a log is cut, as long as its pieces come in time order."""
-
-    workers: Workers | None = None
 
     def __init__(self, model: Diagnoser, *choices: Any) -> None:
         assert model.fleet is not None

@@ -15,6 +15,7 @@ from faultbank.diagnosis.monitoring import Monitoring
 from faultbank.diagnosis.piece import Piece, expected_readings
 from faultbank.diagnosis.table import note_columns, verdict_columns
 from faultbank.diagnosis.troubles import Troubles
+from faultbank.diagnosis.turns import Workers
 from faultbank.diagnosis.unjudged import held
 from faultbank.estimators.verdicts import UNKNOWN_FAULT, Diagnosis, Verdicts
 from faultbank.logs import treated
@@ -55,6 +56,8 @@ class Diagnoser(NamedTuple):
 
 class Stream:
     """Made by `Model.stream`. The verdicts do not depend on how a log is cut into pieces."""
+
+    workers: Workers | None = None  # for faultbank's own commands: those that share a fleet
 
     def __init__(
         self, model: Diagnoser, estimator: str, per_fault: bool, state: str | None, expected: bool
@@ -130,7 +133,7 @@ class Stream:
         frame = pd.DataFrame(place | columns | note_columns(notes, layout.suspects), copy=False)
         return Piece(frame, extract, log, diagnosis, said, state.clock)
 
-    def interrupt(self) -> None:
+    def interrupt(self, asset: str | None = None) -> None:
         """For faultbank's own commands: no value is held from the rows so far to the next."""
         if (treatment := self._model.layout.treatment) and treatment.every:
             self._state.treatment = treatment.start()

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from faultbank.core.errors import InputError, listing
@@ -9,10 +10,11 @@ from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.run import TEST, Run
 from faultbank.diagnosis.model import Model
+from faultbank.diagnosis.sentences import MONTH, seconds_per_time_unit
 from faultbank.estimators.verdicts import Verdicts
 from faultbank.evaluation.fit_baselines import Baseline
 from faultbank.evaluation.metrics import Scorecard
-from faultbank.logs.log import Log
+from faultbank.logs.log import Layout, Log
 
 Cards = dict[tuple[int, str], Scorecard]  # by a model's index and estimator; baselines have -1
 
@@ -39,9 +41,11 @@ def logged_card(model: Model, dataset: Dataset) -> Scorecard:
     return card
 
 
-def comparison_table(cards: Cards, names: Sequence[str]) -> pd.DataFrame:
+def comparison_table(cards: Cards, names: Sequence[str], layout: Layout) -> pd.DataFrame:
+    month = MONTH / (seconds_per_time_unit(layout) or np.nan)
     return pd.DataFrame(
         {"model": [*names, "baseline"][model], "estimator": estimator, **card.summary()}
+        | {"false_events_per_month": card.false_event_rate * month}
         for (model, estimator), card in cards.items()
     )
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from faultbank.core.numerics import Array
+from faultbank.core.numerics import Array, runs_of
 from faultbank.estimators.verdicts import NO_FAULT, Verdicts
 from faultbank.faults.catalogue import HEALTHY, UNKNOWN, Labels
 
@@ -56,6 +56,9 @@ class Scorecard:
             {
                 "healthy_cells": len(alarm) * (not faulty.any()),
                 "false_alarms": alarm.sum() * (not faulty.any()),
+                "false_events": len(runs_of(alarm.reshape(len(time), -1).any(axis=1)))
+                * (not faulty.any()),
+                "healthy_time": len(time) * _median(np.diff(time)) * (not faulty.any()),
                 "spared_cells": (~faulty).sum() * faulty.any(),
                 "spilled": (alarm & ~faulty).sum() * faulty.any(),
                 "faulty_cells": faulty.sum(),
@@ -110,6 +113,14 @@ class Scorecard:
         figures = _figures(runs, np.arange(count)) | counts | bounds
         # Programs may read the earlier columns by their place, so this one comes last.
         return dict(sorted(figures.items(), key=lambda item: item[0].startswith("spill_rate")))
+
+    @property
+    def false_event_rate(self) -> float:
+        """Unbroken alarms in healthy runs, for each unit of their time."""
+        events, time = (
+            np.nansum([run[key] for run in self.runs]) for key in ("false_events", "healthy_time")
+        )
+        return float(events / time) if time else np.nan
 
     def confusion_matrix(self, names: Sequence[str]) -> pd.DataFrame:
         """Cells with at most one fault: a row for each truth, a column for each verdict."""

@@ -9,7 +9,7 @@ from faultbank.diagnosis.assets import GAIN, OFFSET
 from faultbank.diagnosis.fleet import Fleet
 from faultbank.logs.log import Layout
 
-_CHANCE = 0.01  # that an asset like the others is called unlike them
+_BY_CHANCE = 0.2  # assets that are called unlike, in a fleet of like ones
 _DEVIATIONS_PER_MAD = 1.4826
 
 
@@ -22,7 +22,7 @@ def asset_table(fleet: Fleet, layout: Layout) -> pd.DataFrame:
     # The prior has drawn the assets together, so their spread alone would be too narrow.
     distance = np.abs(apart) / np.sqrt(spread**2 + unsure)
     count, asset = len(mean), np.arange(len(mean))
-    limit = -scipy.special.stdtrit(max(count - 1, 1), _CHANCE / 2 / mean[0].size)
+    limit = -scipy.special.stdtrit(max(count - 1, 1), _BY_CHANCE / 2 / mean.size)
     output = distance.max(axis=2).argmax(axis=1)
     columns = {
         "asset": _as_given(assets.names),

@@ -113,7 +113,7 @@ class Labels:
             labels.slope[at] = episode.growth / step
         return labels
 
-    def __getitem__(self, rows: slice) -> "Labels":
+    def __getitem__(self, rows: slice | Array) -> "Labels":
         return Labels(self.fault[rows], self.size[rows], self.slope[rows])
 
     @property

@@ -9,10 +9,10 @@ import pandas as pd
 from faultbank.core.errors import InputError, listing
 from faultbank.core.numerics import Array
 from faultbank.logs.formats.detect import PathLike
-from faultbank.logs.options import ReadOptions
+from faultbank.logs.options import ASSET, ReadOptions
 from faultbank.logs.read import read_cells
 from faultbank.logs.table import Table
-from faultbank.logs.tidy.assets import ASSET, asset_name
+from faultbank.logs.tidy.assets import asset_name
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.counted_time import EXCEL, NUMBER
 

@@ -5,6 +5,7 @@ from typing import Literal
 
 MOST_COLUMNS = 20_000
 LONGEST_LINE = 4_000_000  # characters
+ASSET = "asset"  # the verdicts' column, and that of logs which name their asset by their file
 NONE = "none"  # in place of a column: there is no such one
 
 
@@ -59,3 +60,8 @@ class LogSchema:
     conventions: Conventions | None = None
     optional: tuple[str, ...] = ()
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)  # of healthy readings
+
+    @classmethod
+    def asked(cls, time: str | None, asset: str | None, per_file: bool) -> "LogSchema":
+        """From the flags --time, --asset and --asset-per-file."""
+        return cls(time, asset=asset or (ASSET if per_file else None), asset_by_file=per_file)

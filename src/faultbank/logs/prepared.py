@@ -11,16 +11,19 @@ from faultbank.core.numerics import Array
 from faultbank.logs.log import Layout
 from faultbank.logs.roles import watchable
 from faultbank.logs.table import Table
+from faultbank.logs.tidy.assets import by_asset
 from faultbank.logs.tidy.clock import LOCAL, Clock
 from faultbank.logs.tidy.zones import as_dates, fixed_zone
 from faultbank.logs.treated import extract
 from faultbank.logs.treating import Asked, Survey
 
 
-def prepared(tables: Sequence[Table], asked: Asked) -> pd.DataFrame:
+def prepared(tables: Sequence[Table], asked: Asked, asset: str | None = None) -> pd.DataFrame:
     """`time`, then the signals, and the labels if there are any. Recordings follow each other."""
     if empty := [table.source for table in tables if not len(table)]:
         raise InputError(f"{listing(empty)} has no rows of data.")
+    if asset is not None:
+        tables = [own for table in tables for own in by_asset(table, asset)]
     survey, signals = Survey(tables, asked), watchable(tables[0])
     if not signals:
         raise InputError(f"{tables[0].source} has no number column. See `faultbank inspect`.")
@@ -30,6 +33,9 @@ def prepared(tables: Sequence[Table], asked: Asked) -> pd.DataFrame:
     treatment = survey.treatment(signals, survey.counters(signals))
     names = treatment.signals_of(signals) if treatment else tuple(signals)
     layout = Layout((), names, tables[0].time, conventions=survey.conventions, treatment=treatment)
+    if asset is not None:
+        frames = [_rows(layout, table)[1].assign(**{asset: table.asset}) for table in tables]
+        return pd.concat(frames, ignore_index=True)
     parts = sorted((_rows(layout, table) for table in tables), key=lambda part: tuple(part[0][:1]))
     for (before, _), (after, _) in itertools.pairwise(parts):
         if len(before) and after[0] < before[-1]:

@@ -14,7 +14,7 @@ from faultbank.logs.fleet_files import read_fleet
 from faultbank.logs.formats.detect import PathLike, pieces_of_bytes, read_pieces, source_of
 from faultbank.logs.options import NONE, LogSchema, ReadOptions
 from faultbank.logs.table import UNITS, Table
-from faultbank.logs.tidy.assets import ASSET, Owners
+from faultbank.logs.tidy.assets import Owners
 from faultbank.logs.tidy.joining import recordings
 from faultbank.logs.tidy.shapes import reshaped
 from faultbank.logs.tidy.wide import without_placeholders
@@ -41,11 +41,10 @@ def read_log(path: PathLike | Sequence[PathLike], **options: Any) -> pd.DataFram
         )
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
     asset, per_file = options.pop("asset", None), options.pop("asset_per_file", False)
-    asset = asset or (ASSET if per_file else None)
-    log_schema = LogSchema(options.pop("time", None), asset=asset, asset_by_file=per_file)
+    log_schema = LogSchema.asked(options.pop("time", None), asset, per_file)
     table = only(read_logs(paths, ReadOptions(**options), log_schema))
     frame = table.to_frame()
-    if asset is not None:
+    if (asset := log_schema.asset) is not None:
         owners = Owners.of(table, asset)
         frame[table.require(asset)] = owners.values[owners.codes]
     kept = {key: getattr(table.options, key) for key in _STILL_HOLD}

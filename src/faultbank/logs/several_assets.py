@@ -11,6 +11,7 @@ from faultbank.core.numerics import Array
 from faultbank.logs.names import ASSETS, mentions, stem, vocabulary
 from faultbank.logs.options import LogSchema
 from faultbank.logs.table import Table
+from faultbank.logs.tidy.assets import several_assets
 from faultbank.logs.tidy.clock import Clock
 
 _ROWS = 5000  # of a long table, spread over its length
@@ -43,10 +44,7 @@ class SeveralAssets:
             if _holds_several(
                 pd.factorize(values)[0], times, _is_called_asset(name), table.time is not None
             ):
-                raise InputError(
-                    f"{table.source} holds several assets, which its column '{name}' names. "
-                    f"Fit one model for them all with --asset '{name}', or give one asset's rows."
-                )
+                raise several_assets(table, name)
             latest[name] = values[-_REMEMBERED:], times[-_REMEMBERED:]
         self._earlier |= latest
 

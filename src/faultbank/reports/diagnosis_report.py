@@ -1,7 +1,5 @@
 """The report on one log: its events first, then the signals and statistics behind them."""
 
-import csv
-import io
 from collections import Counter
 
 import numpy as np
@@ -9,22 +7,24 @@ import pandas as pd
 
 from faultbank.core.errors import InputError
 from faultbank.diagnosis.events import EventList
-from faultbank.diagnosis.expectation import expectation
 from faultbank.diagnosis.model import Model
-from faultbank.diagnosis.piece import Piece
+from faultbank.diagnosis.piece import Piece, expected_readings
 from faultbank.estimators.verdicts import UNKNOWN_FAULT
-from faultbank.faults.catalogue import UNKNOWN
-from faultbank.logs.write import csv_text
 from faultbank.reports import diagnosis_plots, wording
 from faultbank.reports.diagnosis_plots import Timeline
+from faultbank.reports.fleet_report import FleetReport
 from faultbank.reports.pages import png, render
+from faultbank.reports.review import most_urgent_first, review_of
 from faultbank.reports.sketch import Sketch
 
-_MOST_EVENTS = 50
 _MOST_ONGOING = 3
 _MOST_SIGNALS = 6
 _MOST_SIZES = 3
 _FEW = 0.05  # of the rows may go unjudged, and a report without an alarm still be green
+
+
+def report_on(model: Model, estimator: str, name: str) -> "DiagnosisReport | FleetReport":
+    return (DiagnosisReport if model.fleet is None else FleetReport)(model, estimator, name)
 
 
 class DiagnosisReport:
@@ -69,7 +69,7 @@ class DiagnosisReport:
             )
             series |= {"residual": diagnosis.errors / diagnosis.usual_errors, "fault": shown}
         else:
-            value, band = expectation(diagnosis, said, log.values, self._model.monitor.faults)
+            value, band = expected_readings(log, diagnosis, self._model.monitor.faults)
             series |= {"read": log.values[:, :, -value.shape[2] :], "expected": value}
             series |= {"band_low": value - band, "band_high": value + band}
         # On a grid the largest size in a time row is written last, and stands for the row.
@@ -100,9 +100,7 @@ class DiagnosisReport:
             figures = {"signals": diagnosis_plots.signals(model, line, shown)}
         figures["score"] = diagnosis_plots.score_and_sizes(model, line, faults)
         longest = events.sort_values("rows", ascending=False, kind="stable")
-        # What is still going on comes first, however young, and then the longest.
-        urgent = longest.sort_values("ongoing", ascending=False, kind="stable")
-        listed = urgent[:_MOST_EVENTS].sort_index()
+        urgent = most_urgent_first(events)
         main = pd.concat([urgent[urgent["ongoing"] == 1][:_MOST_ONGOING], longest[:1]])
         unwatched = self._unjudged.total() - self._unjudged["off"]
         return render(
@@ -115,14 +113,11 @@ class DiagnosisReport:
             is_watched=unwatched <= _FEW * self._counts["rows"],
             event_count=len(events),
             main=wording.leading_events(model, main[~main.index.duplicated()]),
-            events=wording.event_table(model, listed),
-            review=list(csv.reader(io.StringIO(csv_text(listed)))),
-            unknown=(events["fault"] == UNKNOWN).any(),
+            review=review_of(model, events),
             warnings=warnings[:20],
             hidden=len(outputs) - len(shown),
             stride=self._sketches["time"].stride,
             plots={name: png(figure) for name, figure in figures.items()},
-            percent=wording.percent,
         )
 
     def _shown_outputs(self) -> list[int]:

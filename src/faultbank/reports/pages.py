@@ -9,6 +9,8 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
+from faultbank.diagnosis.sentences import number, percent
+
 BLUE, ORANGE, GREEN, GREY, RED, PURPLE = (
     "#1f6feb",
     "#e8710a",
@@ -71,4 +73,5 @@ def _templates() -> jinja2.Environment:
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
     templates.filters["base64"] = lambda picture: base64.b64encode(picture).decode()
+    templates.globals |= {"percent": percent, "number": number}
     return templates

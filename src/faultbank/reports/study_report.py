@@ -73,13 +73,13 @@ def study_report(model: Model, plots: dict[str, bytes], per: str, shape: str) ->
         differences=wording.differences(model.table("differences"))
         if model.findings.get("differences")
         else pd.DataFrame(),
+        assets=wording.assets(model),
         sensors=wording.sensors(model),
         observers=wording.observers(model),
         parameters=wording.parameters(model),
         isolability=wording.isolability(model).splitlines(),
         model_fit=wording.model_fit(model),
         plots=plots,
-        percent=wording.percent,
     )
 
 

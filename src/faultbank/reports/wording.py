@@ -6,8 +6,10 @@ from typing import Any
 import pandas as pd
 
 from faultbank.diagnosis.model import Model
-from faultbank.faults.catalogue import HEALTHY, UNKNOWN, Fault
+from faultbank.diagnosis.sentences import fault_size, moment, number, percent, unit_of, unit_of_size
+from faultbank.faults.catalogue import HEALTHY, UNKNOWN
 from faultbank.logs.names import unit_in
+from faultbank.logs.options import ASSET
 
 ESTIMATORS = {
     "mlp": "MLP",
@@ -19,48 +21,19 @@ ESTIMATORS = {
     "nbm": "Boosted trees",
     "raw_classifier": "Trees on raw signals",
 }
-
-
-def percent(share: Any) -> str:
-    return (
-        "-"
-        if pd.isna(share)
-        else f"{100 * share:.1f}%"
-        if share >= 0.01 or not share
-        else f"{100 * share:.2g}%"
-    )
-
-
-def number(value: Any) -> str:
-    return "-" if pd.isna(value) else f"{value:.3g}" if abs(value) < 1000 else f"{value:,.0f}"
-
-
-def fault_size(model: Model, name: str, size: Any) -> str:
-    """A gain as a percentage, and anything else in its own units."""
-    fault = next((fault for fault in model.monitor.faults if fault.name == name), None)
-    if fault is None or pd.isna(size):
-        return number(size)
-    if fault.kind == "gain":
-        return f"{100 * size:.3g}%"
-    return f"{number(size)} {_unit_of_size(model, fault)}".rstrip()
+_MONTHLY = "false_events_per_month"
 
 
 def with_unit(model: Model, signal: str) -> str:
-    return _in(signal, model.layout.unit(signal))
+    return _in(signal, unit_of(model.layout, signal))
 
 
 def sized_name(model: Model, index: int) -> str:
-    return _in(model.faults[index], _unit_of_size(model, model.monitor.faults[index]))
+    return _in(model.faults[index], unit_of_size(model, model.monitor.faults[index]))
 
 
 def _in(name: str, unit: str) -> str:
     return name if unit in ("", unit_in(name)) else f"{name} [{unit}]"
-
-
-def _unit_of_size(model: Model, fault: Fault) -> str:
-    if fault.kind not in ("bias", "noise") or fault.signal is None:
-        return ""
-    return model.layout.unit(model.layout.signals[fault.signal])
 
 
 def comparison(table: pd.DataFrame, intervals: bool = False) -> pd.DataFrame:
@@ -77,6 +50,11 @@ def comparison(table: pd.DataFrame, intervals: bool = False) -> pd.DataFrame:
         {
             "estimator": table["estimator"].map(ESTIMATORS),
             "false alarms": column("false_alarm_rate"),
+            **(
+                {"events a month": table[_MONTHLY].map(number)}
+                if _MONTHLY in table and table[_MONTHLY].notna().any()
+                else {}
+            ),
             **({"beside a fault": column("spill_rate")} if "spill_rate" in table else {}),
             "detected": column("detection_rate"),
             "right fault": column("right_fault_rate"),
@@ -189,10 +167,6 @@ def smallest(model: Model, estimators: tuple[str, ...] = tuple(ESTIMATORS)) -> p
     return pd.DataFrame(rows.values())
 
 
-def moment(time: Any) -> str:
-    return f"{time:.10g}" if isinstance(time, float) else str(time)
-
-
 def leading_events(model: Model, events: pd.DataFrame) -> list[dict[Any, Any]]:
     """With when each began, and what is broken where nothing else names it."""
     broken = (events["fault"] == UNKNOWN) & events["note"].astype(str).str.contains(":")
@@ -224,6 +198,7 @@ def event_table(model: Model, events: pd.DataFrame) -> pd.DataFrame:
 
     return pd.DataFrame(
         {
+            **({ASSET: event.asset} if ASSET in events else {}),
             "fault": event.fault,
             **({"position": f"{event.position:g}"} if "position" in events else {}),
             "start": moment(event.start).replace(" ", "\n", 1),
@@ -241,6 +216,23 @@ def differences(table: pd.DataFrame) -> pd.DataFrame:
     sizes = table[["offset", "error", "error_before"]].map(number)
     shares = table[["blamed", "beyond_range"]].map(percent)
     return table[["signal"]].join(sizes).join(shares).rename(columns=lambda n: n.replace("_", " "))
+
+
+def assets(model: Model, most: int = 10) -> pd.DataFrame:
+    """Those that are the most unlike their peers. Empty for a single plant."""
+    return pd.DataFrame(
+        {
+            "asset": row["asset"],
+            "unlike its peers": "yes" if row["unlike"] else "no",
+            "deviations": number(row["distance"], 2),
+            "most in": with_unit(model, row["signal"]),
+            "offset": number(row["offset"]),
+            "gain": f"{row['gain']:.0%}",
+            "noise": f"{row['noise']:.0%}",
+            "rows": f"{row['rows']:,}",
+        }
+        for row in model.findings.get("assets", ())[:most]
+    )
 
 
 def update(model: Model) -> pd.DataFrame:

@@ -16,6 +16,9 @@ _LASTING_ROWS = 8  # an error that outlasts this many rows is the model's, and n
 _WORTH_AN_ENSEMBLE = 0.05  # such an error, in the outputs' deviations
 _LONGEST_SETTLING = 750  # rows
 _COLD_STARTS = 24
+# Most starts are harmless, and one just after a step is not. For its first rows, the worst counts
+# as so many deviations; by then the filters know how to doubt a slow error.
+_WORST_START, _FIRST_ROWS = 2.0, 16
 
 
 def with_ensembles(banks: list[SignalBank], folds: Folds) -> list[SignalBank]:
@@ -67,10 +70,12 @@ def with_noise_scale(banks: list[SignalBank], folds: Folds) -> list[SignalBank]:
             causes.append(model.causes(taps, said.disagreement, np.full(4, np.nan))[ok])
             errors.append((standard[:, inputs:] - said.expected)[ok])
     models = fit_noise_scale(models, np.vstack(causes), np.vstack(errors))
-    ages, settling = _settling(banks, folds[:-1], length)
+    ages, (usual, wary) = _settling(banks, folds[:-1], length)
+    # Held-out errors are scaled by what is usual, or health would seem quieter than it is.
+    settlings = [*[usual] * (len(folds) - 1), wary, wary]
     return [
         replace(bank, noise_scale=replace(model, ages=ages, settling=settling))
-        for bank, model in zip(banks, models, strict=True)
+        for bank, model, settling in zip(banks, models, settlings, strict=True)
     ]
 
 
@@ -90,7 +95,8 @@ def _predictions(
 
 
 def _settling(banks: list[SignalBank], folds: Folds, length: int) -> tuple[Array, Array]:
-    """The variance that a start in mid-record adds at each age, in healthy variances."""
+    """Ages, and the healthy variances that a start in mid-record adds at each (2, ages): on
+    average, and so as to allow for the worst."""
     horizon = min(length // 3, _LONGEST_SETTLING)
     long = [
         (b, r)
@@ -108,9 +114,12 @@ def _settling(banks: list[SignalBank], folds: Folds, length: int) -> tuple[Array
             rows = slice(start, start + horizon)
             differences.append(residuals_of(bank, record[rows]) - warm[rows])
     if not differences:
-        return np.zeros(1), np.zeros(1)
+        return np.zeros(1), np.zeros((2, 1))
     variance = (np.nan_to_num(np.vstack(healthy)) ** 2).mean(axis=0) + 1e-8
-    excess = (np.nan_to_num(differences) ** 2 / variance).mean(axis=(0, 3)).max(axis=1)
-    fading = np.maximum.accumulate(excess[::-1])[::-1]
+    squares = np.nan_to_num(differences) ** 2 / variance
+    usual, worst = squares.mean(axis=(0, 3)), squares.max(axis=(0, 3)) / _WORST_START**2
+    worst[_FIRST_ROWS:] = 0
+    excess = np.array([usual, np.maximum(usual, worst)]).max(axis=2)
+    fading = np.maximum.accumulate(excess[:, ::-1], axis=1)[:, ::-1]
     ages = np.unique(np.geomspace(1, horizon, 24).astype(int))
-    return np.r_[ages, 2 * horizon].astype(float), np.r_[fading[ages - 1], 0.0]
+    return np.r_[ages, 2 * horizon].astype(float), np.pad(fading[:, ages - 1], ((0, 0), (0, 1)))

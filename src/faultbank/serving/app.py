@@ -34,7 +34,7 @@ def create_app(model: Model, estimator: str = "mlp", token: str | None = None) -
         redoc_url=None,
         responses={"4XX": {"model": Refusal, "description": "The message names the cause."}},
     )
-    state_size = len(model.stream(estimator).state)
+    state_size = service.state_size
     app.add_middleware(Guard, token=token, largest_body=LARGEST_BODY + state_size, metrics=metrics)
     app.add_exception_handler(InputError, lambda _, error: refusal(400, str(error)))
     app.add_exception_handler(ClientDisconnect, lambda *_: refusal(400, "The body was cut short."))

@@ -10,6 +10,7 @@ from faultbank.core.errors import InputError, collected_warnings
 from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.piece import Piece
 from faultbank.diagnosis.stream import Stream
+from faultbank.logs.options import ASSET
 from faultbank.logs.read import read_bytes
 from faultbank.logs.table import Table
 from faultbank.serving import messages
@@ -29,7 +30,8 @@ class Reply(NamedTuple):
 class Service:
     def __init__(self, model: Model, estimator: str, metrics: Metrics) -> None:
         self._model, self._estimator, self._metrics = model, estimator, metrics
-        self._warm_up()
+        assets = 2 * len(model.fleet.assets.names) if model.fleet else 1  # with room for new ones
+        self.state_size = assets * len(self._warmed_up().state)
 
     def diagnose(self, body: bytes, query: Query) -> Reply:
         request = messages.parsed(Diagnose, body)
@@ -54,9 +56,9 @@ class Service:
         return Reply(b'{"predictions":%b}' % verdicts, warnings)
 
     def report(self, body: bytes, query: Query) -> Reply:
-        from faultbank.reports.diagnosis_report import DiagnosisReport
+        from faultbank.reports.diagnosis_report import report_on
 
-        report = DiagnosisReport(self._model, query.estimator or self._estimator, query.name)
+        report = report_on(self._model, query.estimator or self._estimator, query.name)
         with collected_warnings() as warnings:
             table = self._read(body, query.name, query)
             report.add(self._take(self._stream(query, query), table))
@@ -70,9 +72,7 @@ class Service:
             "model": self._model,
             "smallest": wording.smallest(self._model, (self._estimator,)),
         }
-        return pages.render(
-            "upload.html", megabytes=LARGEST_BODY >> 20, percent=wording.percent, **facts
-        )
+        return pages.render("upload.html", megabytes=LARGEST_BODY >> 20, **facts)
 
     def _stream(self, choices: Choices, query: Query, state: str | None = None) -> Stream:
         estimator = choices.estimator or query.estimator or self._estimator
@@ -90,14 +90,19 @@ class Service:
         self._metrics.unjudged.inc(int((piece.verdicts["judged"].to_numpy() == 0).sum()))
         return piece
 
-    def _warm_up(self) -> None:
+    def _warmed_up(self) -> Stream:
         """Load or compile the kernels now, and not in the first request."""
         layout = self._model.layout
         plain = replace(self._model, layout=replace(layout, treatment=None))
-        row = dict.fromkeys([*layout.signals, layout.time or "time"], 0.0)
+        row = dict.fromkeys([*layout.signals, layout.time or "time", layout.asset or ASSET], 0.0)
         rows = [row | {layout.position or "position": place} for place in layout.positions] or [row]
         with collected_warnings():
-            plain.diagnose(pd.DataFrame(rows), self._estimator)
+            (stream := plain.stream(self._estimator)).update(pd.DataFrame(rows))
+            if layout.asset is not None:  # a fleet's first row only brings its peers' word
+                stream.update(
+                    pd.DataFrame([row | {layout.time or "time": plain.monitor.sampling.step}])
+                )
+        return stream
 
     def _read(self, body: bytes, source: str, query: Query) -> Table:
         table = read_bytes(body, source, query.reading, _LARGEST_UNPACKED, self._model.log_schema)

@@ -1,6 +1,7 @@
 """The study: everything that decides a dataset and a model."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -9,7 +10,6 @@ from pydantic import Field, PositiveFloat, model_validator
 from faultbank.core.settings import Settings
 from faultbank.estimators.mlp_settings import MlpSettings
 from faultbank.logs.options import LogSchema, ReadOptions
-from faultbank.logs.tidy.assets import ASSET
 from faultbank.logs.treating import Asked
 from faultbank.plants.custom import CustomPlant
 from faultbank.plants.fmu import FmuSettings
@@ -48,9 +48,11 @@ class LogSettings(Settings):
     @property
     def log_schema(self) -> LogSchema:
         grid = bool(self.position or self.wide)
-        asset = self.asset or (ASSET if self.asset_per_file else None)
-        columns = *self.inputs, *self.outputs
-        return LogSchema(self.time, columns, grid, bool(self.outputs), asset, self.asset_per_file)
+        asked, columns = (
+            LogSchema.asked(self.time, self.asset, self.asset_per_file),
+            (*self.inputs, *self.outputs),
+        )
+        return replace(asked, columns=columns, grid=grid, complete=bool(self.outputs))
 
     @property
     def asked(self) -> Asked:

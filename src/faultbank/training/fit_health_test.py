@@ -83,16 +83,16 @@ def fit_health_test(
     margin = material.is_real * _OTHER_DAYS * strictness(alarms.rate) / np.sqrt(len(columns))
     limit = calibrated_limit(scores, alarms, _SHARE)[0] + float(margin)
     raised = np.hstack([counted(own, alarms) >= limit for own in scores]).mean() / alarms.rate
-    own = slice(len(inputs), len(columns))
-    far = _far([rows[:, own] for rows, _ in records], np.abs(drifts[:, own]).max(axis=0), alarms)
-    return replace(without(None), far=far, usual=usual, limit=limit), 1 - min(float(raised), _SHARE)
+    final, own = without(None), slice(len(inputs), len(columns))
+    far = _far([rows[:, own] for rows, _ in records], np.diag(final.covariance)[own], alarms)
+    return replace(final, far=far, usual=usual, limit=limit), 1 - min(float(raised), _SHARE)
 
 
-def _far(residuals: list[Array], drift: Array, alarms: AlarmSettings) -> Array:
-    """Well beyond what health keeps up for two rows, and what a sound sensor may be off by."""
+def _far(residuals: list[Array], variance: Array, alarms: AlarmSettings) -> Array:
+    """Well beyond what health keeps up for two rows, and the `variance` that tomorrow may bring."""
     kept_up = np.vstack([np.minimum(np.abs(own[1:]), np.abs(own[:-1])) for own in residuals])
     rare = np.quantile(np.nan_to_num(kept_up), 1 - _RARE * alarms.rate, axis=0)
-    return np.asarray(_FAR * np.hypot(rare, drift) + _QUIETEST)
+    return np.asarray(_FAR * np.sqrt(rare**2 + variance))
 
 
 def _regulated_inputs(logs: list[Log], inputs: int) -> Array:

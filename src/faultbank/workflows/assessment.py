@@ -144,7 +144,7 @@ class Assessment(Mapping[str, Records]):
         makers: dict[str, Callable[[], pd.DataFrame]] = {
             "identification": partial(findings.identification_table, identified, subject, logs),
             "sensors": partial(sensor_table, tested, subject, logs, executor),
-            "comparison": lambda: comparison_table(self._compared(), [study.name]),
+            "comparison": lambda: comparison_table(self._compared(), [study.name], subject.layout),
             "limits": partial(smallest_faults, trials, executor),
             "confusions": lambda: findings.confusions(self.cards["mlp"].confusion_matrix(names)),
             "signatures": partial(findings.signature_table, tested, channels),

@@ -14,11 +14,11 @@ from faultbank.datasets.labelling import Marks
 from faultbank.datasets.run import TEST, Run
 from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.piece import Piece
+from faultbank.diagnosis.sentences import fault_size, percent
 from faultbank.estimators.verdicts import NO_FAULT
 from faultbank.evaluation.metrics import Scorecard
 from faultbank.faults.catalogue import HEALTHY, UNKNOWN
 from faultbank.logs.log import Log
-from faultbank.reports.wording import fault_size, percent
 from faultbank.training.stretches import after
 
 _SUSPICIOUS = 5.0  # times the false-alarm rate; chance explains fewer alarms in one log

@@ -70,7 +70,8 @@ class Update:
         healthy, labelled, logs = ([table for table, _, _ in own] for own in taken)
         tables, given = [*healthy, *labelled, *logs], len(healthy) + len(labelled)
         check_healthy(healthy, tables[len(healthy) :])
-        pieces, wholes = ([entry[k] for own in taken for entry in own] for k in (1, 2))
+        pieces = [piece for own in taken for _, piece, _ in own]
+        wholes = [whole for own in taken for _, _, whole in own]
         for table, piece in zip(tables, pieces, strict=True):  # a slower log cannot be learned from
             steps, sampling = np.diff(piece.extract.log.time), old.monitor.sampling
             sampling.check_rate(sampling.tally(steps), steps, table.source)

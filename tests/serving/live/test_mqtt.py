@@ -119,3 +119,36 @@ def test_rows_without_a_time_are_consecutive_and_numbers_are_dated_on_arrival(
     np.testing.assert_allclose(np.diff(held["time"]), 0.1, atol=2e-3)
     steady = model.diagnose(faulty_log.iloc[[0] * len(held)].assign(time=np.arange(len(held)) / 2))
     np.testing.assert_allclose(held["score"], steady["score"], rtol=1e-6)
+
+
+def test_a_level_of_the_topic_names_the_asset(fleet, fleet_folder, faulty_fleet_log, tmp_path):
+    port, log = free_port(), faulty_fleet_log.query("40 <= time < 60")
+    records = [(row.pop("tank"), row) for row in log.to_dict("records")]
+    whole = [(f"site/{tank}/row", json.dumps(row)) for tank, row in records]
+    singly = [
+        (f"tags/{tank}/{name}", json.dumps({"value": row[name], "time": ORIGIN + row["time"]}))
+        for tank, row in records
+        for name in INPUTS + OUTPUTS
+    ]
+    arguments = fleet_folder, f"mqtt://127.0.0.1:{port}/site/+/row", "--state", tmp_path / "state"
+    with (
+        broker(tmp_path, port, "allow_anonymous true", "max_queued_messages 0"),
+        plant(port) as client,
+    ):
+        with (
+            watching(*arguments) as watcher,
+            watching(fleet_folder, f"mqtt://127.0.0.1:{port}/tags/+", "--events") as tags,
+        ):
+            watcher.until_said("Watching")
+            tags.until_said("Watching")
+            client.send([*whole[:250], *singly])
+            watcher.until_rows(250)
+            tags.until_rows(1)
+            assert tags.out[["asset", "fault"]].values.tolist()[0] == ["T3", "level"]
+            watcher.process.terminate()
+            watcher.process.wait()
+            first = watcher.out
+        client.send(whole[250:])
+        with watching(*arguments) as watcher:
+            watcher.until_rows(len(log) - 250)
+            assert_same_verdicts(pd.concat([first, watcher.out]), fleet.diagnose(log))

@@ -1,27 +1,25 @@
 """Tables that hold several like assets: whose each row is."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import PurePath
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 
-from faultbank.core.errors import InputError
+from faultbank.core.errors import InputError, warn
 from faultbank.core.numerics import Array
-from faultbank.logs.names import file_label
-from faultbank.logs.options import LogSchema
+from faultbank.logs.names import ASSETS, file_label, mentions
+from faultbank.logs.options import ASSET, LogSchema
 from faultbank.logs.table import Table, key_of
-
-ASSET = "asset"  # the verdicts' column, and that of logs which name their asset by their file
 
 
 class Owners(NamedTuple):
     codes: Array  # for each row, an index into the others
-    names: list[str]
+    names: list[Any]
     values: Array  # the names as the table has them, which may be numbers
 
     @classmethod
@@ -55,6 +53,25 @@ def by_asset(table: Table, column: str) -> Iterator[Table]:
     owners, bare = Owners.of(table, column), without_column(table, column)
     for name, rows in sorted(zip(owners.names, owners.rows(), strict=True), key=lambda own: own[0]):
         yield replace(bare.rows(rows), source=f"{table.source}, asset {name}", asset=name)
+
+
+def check_tags_are_no_assets(table: Table, keys: Sequence[str]) -> None:
+    """Of a table with several values for each key and time. They may be the parts of one plant."""
+    for key in keys:
+        if mentions(key, frozenset({ASSET})):
+            raise several_assets(table, key)
+        if mentions(key, ASSETS):
+            warn(
+                f"{table.source}: each '{key}' is taken as a part of one plant. "
+                f"If they are like assets, pass --asset '{key}'."
+            )
+
+
+def several_assets(table: Table, column: str) -> InputError:
+    return InputError(
+        f"{table.source} holds several assets, which its column '{column}' names. One model serves "
+        f"them all if it is fitted with --asset '{column}'. Or give one asset's rows."
+    )
 
 
 def without_column(table: Table, column: str) -> Table:

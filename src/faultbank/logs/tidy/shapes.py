@@ -8,9 +8,14 @@ import numpy as np
 import pandas as pd
 
 from faultbank.core.errors import collected_warnings, listing, warn
-from faultbank.logs.options import LogSchema
+from faultbank.logs.options import ASSET, LogSchema
 from faultbank.logs.table import Table
-from faultbank.logs.tidy.assets import ASSET, by_asset, with_asset_of_path, without_column
+from faultbank.logs.tidy.assets import (
+    by_asset,
+    check_tags_are_no_assets,
+    with_asset_of_path,
+    without_column,
+)
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.long import Long
 from faultbank.logs.tidy.own_times import of_own_times, own_times
@@ -121,6 +126,8 @@ def _shape_of(table: Table, log_schema: LogSchema) -> Wide | Long | None:
     )
     if tags is None:
         return Wide(time, log_schema, ratings)
+    if log_schema.conventions is None and not table.options.tag_column and len(tags.values) > 1:
+        check_tags_are_no_assets(table, tags.keys)
     return Long(time, tags, log_schema, ratings, Clock.after(log_schema.conventions, exact=True))
 
 

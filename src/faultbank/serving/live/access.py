@@ -11,6 +11,8 @@ from urllib.parse import unquote, urlsplit
 from faultbank.core import passwords
 from faultbank.core.errors import InputError, listing, suggestion
 from faultbank.logs.table import key_of
+from faultbank.logs.tidy.assets import asset_name
+from faultbank.serving.live.source import Tag
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "opc.tcp": 4840}
 
@@ -74,16 +76,24 @@ class Credentials:
         return path
 
 
-def read_tags(path: Path, signals: Sequence[str]) -> dict[str, str]:
-    """A TOML table from signal names to node ids or topics, at the top or under [tags]."""
+def read_tags(path: Path, signals: Sequence[str], of_fleet: bool) -> dict[Tag, str]:
+    """A TOML table from signal names to node ids or topics, at the top or under [tags].
+
+    A fleet's file may have such a table for each asset, under its name.
+    """
     try:
         table = tomllib.loads(path.read_text("utf-8-sig"))
     except (OSError, ValueError, RecursionError) as error:
         raise InputError(f"{path} cannot be read as TOML in UTF-8: {error}.") from error
     if list(table) == ["tags"] and isinstance(table["tags"], dict):
         table = table["tags"]
-    spelt, tags = {key_of(name): name for name in signals}, dict[str, str]()
-    for name, place in table.items():
+    spelt, tags = {key_of(name): name for name in signals}, dict[Tag, str]()
+    by_asset = (
+        table if of_fleet and all(isinstance(own, dict) for own in table.values()) else {"": table}
+    )
+    for asset, name, place in (
+        (asset, *pair) for asset, own in by_asset.items() for pair in own.items()
+    ):
         if not isinstance(place, str) or not place:
             raise InputError(
                 f"{path}: '{name}' must be a node id or a topic in quotes. A name with a dot or "
@@ -96,5 +106,5 @@ def read_tags(path: Path, signals: Sequence[str]) -> dict[str, str]:
             )
         if place in tags.values():
             raise InputError(f"{path}: two signals come from {place}. Give each its own.")
-        tags[spelt[key_of(name)]] = place
+        tags[Tag(spelt[key_of(name)], asset_name(asset))] = place
     return tags

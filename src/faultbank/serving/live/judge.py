@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +15,9 @@ from faultbank.diagnosis.model import Model
 from faultbank.logs.options import ReadOptions
 from faultbank.logs.sampling import RateError
 from faultbank.logs.table import Table
+from faultbank.logs.tidy.assets import asset_name
 from faultbank.logs.tidy.clock import LOCAL, Clock
-from faultbank.serving.live.gathering import GatheringState
+from faultbank.serving.live.gathering import Gatherer, GatheringState
 from faultbank.serving.live.pace import Pace, gatherer_for, on_a_grid
 from faultbank.serving.live.rows import RowShaper
 from faultbank.serving.live.source import Delivery, Reading, Row, Source
@@ -33,6 +34,24 @@ class Judged(NamedTuple):
     written: Writer
 
 
+@dataclass
+class _Feed:
+    """What comes from one asset, or from the one plant."""
+
+    gatherer: Gatherer
+    counted: float = -np.inf  # the time that its last row without one was given, and
+    arrival: float = np.nan  # when that came
+
+    @property
+    def state(self) -> dict[str, Any]:
+        return {"counted": self.counted, "gathering": asdict(self.gatherer.state)}
+
+    def resume(self, state: dict[str, Any]) -> None:
+        pending = [Reading(*reading) for reading in state["gathering"]["pending"]]
+        self.gatherer.state = GatheringState(**state["gathering"] | {"pending": pending})
+        self.counted = state["counted"]
+
+
 class Judge:
     """`choices` are the keywords of `Model.stream`."""
 
@@ -42,11 +61,11 @@ class Judge:
         self._model, self._source, self._pace = model, source, pace
         self._options, self._choices = options, choices
         self._form, self._stream = "", model.stream(**choices)
-        self._counted, self._arrival, self._verdicts = -np.inf, np.nan, 0
+        self._feeds: dict[str, _Feed] = {}
+        self._verdicts, self._after_outage = 0, False
         self._on_trial: list[Judged] | None = None  # held back, after a wrong rate
         self._rows = RowShaper(model, source.name)
         self._accepted = time.monotonic()
-        self._gatherer = gatherer_for(model, pace, source.vouches)
 
     @property
     def signals(self) -> tuple[str, ...]:
@@ -57,19 +76,20 @@ class Judge:
         return {
             "form": self._form,
             "stream": self._stream.state,
-            "counted": self._counted,
             "partial": self._rows.partial,
-            "gathering": asdict(self._gatherer.state),
+            "feeds": {asset: feed.state for asset, feed in self._feeds.items()},
         }
 
     def resume(self, state: dict[str, Any]) -> None:
         self._begin(state["form"], state["stream"])
-        pending = [Reading(*reading) for reading in state["gathering"]["pending"]]
-        self._gatherer.state = GatheringState(**state["gathering"] | {"pending": pending})
-        self._counted, self._rows.partial = (
-            state["counted"],
-            [Row(*row) for row in state["partial"]],
-        )
+        self._rows.partial = [Row(*row) for row in state["partial"]]
+        for asset, own in state.get("feeds", {"": state}).items():  # format 1 has only the one
+            self._feed(asset).resume(own)
+
+    def _feed(self, asset: str) -> _Feed:
+        if asset not in self._feeds:
+            self._feeds[asset] = _Feed(gatherer_for(self._model, self._pace, self._source.vouches))
+        return self._feeds[asset]
 
     def judge(self, delivery: Delivery) -> Iterator[Judged]:
         self._stream.warn_afresh()
@@ -77,21 +97,44 @@ class Judge:
             self._form = _STAMPED
             yield from self._taken(table)
         if delivery.after_outage:
-            self._arrival = -np.inf
+            self._after_outage = True
+            for feed in self._feeds.values():
+                feed.arrival = -np.inf
         yield from self._of_rows(delivery.rows)
         readings = delivery.readings if delivery.readings and self._accepts(_TAGS) else []
         if self._form == _TAGS:
-            waiting = not self._source.connected
-            for part in self._gatherer.gather(readings, delivery.after_outage, waiting):
+            yield from self._of_readings(readings, delivery.after_outage)
+
+    def _of_readings(self, readings: Sequence[Reading], after_outage: bool) -> Iterator[Judged]:
+        by_asset: dict[str, list[Reading]] = {asset: [] for asset in self._feeds}
+        for reading in readings:
+            by_asset.setdefault(reading.asset, []).append(reading)
+        waiting, due = not self._source.connected, list[pd.DataFrame]()
+        for asset, own in by_asset.items():
+            gatherer = self._feed(asset).gatherer
+            for part in gatherer.gather(own, after_outage, waiting):
                 if part.after_gap:
-                    self._stream.interrupt()
-                frame = pd.DataFrame(part.values, columns=pd.Index(self._gatherer.tags))
-                yield from self._on_the_clock(Table(frame), part.time, part.time)
+                    yield from self._of_gathered(due)
+                    self._stream.interrupt(asset)
+                named = {self._model.layout.asset: asset} if self._model.layout.asset else {}
+                due.append(
+                    pd.DataFrame(part.values, part.time, pd.Index(gatherer.tags)).assign(**named)
+                )
+        yield from self._of_gathered(due)
+
+    def _of_gathered(self, due: list[pd.DataFrame]) -> Iterator[Judged]:
+        """Empties `due`, whose frames have their times as their index."""
+        if due:
+            frame, due[:] = pd.concat(due), []
+            times = frame.index.to_numpy(float)
+            yield from self._on_the_clock(Table(frame.reset_index(drop=True)), times, times)
 
     def _accepts(self, form: str) -> bool:
         """A stray message does not end a form that is in use, nor does it decide one for ever."""
         unused = time.monotonic() - self._accepted > self._pace.silence
-        stray = self._form == _TAGS and not self._gatherer.state.values
+        stray = self._form == _TAGS and not any(
+            own.gatherer.state.values for own in self._feeds.values()
+        )
         if form != self._form and (unused or stray or not self._form):
             self._begin(form, None)
         if form == self._form:
@@ -118,25 +161,27 @@ class Judge:
             return
         table = replace(table_of_records(records, self._options), source=self._source.name)
         if self._form == _COUNTED:
-            yield from self._on_the_clock(table, self._count(arrivals), np.array(arrivals))
+            assets = (
+                asset_name(cells.get(self._model.layout.asset or "", "")) for cells in records
+            )
+            times = np.array([*map(self._count, assets, arrivals)])
+            yield from self._on_the_clock(table, times, np.array(arrivals))
         else:
-            if self._arrival == -np.inf:
+            if self._after_outage:
                 self._stream.interrupt()
-            self._arrival = np.nan
+            self._after_outage = False
             yield from self._taken(replace(table, whole=False))
 
-    def _count(self, arrivals: Sequence[float]) -> Array:
+    def _count(self, asset: str, arrival: float) -> float:
         """Rows without a time are consecutive samples, unless a silence or an outage parts them."""
-        pace, times = self._pace, []
-        for arrival in arrivals:
-            self._counted += pace.step * pace.unit
-            if not np.isfinite(self._counted) or arrival - self._arrival > pace.silence:
-                self._stream.interrupt()
-                begun = max(arrival, self._counted + pace.gap) / (pace.step * pace.unit)
-                self._counted = np.ceil(begun) * pace.step * pace.unit
-            self._arrival = arrival
-            times.append(self._counted)
-        return np.array(times)
+        pace, feed = self._pace, self._feed(asset)
+        step = pace.step * pace.unit
+        feed.counted += step
+        if not np.isfinite(feed.counted) or arrival - feed.arrival > pace.silence:
+            self._stream.interrupt(asset)
+            feed.counted = float(np.ceil(max(arrival, feed.counted + pace.gap) / step) * step)
+        feed.arrival = arrival
+        return feed.counted
 
     def _on_the_clock(self, table: Table, times: Array, shown: Array) -> Iterator[Judged]:
         """For rows whose times are our own, in seconds since 1970. Verdicts say them as dates."""
@@ -154,7 +199,12 @@ class Judge:
             began = onset.to_numpy(float) if onset.dtype.kind == "f" else _seconds(onset)
             now = seconds * unit
             if self._form == _COUNTED:
-                now = np.interp(now, times, shown) if layout.time else shown[-len(now) :]
+                order = np.argsort(times, kind="stable")
+                now = (
+                    np.interp(now, times[order], shown[order])
+                    if layout.time
+                    else shown[-len(now) :]
+                )
             dated = verdicts.assign(time=_dates(now), onset=_dates(now - (seconds - began) * unit))
             yield Judged(dated, now, _dates)
 

@@ -5,6 +5,7 @@ import contextlib
 import hashlib
 import json
 import queue
+import re
 import time
 import uuid
 from collections.abc import Mapping, Sequence
@@ -16,11 +17,12 @@ import numpy as np
 from faultbank.core.errors import InputError, listing, warn
 from faultbank.logs.names import TIME, VALUE, is_only
 from faultbank.logs.options import ReadOptions
+from faultbank.logs.tidy.assets import asset_name
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.quality import RATINGS, Ratings
 from faultbank.serving.live.access import Address, Credentials
 from faultbank.serving.live.broker import Broker, is_topic
-from faultbank.serving.live.source import Delivery, Reading, Row
+from faultbank.serving.live.source import Delivery, Reading, Row, Tag
 from faultbank.serving.messages import table_of_records
 
 _WAITING = 100_000  # messages; beyond that the broker has to keep them
@@ -66,21 +68,27 @@ class Mqtt:
     vouches = False
 
     def __init__(
-        self, url: str, signals: Sequence[str], tags: Mapping[str, str], options: ReadOptions
+        self,
+        url: str,
+        signals: Sequence[str],
+        tags: Mapping[Tag, str],
+        options: ReadOptions,
+        asset: str | None = None,
     ) -> None:
-        self.credentials = Credentials("FAULTBANK_MQTT")
+        """`asset` is a fleet's column. A level + in a topic then stands for the asset's name."""
+        self._asset, self.credentials = asset, Credentials("FAULTBANK_MQTT")
         self.address = address = Address.of(url, self.credentials.prefix)
         self.name, self._options, self._ratings = str(address), options, Ratings()
         given = [address.path, *tags.values()] if address.path or not tags else [*tags.values()]
-        if bad := [topic for topic in given if not is_topic(topic)]:
-            raise InputError(
-                f"'{bad[0]}' is no topic. Give mqtt://HOST:PORT/TOPIC, without + and #."
-            )
-        below = {name: f"{address.path}/{name}" for name in signals if address.path}
+        if bad := [topic for topic in given if not self._is_topic(topic)]:
+            allowed = "with at most one level + and no #" if asset else "without + and #"
+            raise InputError(f"'{bad[0]}' is no topic. Give mqtt://HOST:PORT/TOPIC, {allowed}.")
+        below = {Tag(name): f"{address.path}/{name}" for name in signals if address.path}
         self._tags = {
-            topic: name for name, topic in (below | dict(tags)).items() if is_topic(topic)
+            topic: tag for tag, topic in (below | dict(tags)).items() if self._is_topic(topic)
         }
         self.topics = [*filter(None, [address.path]), *self._tags]
+        self._levels = {own.split("/").index("+") for own in self.topics if "+" in own}
         self._unacknowledged: list[_Message] = []
         self._seen: collections.OrderedDict[str, None] = collections.OrderedDict()
 
@@ -126,9 +134,31 @@ class Mqtt:
     def close(self) -> None:
         self._broker.close()
 
+    def reads(self, topic: str) -> bool:
+        return self._matched(topic)[0] in self.topics
+
+    def _is_topic(self, topic: str) -> bool:
+        return is_topic(
+            re.sub(r"(?<![^/])\+(?![^/])", "_", topic, count=1) if self._asset else topic
+        )
+
+    def _matched(self, topic: str) -> tuple[str, str]:
+        """The topic as we subscribed to it, and the asset that it names."""
+        levels = topic.split("/")
+        patterns = {
+            "/".join([*levels[:at], "+", *levels[at + 1 :]]): at
+            for at in self._levels
+            if at < len(levels)
+        }
+        found = (own for own in patterns if own in self._tags or own == self.address.path)
+        pattern = topic if topic in self._tags else next(found, topic)
+        return pattern, asset_name(levels[patterns[pattern]]) if pattern in patterns else ""
+
     def _warn_of_backlog(self, readings: Sequence[Reading]) -> None:
         arrivals = {message.arrival for message in self._unacknowledged}
-        undated = collections.Counter(own.tag for own in readings if own.time in arrivals)
+        undated = collections.Counter(
+            (own.asset, own.tag) for own in readings if own.time in arrivals
+        )
         if max(undated.values(), default=0) >= _BACKLOG:
             warn(
                 f"{undated.total()} values without a time came at once, as after a pause, and "
@@ -141,7 +171,8 @@ class Mqtt:
             return
         self._unacknowledged.append(received)
         try:
-            content, tag = _decoded(message.payload), self._tags.get(message.topic)
+            topic, asset = self._matched(message.topic)
+            content, tag = _decoded(message.payload), self._tags.get(topic)
             rows = content if isinstance(content, list) and tag is None else [content]
             objects = [row for row in rows if isinstance(row, dict)]
             if tag is None and len(objects) < len(rows):
@@ -150,9 +181,11 @@ class Mqtt:
             if self._is_repeated(message, stamped) or (message.retain and not (tag or stamped)):
                 return
             if tag is None:
-                delivery.rows += [Row(row, received.arrival) for row in rows]
+                named = {self._asset: asset} if self._asset and asset else {}
+                delivery.rows += [Row(row | named, received.arrival) for row in rows]
             else:
-                delivery.readings.append(self._reading(tag, content, received.arrival))
+                reading = self._reading(tag.signal, content, received.arrival)
+                delivery.readings.append(reading._replace(asset=tag.asset or asset))
         except InputError as error:
             warn(f"A message on {message.topic} is left out. {error}")
 

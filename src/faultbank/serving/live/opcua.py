@@ -16,7 +16,7 @@ import numpy as np
 from faultbank.core.errors import InputError, listing, warn
 from faultbank.logs.tidy.numbers import STATES
 from faultbank.serving.live.access import Address, Credentials
-from faultbank.serving.live.source import Delivery, Reading, back_off, extra
+from faultbank.serving.live.source import Delivery, Reading, Tag, back_off, extra
 
 _PUBLISHING = 100  # milliseconds between the server's reports
 _SERVER_QUEUE = 1000  # changes of one node that may wait for a report
@@ -32,12 +32,13 @@ class OpcUa:
     vouches = True
 
     def __init__(
-        self, url: str, needed: Sequence[str], tags: Mapping[str, str], step: float
+        self, url: str, needed: Sequence[str], tags: Mapping[Tag, str], step: float
     ) -> None:
         self._library = extra("asyncua", "opcua")
         self._credentials = Credentials("FAULTBANK_OPCUA")
         self.name = str(Address.of(url, self._credentials.prefix))
-        if lacking := [name for name in needed if name not in tags]:
+        assets = {tag.asset for tag in tags} or {""}
+        if lacking := [name for name in needed if any((name, own) not in tags for own in assets)]:
             raise InputError(
                 f"--tags must give the node of {listing(lacking)}, in a TOML file with lines "
                 f'such as "{lacking[0]}" = "ns=2;s=Plant.Tag".'
@@ -45,7 +46,7 @@ class OpcUa:
         self._nodes = {self._node_id(place): name for name, place in tags.items()}
         self._sampling = 1000 * min(step / 2, 1.0)  # milliseconds
         self._inbox: queue.Queue[Reading | list[Reading] | str | Exception] = queue.Queue(_WAITING)
-        self._first: dict[str, Reading] | None = None  # gathers a subscription's first values
+        self._first: dict[Tag, Reading] | None = None  # gathers a subscription's first values
         self._stopping, self._was_connected, self.connected = threading.Event(), False, False
         self._thread = threading.Thread(target=lambda: asyncio.run(self._keep()), daemon=True)
         logging.getLogger("asyncua").setLevel(logging.CRITICAL)  # we say what matters of that
@@ -84,7 +85,9 @@ class OpcUa:
         stamp = sample.SourceTimestamp or sample.ServerTimestamp
         seconds = stamp.replace(tzinfo=datetime.UTC).timestamp() if stamp else time.time()
         bad = sample.StatusCode is not None and sample.StatusCode.is_bad()
-        reading = Reading(tag, seconds, np.nan if bad else self._number(tag, value))
+        reading = Reading(
+            tag.signal, seconds, np.nan if bad else self._number(tag.signal, value), tag.asset
+        )
         if self._first is not None and tag not in self._first:
             self._first[tag] = reading
             if len(self._first) == len(self._nodes):

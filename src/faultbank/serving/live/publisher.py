@@ -22,7 +22,7 @@ class Publisher:
         address = Address.of(url, credentials.prefix)
         if not address.scheme.startswith("mqtt") or not is_topic(address.path):
             raise InputError("--publish takes mqtt://HOST:PORT/TOPIC, without + or # in the topic.")
-        if isinstance(source, Mqtt) and address.path in source.topics:
+        if isinstance(source, Mqtt) and source.reads(address.path):
             raise InputError(f"The plant's data comes on {address.path}. Publish to another topic.")
         # The source's login goes to no other broker than its own.
         elsewhere = isinstance(source, Mqtt) and source.address[1:3] != address[1:3]

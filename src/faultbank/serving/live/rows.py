@@ -17,6 +17,9 @@ class RowShaper:
         self._names = {
             key_of(name): name for name in (*model.log_schema.columns, *model.log_schema.optional)
         }
+        self._spelt = self._names | (
+            {key_of(model.layout.asset): model.layout.asset} if model.layout.asset else {}
+        )
         self._time = key_of(model.layout.time or "time")
         self.partial: list[Row] = []  # of a grid's latest time
 
@@ -24,7 +27,7 @@ class RowShaper:
         """A signal that a row lacks is missing in it. A row that has none of them is left out."""
         for cells, arrival in self._whole_times(rows):
             if self._names.keys() & map(key_of, cells):
-                spelt = {self._names.get(key_of(name), name): cell for name, cell in cells.items()}
+                spelt = {self._spelt.get(key_of(name), name): cell for name, cell in cells.items()}
                 yield Row(dict.fromkeys(self._log_schema.columns) | spelt, arrival)
             else:
                 wanted = listing(self._log_schema.columns)

@@ -15,10 +15,16 @@ LATENESS = 2.0
 FIRST_WAIT, LONGEST_WAIT = 1, 30  # seconds between attempts to connect
 
 
+class Tag(NamedTuple):
+    signal: str
+    asset: str = ""
+
+
 class Reading(NamedTuple):
     tag: str
     time: float  # seconds since 1970
     value: float  # NaN if it is bad
+    asset: str = ""
 
 
 class Row(NamedTuple):

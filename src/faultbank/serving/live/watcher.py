@@ -14,6 +14,7 @@ import pandas as pd
 
 from faultbank.core.errors import InputError, collected_warnings, warn
 from faultbank.diagnosis.events import EventList
+from faultbank.logs.options import ASSET
 from faultbank.serving.live.judge import Judge, Judged
 from faultbank.serving.live.publisher import Publisher
 from faultbank.serving.live.source import Source
@@ -24,7 +25,7 @@ _PATIENCE = 0.1  # seconds of one poll
 _REMINDER = 600.0  # seconds before the same kind of warning comes again
 _MOST_KINDS = 1000
 _AGEING = 1.25  # a growing event is told again each time that it has become this much longer
-_STATE_FORMAT = 1
+_STATE_FORMAT = 2
 _CONNECTION_NEWS = re.compile(r"^Watching | is connected\.$| Trying again\.$")
 
 
@@ -41,7 +42,7 @@ class EventNews:
         self.events.add(*judged)
         table = self.events.table(up_to_date=True)
         self.events.forget_closed()
-        places = table["position"].astype(str) if "position" in table else [""] * len(table)
+        places = map(str, table.get(ASSET, table.get("position", [""] * len(table))))
         news = []
         for place, rows, event in zip(places, table["rows"], table.itertuples(), strict=True):
             age = int(math.log(rows, _AGEING)) if event.trend == "growing" else 0

@@ -1,0 +1,123 @@
+"""Numbers, durations and events in the words that a person would use."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from faultbank.diagnosis.model import Model
+from faultbank.faults.catalogue import UNKNOWN, Fault
+from faultbank.logs.log import Layout
+from faultbank.logs.names import unit_in, words
+from faultbank.logs.tidy.holding import seconds_in
+
+MONTH = 30.44 * 86_400  # seconds
+_SPANS = {"day": 86_400.0, "hour": 3600.0, "minute": 60.0, "second": 1.0}
+_SIGNS = {"degC": "°C", "degF": "°F"}
+_NOTES = {
+    "high": "is high",
+    "low": "is low",
+    "unsteady": "is unsteady",
+    "wild": "reads wildly",
+    "copied": "reads what another signal does",
+    "frozen": "is frozen",
+    "railed": "stands at an end of its range",
+    "dead": "gives no reading",
+    "moved": "has moved, as it never did",
+}
+
+
+def percent(share: Any) -> str:
+    if pd.isna(share):
+        return "-"
+    return f"{100 * share:.1f}%" if share >= 0.01 or not share else f"{100 * share:.2g}%"
+
+
+def number(value: Any, digits: int = 3) -> str:
+    if pd.isna(value):
+        return "-"
+    return f"{value:.{digits}g}" if abs(value) < 10**digits - 0.5 else f"{value:,.0f}"
+
+
+def moment(time: Any) -> str:
+    return f"{time:.10g}" if isinstance(time, float) else str(time)
+
+
+def seconds_per_time_unit(layout: Layout) -> float | None:
+    """None where the logs did not say what their time counts."""
+    name = layout.time or ""
+    return (
+        1.0 if layout.conventions.home else seconds_in(unit_in(name) or (words(name) or ("",))[-1])
+    )
+
+
+def duration(span: Any, layout: Layout) -> str:
+    """Of a span in the logs' unit of time."""
+    if pd.isna(span):
+        return "-"
+    if (seconds := seconds_per_time_unit(layout)) is None:
+        return f"{number(span)} {'time units' if layout.time else 'rows'}"
+    return clock_time(span * seconds)
+
+
+def clock_time(seconds: float) -> str:
+    name = next((own for own, span in _SPANS.items() if abs(seconds) >= 2 * span), "second")
+    count = number(seconds / _SPANS[name], 2)
+    return f"{count} {name}{'s' * (count != '1')}"
+
+
+def fault_size(model: Model, name: str, size: Any, digits: int = 3) -> str:
+    """A gain as a percentage, and anything else in its own units."""
+    if (fault := fault_called(model, name)) is None or pd.isna(size):
+        return number(size, digits)
+    if fault.kind == "gain":
+        return f"{100 * size:.{digits}g}%"
+    return f"{number(size, digits)} {unit_of_size(model, fault)}".rstrip()
+
+
+def unit_of_size(model: Model, fault: Fault) -> str:
+    if fault.kind not in ("bias", "noise") or fault.signal is None:
+        return ""
+    return unit_of(model.layout, model.layout.signals[fault.signal])
+
+
+def unit_of(layout: Layout, signal: str) -> str:
+    return _SIGNS.get(unit := layout.unit(signal), unit)
+
+
+def fault_called(model: Model, verdict: str) -> Fault | None:
+    """The one that a verdict sizes, which is the first of a pair."""
+    faults = sorted(model.monitor.faults, key=lambda fault: -len(fault.name))
+    return next((f for f in faults if f"{verdict}+".startswith(f"{f.name}+")), None)
+
+
+def what_is_wrong(model: Model, event: Mapping[Any, Any]) -> str:
+    """As in "temperature reads 2.7 °C too high, and rising"."""
+    name, size = str(event["fault"]), event["size"]
+    if name == UNKNOWN:
+        return _unknown(model, event)
+    fault, amount = fault_called(model, name), fault_size(model, name, size and abs(size), 2)
+    text, worse = (
+        name if pd.isna(size) else f"{name}, of size {fault_size(model, name, size, 2)}",
+        "growing",
+    )
+    if fault is not None and fault.is_shift and fault.signal is not None and pd.notna(size):
+        side, worse = ("high", "rising") if size > 0 else ("low", "falling")
+        text = f"{model.layout.signals[fault.signal]} reads {amount} too {side}"
+        text += f", beside a fault of {name[len(fault.name) + 1 :]}" * (name != fault.name)
+    trend = {"growing": worse, "shrinking": "easing"}.get(event["trend"])
+    return f"{text}, and {trend}" if trend and event["ongoing"] else text
+
+
+def _unknown(model: Model, event: Mapping[Any, Any]) -> str:
+    note = f"+{event['note']}+"
+    seen = [
+        f"{signal} {text}"
+        for signal in model.layout.suspects
+        for word, text in _NOTES.items()
+        if f"+{word}:{signal}+" in note
+    ]
+    if seen:
+        return " and ".join(filter(None, [", ".join(seen[:-1]), seen[-1]]))
+    signals = event["signals"] if isinstance(event["signals"], str) else ""
+    return "something unknown is off" + f" in {signals.replace('+', ', ')}" * bool(signals)

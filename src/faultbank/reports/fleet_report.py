@@ -1,0 +1,145 @@
+"""The report on a fleet: whom to visit, all assets over time, and then each one's signals."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from faultbank.core.errors import InputError
+from faultbank.core.numerics import Array
+from faultbank.diagnosis import sentences
+from faultbank.diagnosis.events import EventList
+from faultbank.diagnosis.model import Model
+from faultbank.diagnosis.piece import Piece, expected_readings
+from faultbank.diagnosis.ranking import ranked
+from faultbank.logs.options import ASSET
+from faultbank.logs.table import Table
+from faultbank.logs.tidy.assets import Owners, asset_name
+from faultbank.reports import wording
+from faultbank.reports.charts import chart
+from faultbank.reports.diagnosis_plots import Timeline
+from faultbank.reports.pages import ORANGE, RED, figure, plain, png, render
+from faultbank.reports.review import review_of
+
+_POINTS, _FEWEST_POINTS, _MOST_POINTS = 20_000, 30, 300  # in a line: of all assets, and of each
+_SIGNALS = 3  # for each asset
+_COLUMNS, _LABELS = 400, 50  # of the heat map
+_STATES = {
+    "no row": "#ffffff",
+    "not judged": "#d0d7de",
+    "quiet": "#dafbe1",
+    "near the limit": ORANGE,
+    "alarm": RED,
+}
+_NEAR = 0.7
+
+
+class FleetReport:
+    def __init__(self, model: Model, estimator: str, name: str) -> None:
+        self._model, self._estimator, self._name = model, estimator, name
+        self._pieces: list[Piece] = []
+
+    def add(self, piece: Piece, log: str | None = None) -> None:
+        """A fleet's files are one `log`."""
+        self._pieces.append(piece)
+
+    def html(self, warnings: list[str]) -> str:
+        model, last = self._model, self._pieces[-1]
+        if not any(own.diagnosis for own in self._pieces):
+            raise InputError(f"No row of {self._name} was judged, so there is nothing to report.")
+        verdicts = pd.concat([own.verdicts for own in self._pieces], ignore_index=True)
+        seconds, found = (
+            np.hstack([own.seconds for own in self._pieces]),
+            EventList(model.monitor.faults),
+        )
+        found.add(verdicts, seconds, last.written)
+        events, ranking = found.table(), ranked(verdicts, seconds, last.written, model)
+        charts = self._charts(ranking, last.written)
+        month = sentences.MONTH / (sentences.seconds_per_time_unit(model.layout) or np.nan)
+        watched = verdicts["judged"].sum() * model.monitor.sampling.step / month
+        return render(
+            "fleet.html",
+            model=model,
+            name=self._name,
+            estimator=wording.ESTIMATORS[self._estimator],
+            assets=[row | own for row, own in zip(ranking.to_dict("records"), charts, strict=True)],
+            alarming=int((ranking["ongoing"] == 1).sum()),
+            judged=verdicts["judged"].mean(),
+            event_count=len(events),
+            monthly=len(events) / watched if watched > 0 else None,
+            review=review_of(model, events),
+            warnings=warnings[:20],
+            heat_map=png(
+                _heat_map(verdicts, seconds, [*map(asset_name, ranking[ASSET])], last.dated)
+            ),
+        )
+
+    def _charts(self, ranking: pd.DataFrame, written: Any) -> list[dict[str, Any]]:
+        """For each asset: of the signals that its event points to, and the furthest off."""
+        model, outputs = self._model, self._model.layout.outputs
+        parts = [
+            (
+                own.log.owned,
+                own.log.time,
+                own.log.readings[:, 0, -len(outputs) :],
+                own.said.score,
+                *(
+                    both[:, 0]
+                    for both in expected_readings(own.log, own.diagnosis, model.monitor.faults)
+                ),
+            )
+            for own in self._pieces
+            if own.diagnosis
+        ]
+        owners, time, read, score, expected, band = map(np.concatenate, zip(*parts, strict=True))
+        names = self._pieces[-1].assets
+        rows_of = dict(zip(names, Owners(owners, [*names], owners).rows(), strict=True))
+        points = int(np.clip(_POINTS // len(ranking), _FEWEST_POINTS, _MOST_POINTS))
+        off, found, ends = np.nan_to_num(np.abs(read - expected) / band), [], list[float]()
+        for asset, signals in zip(ranking[ASSET], ranking["signals"], strict=True):
+            rows = rows_of[asset_name(asset)]
+            named = np.array([f"+{name}+" in f"+{signals}+" for name in outputs])
+            shown = np.lexsort((-off[rows].sum(axis=0), ~named))[: _SIGNALS * bool(len(rows))]
+            series = (
+                (wording.with_unit(model, outputs[k]), time[rows], read[rows, k], expected[rows, k])
+                for k in shown
+            )
+            found.append([chart(*own, score[rows] >= 1, points) for own in series])
+            ends += time[rows[[0, -1]]].tolist() if len(rows) else [np.nan] * 2
+        times = [*map(sentences.moment, written(np.array(ends)))]
+        return [{"charts": own, "ends": times[2 * k : 2 * k + 2]} for k, own in enumerate(found)]
+
+
+def _heat_map(verdicts: pd.DataFrame, seconds: Array, names: list[str], dated: bool) -> Figure:
+    """Each cell shows the worst of its rows."""
+    owners = Owners.of(Table(verdicts), ASSET)
+    row = pd.Index(names).get_indexer(pd.Index(owners.names))[owners.codes]
+    columns = int(min(_COLUMNS, np.bincount(row).max()))
+    edges = np.linspace(seconds.min(), seconds.max() + (not np.ptp(seconds)), columns + 1)
+    column = np.searchsorted(edges[1:-1], seconds, side="right")
+    reached = (verdicts["alarm"] > 0, verdicts["judged"] == 0, verdicts["score"] > _NEAR)
+    cells = np.zeros((len(names), columns), np.int8)
+    np.maximum.at(cells, (row, column), np.select(reached, [4, 1, 3], 2).astype(np.int8))
+    # Each row must be a pixel high, or an alarm could fall between two.
+    made, [[axis]] = figure(1, 1, 1.4 + max(min(0.16 * len(names), 6), len(names) / 100))
+    line = Timeline((edges * 1e6).astype("datetime64[us]") if dated else edges, {})
+    axis.pcolormesh(
+        line.time,
+        np.arange(len(names) + 1) - 0.5,
+        cells,
+        cmap=ListedColormap([*_STATES.values()]),
+        vmin=-0.5,
+        vmax=4.5,
+    )
+    labelled = range(0, len(names), 1 + len(names) // _LABELS)
+    axis.set_yticks(labelled, [plain(names[k], 20) for k in labelled], fontsize=7)
+    axis.invert_yaxis()
+    line.label(axis)
+    handles = [
+        Patch(facecolor=colour, edgecolor="0.6", label=state) for state, colour in _STATES.items()
+    ]
+    made.legend(handles=handles, loc="outside upper right", ncols=5, fontsize=9, frameon=False)
+    return made
