@@ -11,7 +11,15 @@ def test():
     """Of three residuals. The first may have a bias, and the last a gain."""
     mixing = np.random.default_rng(0).normal(size=(LAGS * WIDTH, 2 * LAGS * WIDTH))
     none, shifts = np.zeros(0, int), (np.array([0, 2]), np.array([-1, 2]))
-    return HealthTest(none, none, none, np.arange(WIDTH), *shifts, mixing @ mixing.T, slack=0.0)
+    covariance, far = mixing @ mixing.T, np.array([4.0, 5.0, 10.0])
+    return HealthTest(none, none, none, np.arange(WIDTH), *shifts, covariance, far, slack=0.0)
+
+
+def test_the_shewhart_chart_needs_two_outputs_beyond_their_limits(test):
+    residuals = np.array([[400, 1, -2, 1], [-8, 1, 15, 1], [8, np.nan, 5, 1], [8, 10, 20, 4]])
+    rows = test.rows(np.ones((4, WIDTH)), residuals)
+    far = test.advance(test.start(), rows, np.ones(4, bool)).far
+    np.testing.assert_allclose(far, [0.2, 1.5, 0.5, 0.5])
 
 
 def test_the_misfit_is_that_of_generalised_least_squares_on_what_is_present(test):

@@ -78,6 +78,7 @@ def identify(study: Study, dataset: Dataset) -> Identified:
         study.bank,
         [record.take(shared, axis=1) for record in faulty],
         {fault.kind for fault in subject.faults} - {"plant", "recorded", "stuck"} == {"gain"},
+        subject.fleet is not None,
     )
     banks: Sequence[Bank] = fitted.banks
     boxes: Sequence[GreyBox] = ()

@@ -52,7 +52,10 @@ def read_recordings(
     entries: MaintenanceLog | None = None,
     equations: EquationSettings | None = None,
 ) -> Recordings:
-    """From tidy tables. `entries` label the healthy ones, and those without a column `fault`."""
+    """`entries` label the healthy logs, and the labelled ones that have no column `fault`."""
+    healthy, labelled = (
+        [tidied(t, settings.log_schema) for t in own] for own in (healthy, labelled)
+    )
     if not healthy:
         raise InputError("logs.healthy lists no file. Give at least one log of the healthy plant.")
     check_healthy(healthy, labelled)

@@ -43,6 +43,7 @@ def fit_signal_banks(
     settings: BankSettings,
     faulty: Sequence[Array] = (),
     proportional: bool = False,
+    starts_often: bool = False,
 ) -> SignalBanks:
     """`faulty` records are needed only to choose observer poles.
 
@@ -57,7 +58,7 @@ def fit_signal_banks(
     best = min(tried, key=lambda fitted: _relative_error(fitted, folds)) if tried[1:] else tried[0]
     if best.unstable:
         warn(f"The model of {listing(best.unstable)} is unstable; its free run is stabilised.")
-    return replace(best, banks=with_noise_scale(best.banks, folds))
+    return replace(best, banks=with_noise_scale(best.banks, folds, starts_often))
 
 
 def _relative_error(fitted: SignalBanks, folds: Folds) -> float:

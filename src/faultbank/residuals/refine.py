@@ -54,7 +54,8 @@ def with_skill(banks: list[SignalBank], folds: Folds) -> list[SignalBank]:
     return [replace(bank, skill=own) for bank, own in zip(banks, skills, strict=True)]
 
 
-def with_noise_scale(banks: list[SignalBank], folds: Folds) -> list[SignalBank]:
+def with_noise_scale(banks: list[SignalBank], folds: Folds, starts_often: bool) -> list[SignalBank]:
+    """A bank that `starts_often`, as a fleet's does, must allow for its worst start."""
     inputs, length = banks[0].inputs, typical_length(folds[:-1])
     held_out = [[*_predictions(b, fold, length)] for b, fold in zip(banks, folds, strict=False)]
     models = [
@@ -72,7 +73,7 @@ def with_noise_scale(banks: list[SignalBank], folds: Folds) -> list[SignalBank]:
     models = fit_noise_scale(models, np.vstack(causes), np.vstack(errors))
     ages, (usual, wary) = _settling(banks, folds[:-1], length)
     # Held-out errors are scaled by what is usual, or health would seem quieter than it is.
-    settlings = [*[usual] * (len(folds) - 1), wary, wary]
+    settlings = [*[usual] * (len(folds) - 1), *[wary if starts_often else usual] * 2]
     return [
         replace(bank, noise_scale=replace(model, ages=ages, settling=settling))
         for bank, model, settling in zip(banks, models, settlings, strict=True)
