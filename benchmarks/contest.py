@@ -31,8 +31,9 @@ class Contest:
         study = build_study({"logs": roles, "faults": [fault]}, "benchmark")
         source = LogSource.read(study, [*map(Table.of, healthy)], [])
         dataset = UnwrittenDataset.of(source)
-        model = train(study, dataset, Executor()).model
-        return cls(model, fit_baselines(dataset, study.alarms, with_test_split=True))
+        training = train(study, dataset, Executor())
+        baselines = fit_baselines(dataset, training.identified, study.alarms, with_test_split=True)
+        return cls(training.model, baselines)
 
     def diagnose(self, frame: pd.DataFrame, name: str) -> pd.DataFrame:
         if name not in self.baselines:

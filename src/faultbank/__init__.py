@@ -7,7 +7,7 @@ from faultbank.core.errors import DataWarning, InputError
 from faultbank.core.logging_state import settings_kept
 
 if TYPE_CHECKING:
-    from faultbank.api import fit, update
+    from faultbank.api import compare, fit, generate, open_dataset, train, update
     from faultbank.diagnosis.events import events
     from faultbank.diagnosis.model import Model, load
     from faultbank.diagnosis.ranking import ranking
@@ -19,17 +19,20 @@ __all__ = [
     "InputError",
     "Model",
     "Stream",
+    "compare",
     "events",
     "fit",
+    "generate",
     "load",
+    "open_dataset",
     "ranking",
     "read_log",
+    "train",
     "update",
 ]
 # Each is imported when it is first used, so that a command loads only what it needs.
 _MODULES = {
-    "fit": "api",
-    "update": "api",
+    **dict.fromkeys(("compare", "fit", "generate", "open_dataset", "train", "update"), "api"),
     "events": "diagnosis.events",
     "ranking": "diagnosis.ranking",
     "Model": "diagnosis.model",

@@ -1,4 +1,4 @@
-"""The Python calls that stand for `faultbank fit` and `faultbank update`."""
+"""The Python calls that stand for the commands which make and compare models."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -14,6 +14,7 @@ from faultbank.logs.formats.detect import PathLike
 from faultbank.logs.table import Table
 
 if TYPE_CHECKING:
+    from faultbank.workflows.frames import OpenDataset
     from faultbank.workflows.stages import Outcome
 
 Frames: TypeAlias = pd.DataFrame | Sequence[pd.DataFrame]
@@ -46,6 +47,7 @@ def fit(
     false_alarm_rate: float = 0.01,
     seed: int = 0,
     tune: bool = False,
+    estimators: Mapping[str, Any] | None = None,
     keep_no_data: bool = False,
     settings: dict[str, Any] | None = None,
     track: bool = False,
@@ -55,6 +57,8 @@ def fit(
     `labelled` may map each fault's name to the logs that are all of it.
     `equations` is a dict with the keys of a study's [equations], a linear system of python-control
     or SciPy, or the name of a study. `faults` are taught too, each with the keys of [[faults]].
+    `estimators` maps a name to a scikit-learn classifier, a pair of classifier and regressor, or
+    a torch module. Copies of them are trained, beside the model's own three.
     `settings` sets other keys of the study, such as {"dataset.runs": 300}. With `track` the
     study is recorded in MLflow. Where nothing is trained, the model's tables and its report are
     worked out when they are first read or saved.
@@ -63,7 +67,7 @@ def fit(
     from faultbank.datasets.log_source import LogSource
     from faultbank.logs.maintenance import MaintenanceLog
     from faultbank.studies.matrices import keys_of
-    from faultbank.studies.study_file import fit_study, read_equations
+    from faultbank.studies.study_file import fit_study, read_equations, with_estimators
     from faultbank.workflows.stages import run_study
 
     healthy, recorded = _tables(frames, "healthy"), _labelled_tables(labelled)
@@ -86,7 +90,7 @@ def fit(
     settings = {"keep_data": not keep_no_data, "mlp.tune": tune} | (settings or {})
     labelled_too, more = bool(recorded or entries), (settings, equations, faults)
     study = fit_study("fit", logs, fault, labelled_too, false_alarm_rate, seed, *more)
-    source = LogSource.read(study, healthy, recorded, entries)
+    source = LogSource.read(with_estimators(study, estimators), healthy, recorded, entries)
     return _made(lambda: run_study(source, Executor()), track)
 
 
@@ -100,6 +104,7 @@ def update(
     log: Frames | Mapping[str, pd.DataFrame] = (),
     forget_before: Any = None,
     forget_all: bool = False,
+    estimators: Mapping[str, Any] | None = None,
     track: bool = False,
 ) -> Model:
     """A new model that knows these logs too. The arguments are those of `faultbank update`.
@@ -120,8 +125,94 @@ def update(
         logs,
         forget_before,
         forget_all,
+        estimators,
     )
     return _made(lambda: planned.carry_out(Executor()), track, old)
+
+
+@settings_kept()
+def generate(
+    study: PathLike,
+    out: PathLike,
+    *,
+    runs: int | None = None,
+    seed: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> "OpenDataset":
+    """Write the labelled runs of a study, which is a TOML file or a built-in name."""
+    from faultbank.datasets import generate as generating
+    from faultbank.datasets.executors import Executor
+    from faultbank.studies.study_file import read_study, with_flags
+
+    chosen = read_study(os.fspath(study), with_flags(settings or {}, seed, runs))
+    generating.generate(generating.open_source(chosen), os.fspath(out), Executor())
+    return open_dataset(out)
+
+
+@settings_kept()
+def open_dataset(path: PathLike) -> "OpenDataset":
+    from faultbank.datasets.dataset import Dataset
+    from faultbank.workflows.frames import OpenDataset
+
+    return OpenDataset(Dataset.open(os.fspath(path)))
+
+
+@settings_kept()
+def train(
+    study: PathLike,
+    *,
+    dataset: PathLike | None = None,
+    estimators: Mapping[str, Any] | None = None,
+    seed: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+    track: bool = False,
+) -> Model:
+    """Train a study's model on a `dataset`, or on one made on the way. The rest is as in `fit`."""
+    from faultbank.datasets.dataset import Dataset
+    from faultbank.datasets.executors import Executor
+    from faultbank.datasets.generate import open_source
+    from faultbank.studies.study_file import read_study, with_estimators, with_flags
+    from faultbank.workflows.stages import run_study, train_and_score
+
+    chosen = read_study(os.fspath(study), with_flags(settings or {}, seed))
+    chosen = with_estimators(chosen, estimators)
+    if dataset is None:
+        return _made(lambda: run_study(open_source(chosen), Executor()), track)
+    opened = Dataset.open(os.fspath(dataset))
+    opened.check_settings(chosen, settings or ())
+    return _made(lambda: train_and_score(chosen, opened, Executor()), track)
+
+
+@settings_kept()
+def compare(
+    models: Model | PathLike | Sequence[Model | PathLike] | Mapping[str, Model | PathLike],
+    dataset: PathLike,
+    *,
+    predictions: Mapping[str, pd.DataFrame | PathLike] | None = None,
+) -> pd.DataFrame:
+    """The comparison on a dataset's test split, with a row for each estimator and baseline.
+
+    `models` may map a name to each. `predictions` maps one to verdicts that were made elsewhere.
+    """
+    from faultbank.datasets.dataset import Dataset
+    from faultbank.datasets.executors import Executor
+    from faultbank.logs.options import ReadOptions
+    from faultbank.logs.read import read_cells
+    from faultbank.workflows.comparing import side_by_side
+
+    if isinstance(models, Mapping):
+        names, listed = [*models], [*models.values()]
+    else:
+        listed = [models] if isinstance(models, Model | str | os.PathLike) else [*models]
+        names = [own.name if isinstance(own, Model) else os.fspath(own) for own in listed]
+    tables = {
+        name: Table.of(own, name)
+        if isinstance(own, pd.DataFrame)
+        else read_cells(own, ReadOptions())
+        for name, own in (predictions or {}).items()
+    }
+    loaded = [own if isinstance(own, Model) else load(own) for own in listed]
+    return side_by_side(loaded, names, Dataset.open(os.fspath(dataset)), tables, Executor())
 
 
 def _made(

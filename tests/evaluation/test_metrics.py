@@ -2,11 +2,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.stats
 from sklearn.decomposition import PCA
+from sklearn.metrics import roc_curve
 
 from faultbank.estimators.verdicts import Verdicts
 from faultbank.evaluation.baselines import Pca
+from faultbank.evaluation.intervals import median_interval, rate_interval
 from faultbank.evaluation.metrics import Scorecard
+from faultbank.evaluation.operating_curve import OperatingCurve
 from faultbank.faults.catalogue import Episode, Labels
 from faultbank.reports.sketch import Sketch
 
@@ -52,3 +56,29 @@ def test_a_sketch_of_a_million_rows_is_small_and_keeps_one_rows_peak():
         sketch.add(piece)
     assert len(sketch.high) <= 1600
     assert np.flatnonzero(sketch.high).tolist() == [654_321 // sketch.stride]
+
+
+@pytest.mark.parametrize(("hits", "runs"), [(0, 1), (0, 30), (3, 10), (20, 20)])
+def test_an_interval_over_all_or_nothing_runs_is_clopper_and_pearsons(hits, runs):
+    exact = scipy.stats.binomtest(hits, runs).proportion_ci(0.9)
+    found = rate_interval(50.0 * (np.arange(runs) < hits), np.full(runs, 50.0))
+    assert found == pytest.approx(tuple(exact), abs=0.02)
+
+
+def test_intervals_cover_where_few_runs_have_most_of_the_alarms():
+    rates = np.random.default_rng(0).beta(0.05, 0.95, (200, 8))
+    low, high = np.transpose([rate_interval(own, np.ones(8)) for own in rates])
+    assert ((low <= 0.05) & (0.05 <= high)).mean() >= 0.9
+    assert median_interval(np.arange(1.0, 21)) == (6, 15)  # as in the tables of the sign test
+    assert np.isnan(median_interval(np.arange(4.0))).all()
+
+
+def test_the_operating_curve_equals_scikit_learns():
+    rng, curve, rates = np.random.default_rng(0), OperatingCurve(), [0.003, 0.01, 0.2]
+    faulty = rng.random((40, 2000)) < 0.4
+    scores = np.exp(rng.normal(size=faulty.shape) + 2 * faulty)
+    for run in range(40):
+        curve.add(run, scores[run], faulty[run], faulty[run])
+    false, true, _ = roc_curve(faulty.ravel(), scores.ravel())
+    np.testing.assert_allclose(curve.at(rates), np.interp(rates, false, true), atol=0.005)
+    assert curve.lead_over(curve, 0.01) == (0, 0)

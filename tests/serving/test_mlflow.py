@@ -68,7 +68,8 @@ def test_tracking_and_the_registry_on_a_real_server(cli, tmp_path, monkeypatch):
         client, model = mlflow.MlflowClient(uri, uri), faultbank.load("out/model")
         found = client.search_runs([client.get_experiment_by_name("faultbank").experiment_id])
         runs = {run.info.run_name: run for run in found}
-        parent = runs.pop("linear").info.run_id
+        [name] = (name for name in runs if name.startswith("linear 20"))
+        parent = runs.pop(name).info.run_id
         assert set(runs) == {
             "mlp",
             "glr",
@@ -77,6 +78,7 @@ def test_tracking_and_the_registry_on_a_real_server(cli, tmp_path, monkeypatch):
             "aakr",
             "nbm",
             "raw_classifier",
+            "residual_classifier",
             "mlp-4",
             "mlp-16x8",
         }

@@ -92,7 +92,7 @@ def test_the_study_report_works_offline_and_opens_with_the_answer(page, model_fo
     requests = []
     page.on("request", lambda request: requests.append(request.url))
     page.goto((model_folder / "report.html").as_uri())
-    expect(page.locator("h1 + .answer")).to_contain_text("Use the")
+    expect(page.locator("h1 + .answer")).to_contain_text("answers with the MLP")
     assert fits_and_shows_its_pictures(page)
     assert {url.partition(":")[0] for url in requests} <= {"file", "data"}
 

@@ -12,6 +12,7 @@ from faultbank.diagnosis.fleet_stream import FleetStreamState
 from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.monitor import Monitor, MonitorState
 from faultbank.estimators.alarm import AlarmDelays
+from faultbank.estimators.classifier import Classifier
 from faultbank.logs.sampling import Sampling
 from faultbank.storage.schema import FORMAT, Record, Schema, schema
 from faultbank.storage.tree import to_tree
@@ -33,7 +34,7 @@ def test_each_format_stores_or_states_every_field(version):
         kind.__name__: typing.get_type_hints(kind)
         for kind in set().union(*map(classes_within, roots))
     }
-    del in_code["Model"]["format"]  # the manifest holds it
+    del in_code["Model"]["format"], in_code["Model"]["estimator"]  # the manifest holds them
     stated, absent = {}, set()
     for record in schema(version).records.values():
         if version < FORMAT and record.holder not in in_code:
@@ -44,6 +45,7 @@ def test_each_format_stores_or_states_every_field(version):
                 stated[in_code[record.holder][name].__name__] = set(value)
             elif value == "none":  # it has no such part
                 absent |= classes_within(in_code[record.holder][name])
+    absent.add(Classifier)  # one of the estimators only from format 3 on
     for kind in absent:  # with the parts that nothing else has
         if kind.__name__ not in stated:
             in_code.pop(kind.__name__, None)

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import faultbank
+from faultbank.estimators.own_settings import BASELINES
 
 MODEST = ["--set=dataset.runs=250", "--set=mlp.steps=1200", "--set=limits.repeats=1"]
 EVERY_METHOD = [
@@ -45,7 +46,18 @@ def test_a_built_in_study_beats_the_baselines(cli, tmp_path, study, flags):
         assert blind["signal"].tolist() == ["y3", "y2", "y1", "u"]
         assert (found["responds"] - found["expected"]).abs().max() < 0.02
         assert "blind to u" in ended.out
-    assert list(table.index) == ["mlp", "glr", "threshold", "pca", "aakr", "nbm", "raw_classifier"]
+    assert list(table.index) == ["mlp", "glr", "threshold", *BASELINES]
+    print(
+        table[
+            [
+                "false_alarm_rate",
+                "right_fault_rate",
+                "right_at_rate",
+                "size_error",
+                "interval_coverage",
+            ]
+        ].round(3)
+    )
     assert table.loc["mlp", "right_fault_rate"] > max(0.6, *table["right_fault_rate"][3:])
     assert table.loc["mlp", "false_alarm_rate"] < 0.03
     assert ("Singularity surfaces" in (tmp_path / "out/report.html").read_text()) == (
@@ -75,7 +87,7 @@ def test_the_stages_one_by_one(cli, tmp_path):
         )
         assert "Smallest detectable faults" in cli("train", "linear", *flags).out
     table = pd.read_csv(io.StringIO(cli("compare", "a", "b", "--dataset", "data").out))
-    assert table["model"].tolist() == [*"aaabbb", *["baseline"] * 4]
+    assert table["model"].tolist() == [*"aaabbb", *["baseline"] * 5]
     own = pd.read_csv(tmp_path / "b/comparison.csv")
     assert table["right_fault_rate"][3:].tolist() == own["right_fault_rate"].tolist()
     assert "leak" in cli("inspect", "data").out

@@ -34,7 +34,7 @@ def diagnose(
     ],
     reading: ReadOptions,
     out: Annotated[Path | None, Option(metavar="FILE", help="Default: standard output.")] = None,
-    estimator: options.Estimator = "mlp",
+    estimator: options.Estimator = None,
     per_fault: options.PerFault = False,
     expected: options.Expected = False,
     events: Annotated[
@@ -66,7 +66,9 @@ def diagnose(
     if report is not None:
         from faultbank.reports.diagnosis_report import report_on
 
-        sketch = report_on(loaded, estimator, listing((Path(log).name for log in logs), 3))
+        sketch = report_on(
+            loaded, estimator or loaded.estimator, listing((Path(log).name for log in logs), 3)
+        )
     ahead, header = reading_ahead(logs), True
     recordings = recordings_in_pieces(logs, reading, loaded.layout, loaded.log_schema)
     tables_of = _events if events else _ranking if ranking else _verdicts
@@ -80,7 +82,7 @@ def diagnose(
             stream.workers, named = workers, {"log": source} if len(recordings) > 1 else {}
             pieces = ahead(map(stream.take, ahead(tables)))
             if sketch is not None:
-                pieces = _each_given_to(partial(sketch.add, **named), pieces)
+                pieces = _each_given_to(partial(sketch.add, log=named.get("log")), pieces)
             for table in tables_of(pieces, loaded):
                 file.write(csv_bytes(_with_log(table, named, after), header))
                 file.flush()
@@ -138,7 +140,7 @@ def serve(
     host: Annotated[str, Option(help="Anything but loopback needs FAULTBANK_TOKEN.")] = "127.0.0.1",
     port: Annotated[int, Option(min=0, max=65535)] = 8000,
     workers: Annotated[int, Option(min=1, max=256, help="Processes that answer requests.")] = 1,
-    estimator: options.Estimator = "mlp",
+    estimator: options.Estimator = None,
     allow_unauthenticated: Annotated[
         bool, Option("--allow-unauthenticated", help="Serve beyond loopback without a token.")
     ] = False,

@@ -25,6 +25,7 @@ def show_findings(model: Model) -> None:
         wording.observers(model),
     )
     show("Comparison on the test split", wording.comparison(model.table("comparison")))
+    show("The sweep: means over the seeds, and their standard deviation", wording.sweep(model))
     show(
         "Smallest detectable faults, within a delay in the log's units of time",
         wording.smallest(model),

@@ -94,6 +94,7 @@ def _show_model(location: str) -> None:
             **({"assets": listing(model.fleet.assets.names, 300)} if model.fleet else {}),
             "positions": listing(f"{place:g}" for place in layout.positions) or "none",
             "faults": listing(model.faults, 600),
+            "estimators": f"{listing(model.monitor.estimators, 40)}; by default {model.estimator}",
             "false-alarm rate": f"{model.false_alarm_rate:g}",
             "plant data": f"{sum(len(own.time) for own in model.kept):,} rows, kept for an update",
             "dataset hash": model.dataset_hash,

@@ -37,6 +37,7 @@ for _command in (
     training.generate,
     training.train,
     training.compare,
+    updating.configure,
     inspecting.inspect,
     preparing.prepare,
     diagnosing.serve,

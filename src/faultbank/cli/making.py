@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 from faultbank.cli import console
-from faultbank.core.errors import InputError
-from faultbank.storage.mlflow_store import check_name
+from faultbank.core.errors import InputError, warn
+from faultbank.storage.mlflow_store import check_alias, check_name
 
 if TYPE_CHECKING:
     from faultbank.datasets.executors import Executor
@@ -14,12 +14,17 @@ if TYPE_CHECKING:
     from faultbank.workflows.stages import Outcome
 
 
+# It is given the holder of the alias that the model is to take.
+Work: TypeAlias = "Callable[[Executor, Model | None], Outcome | Model]"
+
+
 def make_model(
-    work: "Callable[[Executor], Outcome | Model]",
+    work: Work,
     out: Path,
     scheduler: str | None,
     track: bool,
     register: str | None,
+    promote: str | None = None,
     updated: "Model | None" = None,
 ) -> "Model":
     from faultbank.cli.findings import show_assets, show_findings
@@ -32,11 +37,15 @@ def make_model(
         raise InputError("--register needs MLflow. Leave --no-track out.")
     if register is not None:
         check_name(register)
+    if promote is not None:
+        check_alias(promote, register)
     tracker = Tracker.connect() if track else None
+    holder = tracker.holder(register, promote) if tracker and register and promote else None
     with console.progress() as report, executors.connect(scheduler, report) as executor:
-        outcome = work(executor)
+        outcome = work(executor, holder)
         if isinstance(outcome, Outcome):
             outcome.assessment.finish()
+            outcome = outcome.for_folder(out)
     console.say("Writing the report...")
     model = outcome.model if isinstance(outcome, Outcome) else outcome
     model.save(out)
@@ -46,5 +55,12 @@ def make_model(
         parent = tracker.record(outcome, updated)
         console.say(f"Tracked as runs:/{parent}/model")
         if register:
-            console.say(f"Registered as models:/{register}/{tracker.register(parent, register)}")
+            version = tracker.register(parent, register)
+            console.say(f"Registered as models:/{register}/{version}")
+            if promote and isinstance(outcome, Outcome):
+                if shortfall := outcome.assessment.shortfall:
+                    warn(f"The alias '{promote}' is not moved. {shortfall}")
+                else:
+                    tracker.promote(register, version, promote)
+                    console.say(f"Promoted to models:/{register}@{promote}")
     return model

@@ -14,7 +14,11 @@ from faultbank.core.errors import InputError
 from faultbank.logs.options import ReadOptions
 
 Estimator = Annotated[
-    Literal["mlp", "glr", "threshold", "window_glr"], Option(help="Which estimator answers.")
+    str | None,
+    Option(
+        metavar="NAME",
+        help="mlp, glr, threshold, or another that the model has. Default: the model's own choice.",
+    ),
 ]
 PerFault = Annotated[bool, Option("--per-fault", help="Add p.NAME and size.NAME for every fault.")]
 Expected = Annotated[
@@ -52,6 +56,12 @@ Track = Annotated[
 ]
 Register = Annotated[
     str | None, Option(metavar="NAME", help="Add the model to MLflow's registry under this name.")
+]
+Promote = Annotated[
+    str | None,
+    Option(
+        metavar="ALIAS", help="With --register: give it this alias, unless its holder is better."
+    ),
 ]
 Time = Annotated[
     str | None,

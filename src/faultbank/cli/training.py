@@ -3,23 +3,21 @@
 import dataclasses
 import re
 import sys
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
 from faultbank.cli import console, options
-from faultbank.cli.making import make_model
+from faultbank.cli.making import Work, make_model
 from faultbank.core.errors import InputError
 from faultbank.logs.options import ReadOptions
 from faultbank.logs.write import csv_bytes
 from faultbank.storage.atomic import check_replaceable, write_file
 
 if TYPE_CHECKING:
-    from faultbank.datasets.executors import Executor
     from faultbank.studies.study import Study
-    from faultbank.workflows.stages import Outcome
 
 
 @options.reads_logs
@@ -105,6 +103,7 @@ def fit(
     scheduler: options.Scheduler = None,
     track: options.Track = True,
     register: options.Register = None,
+    promote: options.Promote = None,
 ) -> None:
     """Learn a plant from its healthy logs, for a model that names and sizes its faults.
 
@@ -142,7 +141,7 @@ def fit(
     study = fit_study(
         name, logs, fault, bool(labelled or labels), false_alarm_rate, seed or 0, extra, **physics
     )
-    make_model(_from_scratch(study, out, keep_dataset), out, scheduler, track, register)
+    make_model(_from_scratch(study, out, keep_dataset), out, scheduler, track, register, promote)
 
 
 def run(
@@ -153,6 +152,7 @@ def run(
     scheduler: options.Scheduler = None,
     track: options.Track = True,
     register: options.Register = None,
+    promote: options.Promote = None,
 ) -> None:
     """Generate, train, compare and report.
 
@@ -171,7 +171,7 @@ def run(
                 f"{out / name} is not from faultbank, and is left alone. Change --out."
             )
     work = _from_scratch(chosen, out / "model", str(out / "dataset"))
-    model = make_model(work, out / "model", scheduler, track, register)
+    model = make_model(work, out / "model", scheduler, track, register, promote)
     for name in (REPORT, COMPARISON):
         write_file(out / name, model.documents[name])
 
@@ -193,7 +193,7 @@ def generate(
     from faultbank.datasets import executors
     from faultbank.datasets.generate import generate, open_source
 
-    source = open_source(_study(study, settings, **{"seed": seed, "dataset.runs": runs}))
+    source = open_source(_study(study, settings, seed, runs))
     with console.progress() as report, executors.connect(scheduler, report) as executor:
         manifest = generate(source, out, executor).manifest
     console.show_text(f"{out}: {manifest['runs']} runs, content hash {manifest['content_hash']}")
@@ -210,26 +210,36 @@ def train(
     settings: options.Settings = None,
     track: options.Track = True,
     register: options.Register = None,
+    promote: options.Promote = None,
 ) -> None:
-    """Train, calibrate and score the three estimators.
+    """Train, calibrate and score the three estimators, and any of your own.
 
     Example: faultbank train turbine --dataset data/turbine --out models/turbine
     """
     from faultbank.datasets.dataset import Dataset
+    from faultbank.studies.study_file import parse_settings
     from faultbank.workflows.stages import train_and_score
 
     chosen = _study(study, settings, seed=seed)
     if dataset is None:
-        make_model(_from_scratch(chosen, out, None), out, scheduler, track, register)
+        make_model(_from_scratch(chosen, out, None), out, scheduler, track, register, promote)
         return
     opened = Dataset.open(dataset)
+    opened.check_settings(chosen, parse_settings(settings or []))
     check_replaceable(out, "model")
-    make_model(lambda e: train_and_score(chosen, opened, e), out, scheduler, track, register)
+    make_model(partial(train_and_score, chosen, opened), out, scheduler, track, register, promote)
 
 
 def compare(
     models: Annotated[list[str], Argument(metavar="MODEL...", help="Model folders or addresses.")],
     dataset: Annotated[str, Option("--dataset", metavar="DATASET", help="Its test split is used.")],
+    predictions: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=FILE",
+            help="Calibrate and score verdicts that were made elsewhere. May be repeated.",
+        ),
+    ] = None,
     scheduler: options.Scheduler = None,
 ) -> None:
     """Score models and the baselines on one dataset, and print a CSV table.
@@ -239,30 +249,32 @@ def compare(
     from faultbank.datasets import executors
     from faultbank.datasets.dataset import Dataset
     from faultbank.diagnosis.model import load
-    from faultbank.evaluation.compare import compare, comparison_table
-    from faultbank.evaluation.fit_baselines import fit_baselines
+    from faultbank.logs.read import read_cells
+    from faultbank.workflows.comparing import side_by_side
 
-    loaded, opened = [load(model) for model in models], Dataset.open(dataset)
-    alarms = opened.study.alarms.model_copy(update={"rate": loaded[0].false_alarm_rate})
+    loaded, opened, tables = [load(model) for model in models], Dataset.open(dataset), {}
+    for name, _, file in (text.partition("=") for text in predictions or ()):
+        if not file or name in tables:
+            raise InputError(f"--predictions takes NAME=FILE, each NAME once, and not '{name}'.")
+        tables[name] = read_cells(file, ReadOptions())
     with console.progress() as report, executors.connect(scheduler, report) as executor:
-        cards = compare(loaded, opened, fit_baselines(opened, alarms), executor)
-    sys.stdout.buffer.write(csv_bytes(comparison_table(cards, models, opened.subject.layout)))
+        table = side_by_side(loaded, models, opened, tables, executor)
+    sys.stdout.buffer.write(csv_bytes(table))
 
 
-def _study(name: str, settings: list[str] | None, **flags: Any) -> "Study":
-    from faultbank.studies.study_file import parse_settings, read_study
+def _study(
+    name: str, settings: list[str] | None, seed: int | None, runs: int | None = None
+) -> "Study":
+    from faultbank.studies.study_file import parse_settings, read_study, with_flags
 
-    given = {key: value for key, value in flags.items() if value is not None}
-    return read_study(name, parse_settings(settings or []) | given)
+    return read_study(name, with_flags(parse_settings(settings or []), seed, runs))
 
 
-def _from_scratch(
-    study: "Study", out: Path, dataset: str | None
-) -> "Callable[[Executor], Outcome]":
+def _from_scratch(study: "Study", out: Path, dataset: str | None) -> Work:
     """Reads the logs now, so that bad input is reported before anything is written."""
     from faultbank.datasets.generate import open_source
     from faultbank.workflows.stages import run_study
 
     check_replaceable(out, "model")
     source = open_source(study)
-    return lambda executor: run_study(source, executor, dataset)
+    return partial(run_study, source, place=dataset)

@@ -83,7 +83,34 @@ def update(
         console.say(f"Learning {rows:,} rows as '{name}'{novel}.")
     if (out / MANIFEST).exists() and Path(model).exists() and out.samefile(model):
         console.say(f"The old model is kept in {_set_aside(old, out)}.")
-    make_model(planned.carry_out, out, None, track, register, old)
+    make_model(
+        lambda executor, _: planned.carry_out(executor), out, None, track, register, updated=old
+    )
+
+
+def configure(
+    model: options.ModelArgument,
+    out: options.ModelOut,
+    estimator: Annotated[
+        str | None, Option(metavar="NAME", help="The one that is to answer by default.")
+    ] = None,
+    false_alarm_rate: Annotated[
+        float | None, Option(metavar="RATE", help="The share of healthy rows that may alarm.")
+    ] = None,
+) -> None:
+    """Change a model's default estimator or its false-alarm rate, without fitting it again.
+
+    Example: faultbank configure models/pump --false-alarm-rate 0.001 --out models/pump-calm
+    """
+    from faultbank.diagnosis.model import load
+    from faultbank.workflows.configure import configured
+
+    changed = configured(load(model), estimator, false_alarm_rate)
+    changed.save(out)
+    console.say(
+        f"Saved the model in {out}. It answers with {changed.estimator}, at a false-alarm rate "
+        f"of {changed.false_alarm_rate:g}."
+    )
 
 
 def _set_aside(model: "Model", folder: Path) -> Path:

@@ -48,7 +48,7 @@ def watch(
         str | None,
         Option(metavar="STEP", help="How long a row of the model is, if its logs did not say."),
     ] = None,
-    estimator: options.Estimator = "mlp",
+    estimator: options.Estimator = None,
     per_fault: options.PerFault = False,
     expected: options.Expected = False,
 ) -> None:
@@ -77,7 +77,11 @@ def watch(
         sys.stdout.buffer.flush()
         header = False
 
-    choices = {"estimator": estimator, "per_fault": per_fault, "expected": expected}
+    choices = {
+        "estimator": estimator or loaded.estimator,
+        "per_fault": per_fault,
+        "expected": expected,
+    }
     watcher = Watcher(
         opened,
         Judge(loaded, opened, pace, reading, **choices),

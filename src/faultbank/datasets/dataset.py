@@ -1,7 +1,7 @@
 """A dataset folder, read one shard at a time."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -60,7 +60,26 @@ class Dataset:
                 f"{self.place} was made {how}, by the study '{made.name}'. "
                 "Leave --dataset out, or generate one from this study."
             )
-        return study.model_copy(update={key: getattr(made, key) for key in _DATA_SECTIONS})
+        sections = {key: getattr(made, key) for key in _DATA_SECTIONS}
+        seed = None if made.data_seed == study.seed else made.data_seed
+        sections["dataset"] = made.dataset.model_copy(update={"seed": seed})
+        return study.model_copy(update=sections)
+
+    def check_settings(self, study: Study, keys: Iterable[str]) -> None:
+        """Refuse those of the study's `keys` that would have made other data."""
+        asked, made = (
+            own.model_dump(mode="json", by_alias=True) for own in (study, self.completing(study))
+        )
+        made["dataset"] |= {
+            "seed": self.study.data_seed,
+            "runs": self.study.dataset.runs or self.manifest["runs"],
+        }
+        for key in keys:
+            if _value_at(asked, key) != _value_at(made, key):
+                raise InputError(
+                    f"{key} decides the data, and {self.place} was made with another value. "
+                    "Leave --dataset out, or generate one with this setting."
+                )
 
     @property
     def shards(self) -> range:
@@ -105,3 +124,12 @@ class Dataset:
 
     def read(self, name: str) -> bytes:
         return read_checked(self.place.read, self.place, self.manifest, name)
+
+
+def _value_at(values: Any, key: str) -> Any:
+    try:
+        for part in key.split("."):
+            values = values[int(part) if isinstance(values, list) else part]
+    except (LookupError, TypeError):
+        return None
+    return values

@@ -99,7 +99,7 @@ def _details(source: Source, contents: list[str]) -> dict[str, Any]:
     """For the manifest. `contents` are the checksums of each shard's values."""
     return {
         "study": source.study.model_dump(mode="json", by_alias=True, exclude_none=True),
-        "seed": source.study.seed,
+        "seed": source.study.data_seed,
         "content_hash": digest("".join(contents).encode()),
         "runs": source.runs,
         "logged_runs": len(source.stretches) if isinstance(source, LogSource) else 0,

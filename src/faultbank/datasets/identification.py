@@ -17,6 +17,7 @@ from faultbank.faults.inject import drifted
 from faultbank.identify.grey_box import GreyBox
 from faultbank.logs.log import Log
 from faultbank.residuals.bank import Bank, run_bank
+from faultbank.residuals.channels import residual_names
 from faultbank.residuals.fit_grid_bank import fit_grid_banks
 from faultbank.residuals.fit_signal_bank import fit_signal_banks
 from faultbank.studies.study import Study
@@ -46,8 +47,7 @@ class Identified:
         return run_bank(bank, subject.sampling, log).astype(np.float32)
 
     def channel_names(self, subject: Subject) -> list[str]:
-        signals = subject.layout.signals
-        return [*(f"{c.kind}.{signals[c.signal]}" for c in self.banks[-1].channels), "spread"]
+        return residual_names(self.banks[-1].channels, subject.layout.signals)
 
 
 def identify(study: Study, dataset: Dataset) -> Identified:

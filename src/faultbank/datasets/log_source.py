@@ -134,12 +134,12 @@ class LogSource:
         if number < len(self.stretches):
             return self.stretches[number]
         turn = number // 2 - len(self.stretches) // 2
-        rng, split = random_stream(self.study.seed, 1, turn), self.schedule.split(turn)
+        rng, split = random_stream(self.study.data_seed, 1, turn), self.schedule.split(turn)
         host = self.hosts[split][rng.integers(len(self.hosts[split]))]
         episodes = self.schedule.episodes(turn, len(host.log), rng, healthy=split != TEST)
         if number % 2 and any(not self.subject.faults[e.fault].is_sensor for e in episodes):
             # Its effect depends on the stretch, so another stretch teaches more than its mirror.
-            rng = random_stream(self.study.seed, 7, turn)
+            rng = random_stream(self.study.data_seed, 7, turn)
             host = self.hosts[split][rng.integers(len(self.hosts[split]))]
             episodes = self.schedule.episodes(turn, len(host.log), rng, healthy=split != TEST)
         elif number % 2:

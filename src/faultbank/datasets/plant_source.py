@@ -33,7 +33,9 @@ class PlantSource:
         self.layout = layout = Layout(*names, "time", "position" if grid else None, grid)
         if len({*layout.signals, "time", "position"}) < len(layout.signals) + 2:
             raise InputError("plant: each signal needs a name of its own, not time or position.")
-        healthy = Scenario(plant.rows, random_stream(study.seed, _PILOT), positions=layout.width)
+        healthy = Scenario(
+            plant.rows, random_stream(study.data_seed, _PILOT), positions=layout.width
+        )
         pilots = [self._log(healthy) for _ in range(_PILOT_RUNS)]
         pilot = np.concatenate([log.values for log in pilots])
         centre = pilot.mean(axis=(0, 1))
@@ -74,7 +76,7 @@ class PlantSource:
         return {key: value for key, value in vars(self).items() if key != "plant"}
 
     def run(self, number: int) -> Run:
-        rng = random_stream(self.study.seed, _RUN, number)
+        rng = random_stream(self.study.data_seed, _RUN, number)
         episodes = self.schedule.episodes(number, self.subject.rows, rng)
         fold = number if number < FOLDS else int(rng.integers(FOLDS))
         split = self.schedule.split(number)

@@ -119,7 +119,7 @@ def superposes(study: Study, subject: Subject) -> bool:
 
 
 def shares_network(study: Study, subject: Subject) -> bool:
-    return superposes(study, subject) and not study.mlp.asks_for_training
+    return superposes(study, subject) and not study.asks_for_training
 
 
 def with_faults(

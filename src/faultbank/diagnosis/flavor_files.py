@@ -5,7 +5,6 @@ import platform
 
 _OUTPUTS = {"alarm": "long", "score": "double", "fault": "string", "probability": "double"}
 _PARAMETERS = [
-    {"name": "estimator", "type": "string", "default": "mlp", "shape": None},
     {"name": "per_fault", "type": "boolean", "default": False, "shape": None},
     {"name": "expected", "type": "boolean", "default": False, "shape": None},
 ]
@@ -16,13 +15,14 @@ _REQUIREMENTS = """\
 """
 
 
-def flavor_files(fingerprint: str) -> dict[str, str]:
+def flavor_files(fingerprint: str, estimator: str) -> dict[str, str]:
     """JSON throughout, which YAML readers accept.
 
     The signature leaves the inputs to faultbank's reader. Under a typed one MLflow would refuse
     frames of whole numbers, historians' markers and names in another letter case.
     """
     outputs = [{"name": name, "type": kind, "required": True} for name, kind in _OUTPUTS.items()]
+    chosen = {"name": "estimator", "type": "string", "default": estimator, "shape": None}
     python = platform.python_version()
     description = {
         "flavors": {
@@ -36,7 +36,7 @@ def flavor_files(fingerprint: str) -> dict[str, str]:
         "signature": {
             "inputs": None,
             "outputs": json.dumps(outputs),
-            "params": json.dumps(_PARAMETERS),
+            "params": json.dumps([chosen, *_PARAMETERS]),
         },
     }
     environment = {

@@ -7,18 +7,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
 from faultbank.core.errors import InputError
 from faultbank.core.numerics import Array
+from faultbank.diagnosis.feature_table import features_of
 from faultbank.diagnosis.flavor_files import flavor_files
 from faultbank.diagnosis.fleet import Fleet
 from faultbank.diagnosis.fleet_stream import FleetStream
 from faultbank.diagnosis.kept import KeptStretch
 from faultbank.diagnosis.monitor import Monitor
 from faultbank.diagnosis.monitoring import Monitoring
+from faultbank.diagnosis.rates import RateTable
 from faultbank.diagnosis.stream import Diagnoser, Stream
 from faultbank.logs.formats.detect import PathLike
 from faultbank.logs.log import Layout
@@ -46,6 +48,8 @@ class Model:
     kept: tuple[KeptStretch, ...] = ()  # of its logs, for an update
     fleet: Fleet | None = None  # with several assets; the monitor is then that of the typical one
     format: int = FORMAT  # a model stays in the format that it was made in
+    rates: RateTable | None = None
+    estimator: str = "mlp"  # the one that answers by default
 
     @property
     def faults(self) -> list[str]:
@@ -55,7 +59,7 @@ class Model:
     def diagnose(
         self,
         frame: pd.DataFrame,
-        estimator: str = "mlp",
+        estimator: str | None = None,
         per_fault: bool = False,
         *,
         expected: bool = False,
@@ -65,7 +69,7 @@ class Model:
 
     def stream(
         self,
-        estimator: str = "mlp",
+        estimator: str | None = None,
         per_fault: bool = False,
         state: str | None = None,
         *,
@@ -81,7 +85,21 @@ class Model:
             self.fleet,
         )
         kind = Stream if self.fleet is None else FleetStream
-        return kind(diagnoser, estimator, per_fault, state, expected)
+        return kind(
+            diagnoser,
+            self.estimator if estimator is None else estimator,
+            per_fault,
+            state,
+            expected,
+        )
+
+    def features(
+        self, log: pd.DataFrame, kind: Literal["evidence", "residuals"] = "evidence"
+    ) -> pd.DataFrame:
+        """For each row, what the MLP reads or the bank's residuals."""
+        if not isinstance(self.monitor, Monitor):
+            raise InputError(f"The model '{self.name}' is of format 1. Fit a new one for features.")
+        return features_of(self.stream(), self.monitor, self.layout, self.log_schema, log, kind)
 
     @cached_property
     def log_schema(self) -> LogSchema:
@@ -99,10 +117,10 @@ class Model:
         structure, arrays = tree.pack(
             replace(self, findings=dict(self.findings), documents={}), self.format
         )
-        texts = dict(self.documents) | flavor_files(self.fingerprint)
+        texts = dict(self.documents) | flavor_files(self.fingerprint, self.estimator)
         files = {_STRUCTURE: structure, _ARRAYS: arrays} | {n: t.encode() for n, t in texts.items()}
         digests = {name: digest(content) for name, content in files.items()}
-        files[MANIFEST] = manifest_bytes("model", digests, self.format)
+        files[MANIFEST] = manifest_bytes("model", digests, self.format, estimator=self.estimator)
         with replacing_folder(Path(path), "model") as folder:
             for name, content in files.items():
                 (folder / name).write_bytes(content)
@@ -110,9 +128,10 @@ class Model:
     @cached_property
     def fingerprint(self) -> str:
         """The same for two models only if they give the same verdicts."""
-        if self.fleet is None:
-            return self._shared_checksum
-        return self._checksum([self._shared_checksum, self.fleet])
+        more = [self.fleet] * (self.fleet is not None) + [self.estimator] * (
+            self.estimator != "mlp"
+        )
+        return self._checksum([self._shared_checksum, *more]) if more else self._shared_checksum
 
     @cached_property
     def _shared_checksum(self) -> str:
@@ -129,6 +148,11 @@ class Model:
 
     def __repr__(self) -> str:
         return f"<faultbank model '{self.name}': {len(self.faults)} faults>"
+
+    def _repr_html_(self) -> str:
+        from faultbank.reports.notebook import summary
+
+        return summary(self)
 
 
 def load(path: PathLike) -> Model:
@@ -150,7 +174,9 @@ def load(path: PathLike) -> Model:
         raise InputError(f"The model {folder} is damaged: {error!r}. Make it again.") from error
     present = [name for name in (STUDY, REPORT, COMPARISON) if (folder / name).is_file()]
     documents = {name: read(name).decode(errors="replace") for name in present}
-    return replace(model, documents=documents, format=version)
+    return replace(
+        model, documents=documents, format=version, estimator=manifest.get("estimator", "mlp")
+    )
 
 
 def _monitor_of(version: int) -> type[Monitoring]:

@@ -109,7 +109,7 @@ class Monitor:
         errors, predicted = [], []
         # On a long log the cores go to the stages, and the threads of BLAS would only contend.
         with threadpool_limits(1, "blas") if log.values.size > _LONG_LOG else nullcontext():
-            for observed in self._observe(state, log):
+            for observed in self.observe(state, log):
                 errors.append(observed.residuals[:, :, [*self._telling, -1]])
                 predicted.append(observed.predicted)
                 for name, decision in state.decisions.items():
@@ -167,7 +167,7 @@ class Monitor:
     def in_other_units(self, rows: Array) -> Array:
         return self.envelope.in_other_units(rows)
 
-    def _observe(self, state: MonitorState, log: Log) -> Iterator[Observed]:
+    def observe(self, state: MonitorState, log: Log) -> Iterator[Observed]:
         nothing = np.zeros((*log.values.shape[:2], 0), dtype=bool)
         moved = log.moved or Moved(nothing, nothing)
 

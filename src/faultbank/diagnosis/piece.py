@@ -12,6 +12,7 @@ from faultbank.diagnosis.expectation import Expectation, expectation
 from faultbank.estimators.verdicts import Diagnosis, Verdicts
 from faultbank.faults.catalogue import Fault
 from faultbank.logs.log import Extract, Log
+from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
 
 
@@ -36,6 +37,12 @@ class Piece(NamedTuple):
     def seconds(self) -> Array:
         """The time of each verdict."""
         return self.extract.log.time[self.extract.cells // self.extract.log.values.shape[1]]
+
+    def indexed_like(self, table: Table, rows: pd.DataFrame) -> pd.DataFrame:
+        """`rows`, one for each verdict, with the table's index if they stand for its rows."""
+        if len(rows) == len(table) and self.extract.origins is None:
+            rows.index = table.frame.index
+        return rows
 
     def by_asset(self) -> Iterator[tuple[str, "Piece"]]:
         whole, first_rows = self.extract, self.extract.first_rows

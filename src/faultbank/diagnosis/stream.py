@@ -90,9 +90,7 @@ class Stream:
         """
         table = tidied(replace(Table.of(frame), whole=whole), self._model.log_schema)
         piece = self.take(table)
-        if len(piece.verdicts) == len(table) and piece.extract.origins is None:
-            piece.verdicts.index = table.frame.index
-        return piece.verdicts
+        return piece.indexed_like(table, piece.verdicts)
 
     def take(self, table: Table) -> Piece:
         """`update` for faultbank's own commands, which also need what was read."""

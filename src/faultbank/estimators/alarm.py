@@ -12,6 +12,7 @@ from faultbank.core.smoothing import fade
 from faultbank.estimators.opinion import Opinion
 from faultbank.evidence.features import ENERGY, LONG, Features
 
+MISSED = 2.0  # times the requested rate; less than that is within chance on a test split
 _TAIL = 0.1  # the share of high scores: few enough to be a tail, and enough to fit one
 _MOST_MARGIN = 1.1  # over the plain quantile, so that one wild stretch cannot blind a model
 _COUNTABLE = 5  # exceedances; with fewer, a quantile is mostly chance
@@ -100,7 +101,7 @@ def independent_samples(series: Sequence[Array]) -> float:
     return min(clusters / _TAIL, sum(scores.size for scores in series))
 
 
-def alarm_limit(scores: Array, rate: float, samples: float) -> float:
+def alarm_limit(scores: Array, rate: Array | float, samples: float) -> Array:
     """A limit that healthy scores exceed less often than `rate`, allowing for their fewness.
 
     `samples` independent scores hold k = rate x samples exceedances, give or take √k, so the
@@ -109,10 +110,9 @@ def alarm_limit(scores: Array, rate: float, samples: float) -> float:
     """
     expected = rate * samples
     aim = rate * expected / (expected + np.sqrt(expected) + 1)
-    limit = float(np.quantile(scores, 1 - aim))
-    if expected < _COUNTABLE and aim < _TAIL:
-        base = np.quantile(scores, 1 - _TAIL)
-        excess = np.mean(scores[scores >= base] - base)
-        limit = max(limit, float(base + excess * np.log(_TAIL / aim)))
-    limit = min(limit, _MOST_MARGIN * float(np.quantile(scores, 1 - rate)))
-    return max(limit * (1 + 1e-9), 1e-9)
+    scores = np.sort(scores, axis=None)
+    limit, base = np.quantile(scores, 1 - aim), np.quantile(scores, 1 - _TAIL)
+    tail = base + np.mean(scores[scores >= base] - base) * np.log(_TAIL / aim)
+    limit = np.where((expected < _COUNTABLE) & (aim < _TAIL), np.maximum(limit, tail), limit)
+    limit = np.minimum(limit, _MOST_MARGIN * np.quantile(scores, 1 - rate))
+    return np.maximum(limit * (1 + 1e-9), 1e-9)

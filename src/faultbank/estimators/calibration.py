@@ -6,13 +6,14 @@ import numpy as np
 
 from faultbank.core.kernels import row_maximum
 from faultbank.core.numerics import Array, row_sum
+from faultbank.estimators.classifier import Classifier
 from faultbank.estimators.glr import Glr
 from faultbank.estimators.mlp import Mlp
 from faultbank.estimators.opinion import Opinion, Sample, pick
 from faultbank.estimators.threshold import Threshold
 from faultbank.estimators.verdicts import NO_FAULT
 
-Estimator = Mlp | Glr | Threshold
+Estimator = Mlp | Glr | Threshold | Classifier
 
 COVERAGE = 0.9
 _ENOUGH_RUNS = 20  # for a fault to get an interval of its own
@@ -62,10 +63,10 @@ def calibrate(estimator: Estimator, limit: float, sample: Sample, faults: int) -
     # Split conformal: the error over the spread, on the cells where the answer would be shown.
     errors = np.abs(pick(size[named], slot) - sample.size[named, 0]) / pick(spread[named], slot)
     right, run = logits.argmax(axis=1) == slot, np.cumsum(sample.opens)[named]
-    interval = np.full(faults, _conformal(errors[right], run[right]))
+    interval = np.full(faults, conformal(errors[right], run[right]))
     for fault in range(faults):
         if len(np.unique(run[own := right & (truth == fault)])) >= _ENOUGH_RUNS:
-            interval[fault] = _conformal(errors[own], run[own])
+            interval[fault] = conformal(errors[own], run[own])
     return Calibrated(
         estimator,
         limit,
@@ -81,7 +82,7 @@ def softmax(logits: Array) -> Array:
     return odds / row_sum(odds)[:, None]
 
 
-def _conformal(errors: Array, runs: Array) -> float:
+def conformal(errors: Array, runs: Array) -> float:
     """The cells of a run err alike, so it is the runs that count as samples."""
     if not len(errors):
         return 1.0

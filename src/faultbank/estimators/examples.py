@@ -21,7 +21,8 @@ _CELLS_AT_ONCE = 2048  # their features stay within a few MB
 # The last axis of `Examples.naming`: the filters' log odds, the penalty on their squared change,
 # whether the fault is there, and whether the candidate is one at all.
 PRIOR, PENALTY, PRESENT, LISTED = range(4)
-TRUTHS = 7  # the columns of `Examples.sizing` before the filters' estimates
+# Of `Examples.sizing`: the true size, the filters' size, and how many precede their estimates.
+SIZE, FILTERED, TRUTHS = 0, 4, 7
 
 
 class Examples(NamedTuple):

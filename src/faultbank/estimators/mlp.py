@@ -15,6 +15,7 @@ import numpy as np
 from faultbank.core.kernels import kernel, row_maximum
 from faultbank.core.numerics import Array, row_sum
 from faultbank.estimators.network_inputs import SIZES, InputSettings, network_inputs
+from faultbank.estimators.onnx_graph import OnnxGraph
 from faultbank.estimators.opinion import Opinion
 from faultbank.evidence.class_gaussians import UNTAUGHT
 from faultbank.evidence.evidence import Evidence
@@ -101,6 +102,7 @@ class Mlp:
     several: bool  # whether it was taught simultaneous faults
     inputs: InputSettings = InputSettings()
     outputs: OutputSettings = OutputSettings()
+    body: OnnxGraph | None = None  # a user's module, in the place of the hidden layers
 
     @classmethod
     def of(cls, network: Network, evidence: Evidence, anchored: Array, several: bool) -> "Mlp":
@@ -142,6 +144,7 @@ class Mlp:
             part = slice(start, start + _PAIRS_AT_ONCE)
             layer = inputs[part]
             _clip(layer, self.low, self.high)
+            layer = layer if self.body is None else self.body(layer)
             for weight, bias in zip(self.weights[:-1], self.biases, strict=False):
                 layer = layer @ weight
                 _activate(layer, np.atleast_2d(bias), fault[part])

@@ -1,5 +1,6 @@
 """Features as the network's inputs: numbers that mean the same for every plant and fault."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -98,6 +99,18 @@ def network_inputs(
         class_fits = features.class_fits * settings.class_fit_gains
         inputs = np.dstack([inputs, class_fits.reshape(*size.shape, -1)])
     return Inputs(inputs, estimates, belief, size)
+
+
+def input_names(features: Features) -> list[str]:
+    class_fits = "standing", "lead", "misfit", "row misfit", "health misfit", "size", "untaught"
+    groups: list[tuple[str, Iterable[object]]] = [
+        *((group, COLUMNS["projection"]) for group in ("slow", "quick", "apart")),
+        *((group, COLUMNS["memory"]) for group in ("short", "middle", "long")),
+        ("history", COLUMNS["history"]),
+        ("neighbours", range(1, 1 + features.around.shape[2])),
+        *((f"class{1 + k}", class_fits) for k in range(features.class_fits.shape[2])),
+    ]
+    return [f"{group}.{name}".replace(" ", "_") for group, names in groups for name in names]
 
 
 @kernel

@@ -2,12 +2,14 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch.optim.adamw import adamw
 
+from faultbank.core.errors import InputError
 from faultbank.core.numerics import Array
 from faultbank.estimators.examples import LISTED, Examples
 from faultbank.estimators.mlp import SCALAR_OUTPUTS, Network, TrainedNetwork
@@ -83,12 +85,7 @@ def train_network(
     """
     torch.set_num_threads(1)  # more only contend on so small a net, and would change its rounding
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    some = np.s_[:: 1 + len(training.fault) // _SURVEYED_CELLS]
-    inputs = training.inputs[some][training.naming[some, :, LISTED] > 0]
-    low, high = np.quantile(inputs.T.copy(), _RANGE, axis=1).astype(np.float32)
-    if start is not None:
-        low, high = np.minimum(low, start.low), np.maximum(high, start.high)
-    centre, spread = inputs.mean(axis=0), inputs.clip(low, high).std(axis=0) + _LEAST_SPREAD
+    low, high, centre, spread = feature_scaling(training, start)
     scaling = [
         torch.as_tensor(a, dtype=torch.float32, device=device) for a in (low, high, centre, spread)
     ]
@@ -99,20 +96,30 @@ def train_network(
 
     generator = torch.Generator().manual_seed(seed)
     weights, biases = (
-        _initial((len(centre), *layers), generator)
+        initial_layers((len(centre), *layers), generator)
         if start is None
         else _unfolded(start, centre, spread)
     )
     biases[0], biases[-1] = biases[0].repeat(faults, 1), biases[-1].repeat(faults, 1)
     network = _Network([tensor.shape for tensor in (*weights, *biases)], *scaling)
     vector = torch.cat([tensor.flatten() for tensor in (*weights, *biases)]).to(device)
-    best, curve = _descend(network, vector, data, checked, steps, rate, generator)
+    best, curve = descend(network.loss, vector, data, checked, steps, rate, generator)
     folded = _folded(*network.parts(best), *scaling[2:])
     return TrainedNetwork(Network(*folded, low.astype(float), high.astype(float)), layers, curve)
 
 
-def _descend(
-    network: _Network,
+def feature_scaling(training: Examples, start: Network | None = None) -> tuple[Array, ...]:
+    """Each feature's least and greatest value, its centre and its spread."""
+    some = np.s_[:: 1 + len(training.fault) // _SURVEYED_CELLS]
+    inputs = training.inputs[some][training.naming[some, :, LISTED] > 0]
+    low, high = np.quantile(inputs.T.copy(), _RANGE, axis=1).astype(np.float32)
+    if start is not None:
+        low, high = np.minimum(low, start.low), np.maximum(high, start.high)
+    return low, high, inputs.mean(axis=0), inputs.clip(low, high).std(axis=0) + _LEAST_SPREAD
+
+
+def descend(
+    loss_at: Callable[[torch.Tensor, Examples], torch.Tensor],
     vector: torch.Tensor,
     data: Examples,
     checked: Examples,
@@ -132,7 +139,7 @@ def _descend(
         for step in range(check * stride, (check + 1) * stride):
             drawn = torch.randint(len(data.fault), (cells,), generator=generator)
             batch = Examples(*(own.index_select(0, drawn.to(vector.device)) for own in data))
-            loss = network.loss(vector, batch)
+            loss = loss_at(vector, batch)
             [gradient] = torch.autograd.grad(loss, vector)
             with torch.no_grad():
                 # Adam as a function: its class would load torch's compiler, which takes seconds.
@@ -153,7 +160,9 @@ def _descend(
                 )
                 averaged.lerp_(vector, pace)
             total += loss.item()
-        curve.append((step + 1, total / stride, network.loss(averaged, checked).item()))
+        curve.append((step + 1, total / stride, loss_at(averaged, checked).item()))
+        if not np.isfinite(curve[0][2]):
+            raise InputError("The training has failed: its loss is no number. Lower its rate.")
         if (best := int(np.nanargmin([row[2] for row in curve]))) == check:
             kept = averaged.clone()
         elif check - best >= _PATIENCE:
@@ -170,7 +179,7 @@ def _in_cycle(values: tuple[float, float, float], step: int, steps: int) -> floa
     return end + (begin - end) * (1 + math.cos(math.pi * share)) / 2
 
 
-def _initial(widths: tuple[int, ...], generator: torch.Generator) -> _Parameters:
+def initial_layers(widths: tuple[int, ...], generator: torch.Generator) -> _Parameters:
     widths = *widths, SCALAR_OUTPUTS + SIZES + SLOPES
     weights = [
         torch.randn(pair, generator=generator) / pair[0] ** 0.5
@@ -199,10 +208,10 @@ def _folded(
     """Plain arrays, with the scaling of the features folded into the first layer."""
     first = weights[0] / spread[:, None]
     return (
-        tuple(map(_array, [first, *weights[1:]])),
-        tuple(map(_array, [biases[0] - centre @ first, *biases[1:]])),
+        tuple(map(as_array, [first, *weights[1:]])),
+        tuple(map(as_array, [biases[0] - centre @ first, *biases[1:]])),
     )
 
 
-def _array(tensor: torch.Tensor) -> Array:
+def as_array(tensor: torch.Tensor) -> Array:
     return tensor.detach().cpu().double().numpy().copy()

@@ -55,6 +55,13 @@ class WindowDetector:
         by_first = glr.projection * unit, glr.projection @ glr.response, glr.threshold(rate)
         return cls(window, *(array[first] for array in by_first))
 
+    def at_rate(self, before: float, rate: float) -> "WindowDetector":
+        """Its limits are quantiles of χ², and so tell their degrees of freedom."""
+        from scipy.special import chdtri, chdtriv
+
+        freedom = np.round(chdtriv(1 - before, self.limits))
+        return replace(self, limits=np.where(np.isinf(self.limits), np.inf, chdtri(freedom, rate)))
+
     def start(self) -> Array:
         """The rows of innovations before the first."""
         outputs = self.projection.shape[2] // (self.window[0] * self.window[1])

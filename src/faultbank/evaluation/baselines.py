@@ -1,6 +1,6 @@
-"""What a sceptic would try first: PCA limits, and a classifier on the raw signals."""
+"""What a sceptic would try first: PCA limits, and trees on the raw signals or the residuals."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +10,12 @@ from faultbank.core.numerics import Array
 from faultbank.core.smoothing import fading_mean
 from faultbank.evaluation.sensors import Judgement, Sensors, running_mean
 from faultbank.identify.regressors import with_neighbours
+from faultbank.logs.log import Log
+from faultbank.logs.sampling import Sampling
+from faultbank.residuals.bank import Bank, run_bank
 
 _EXPLAINED = 0.9
+_RAW_MEMORY, _RESIDUAL_MEMORIES = 8.0, (2.0, 16.0)  # rows
 
 
 @dataclass(frozen=True)
@@ -92,37 +96,48 @@ class PcaBaseline:
         return found
 
 
+def raw_features(values: Array) -> Array:
+    """(cells, features): the row and its recent mean."""
+    return _by_cell(np.dstack([values, running_mean(values, _RAW_MEMORY)]))
+
+
+def residual_features(residuals: Array) -> Array:
+    """(cells, features): each residual's recent means."""
+    known = np.nan_to_num(residuals[:, :, :-1].astype(float))
+    return _by_cell(np.dstack([running_mean(known, memory) for memory in _RESIDUAL_MEMORIES]))
+
+
+def features_by(bank: Bank, sampling: Sampling, values: Array) -> Array:
+    log = Log(np.arange(len(values)) * sampling.step, values)
+    return residual_features(run_bank(bank, sampling, log))
+
+
+def _by_cell(series: Array) -> Array:
+    """On a grid, with the neighbours and the position."""
+    rows, positions, _ = series.shape
+    cells = with_neighbours(series, int(positions > 1)).reshape(rows * positions, -1)
+    return np.column_stack([cells, np.tile(np.arange(positions), rows)])
+
+
 @dataclass(frozen=True)
-class RawClassifier:
-    """Extremely randomised trees on the raw row and its recent mean, smoothed over time."""
+class Trees:
+    """A classifier's chances, smoothed over time."""
 
     forest: Any
+    features: Callable[[Array], Array]  # of a log's values
     memory: float
     limit: float = 1.0
 
-    @staticmethod
-    def features(values: Array, memory: float) -> Array:
-        """(cells, features). On a grid they include the neighbours and the position."""
-        rows, positions, _ = values.shape
-        both = np.dstack([values, running_mean(values, memory)])
-        both = with_neighbours(both, int(positions > 1)).reshape(rows * positions, -1)
-        return np.column_stack([both, np.tile(np.arange(positions), rows)])
-
-    @classmethod
-    def fit(cls, features: Array, fault: Array, memory: float, seed: int) -> "RawClassifier":
-        from sklearn.ensemble import ExtraTreesClassifier
-
-        forest = ExtraTreesClassifier(40, min_samples_leaf=8, max_features=0.3, random_state=seed)
-        return cls(forest.fit(features, fault), memory)
-
     def judge(self, logs: Sequence[Array]) -> list[Judgement]:
-        features = [self.features(values, self.memory) for values in logs]
+        return self.judge_by([*map(self.features, logs)], logs[0].shape[1])
+
+    def judge_by(self, features: Sequence[Array], positions: int) -> list[Judgement]:
         ends = np.cumsum([*map(len, features)])[:-1]
         chances = np.split(self.forest.predict_proba(np.vstack(features)), ends)
-        return [*map(self._judge, logs, chances)]
+        return [self._judge(own.reshape(-1, positions, own.shape[1])) for own in chances]
 
-    def _judge(self, values: Array, chances: Array) -> Judgement:
-        chances = fading_mean(chances.reshape(*values.shape[:2], -1), self.memory)
+    def _judge(self, chances: Array) -> Judgement:
+        chances = fading_mean(chances, self.memory)
         faulty = chances * (self.forest.classes_ >= 0)
         # Cubed, so that the alarm's hysteresis is narrow on a scale that ends at 1.
         strength = faulty.sum(axis=2) ** 3 / self.limit

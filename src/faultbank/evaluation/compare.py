@@ -1,6 +1,6 @@
 """Scoring models, and the baselines, on a dataset's test split."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,18 +14,20 @@ from faultbank.diagnosis.sentences import MONTH, seconds_per_time_unit
 from faultbank.estimators.verdicts import Verdicts
 from faultbank.evaluation.fit_baselines import Baseline
 from faultbank.evaluation.metrics import Scorecard
-from faultbank.logs.log import Layout, Log
+from faultbank.evaluation.operating_curve import RIGHT
+from faultbank.evaluation.predictions import Predictions
+from faultbank.logs.log import Log
 
-Cards = dict[tuple[int, str], Scorecard]  # by a model's index and estimator; baselines have -1
+Cards = dict[tuple[int, str], Scorecard]  # by a model's index and its estimator
+BASELINE, PREDICTIONS = -1, -2  # in the place of that index
+Rivals = Mapping[str, Baseline | Predictions]
 
 
-def compare(
-    models: Sequence[Model], dataset: Dataset, baselines: dict[str, Baseline], executor: Executor
-) -> Cards:
+def compare(models: Sequence[Model], dataset: Dataset, rivals: Rivals, executor: Executor) -> Cards:
     for model in models:
-        _check_fits(model, dataset)
+        check_fits(model, dataset)
     cards: Cards = {}
-    job = models, dataset, baselines
+    job = models, dataset, rivals
     for found in executor.map("Comparing", _score_shard, job, dataset.shards):
         for key, card in found.items():
             cards.setdefault(key, Scorecard()).merge(card)
@@ -41,13 +43,21 @@ def logged_card(model: Model, dataset: Dataset) -> Scorecard:
     return card
 
 
-def comparison_table(cards: Cards, names: Sequence[str], layout: Layout) -> pd.DataFrame:
-    month = MONTH / (seconds_per_time_unit(layout) or np.nan)
-    return pd.DataFrame(
-        {"model": [*names, "baseline"][model], "estimator": estimator, **card.summary()}
-        | {"false_events_per_month": card.false_event_rate * month}
-        for (model, estimator), card in cards.items()
-    )
+def comparison_table(cards: Cards, names: Sequence[str], first: Model) -> pd.DataFrame:
+    """The equal rate is that of the `first` model, and the lead is over its default estimator."""
+    month, rate = MONTH / (seconds_per_time_unit(first.layout) or np.nan), first.false_alarm_rate
+    rows = []
+    for (model, estimator), card in cards.items():
+        low, high = card.curve.lead_over(cards[0, first.estimator].curve, rate)
+        rows.append(
+            {"model": [*names, "predictions", "baseline"][model], "estimator": estimator}
+            | card.summary()
+            | {"false_events_per_month": card.false_event_rate * month}
+            | {"detection_at_rate": float(card.curve.at(rate))}
+            | {"right_at_rate": float(card.curve.at(rate, RIGHT))}
+            | {"lead_low": low, "lead_high": high}
+        )
+    return pd.DataFrame(rows)
 
 
 def verdicts_on(
@@ -59,7 +69,7 @@ def verdicts_on(
     return monitor.advance(monitor.start(estimators or [*monitor.estimators]), log).verdicts
 
 
-def _check_fits(model: Model, dataset: Dataset) -> None:
+def check_fits(model: Model, dataset: Dataset) -> None:
     subject = dataset.subject
     if lacking := [name for name in model.layout.signals if name not in subject.layout.signals]:
         raise InputError(
@@ -74,24 +84,26 @@ def _check_fits(model: Model, dataset: Dataset) -> None:
         )
 
 
-def _score_shard(job: tuple[Sequence[Model], Dataset, dict[str, Baseline]], shard: int) -> Cards:
-    models, dataset, baselines = job
+def _score_shard(job: tuple[Sequence[Model], Dataset, Rivals], shard: int) -> Cards:
+    models, dataset, rivals = job
     taught = [fault.name for fault in dataset.subject.faults]
     cards: Cards = {}
     runs = [run for run in dataset.runs(shard) if run.split == TEST]
     if not runs:
         return cards
-    logs = [run.log.values for run in runs]
-    said = {name: baseline.verdicts(logs) for name, baseline in baselines.items()}
+    said = {
+        (BASELINE if isinstance(rival, Baseline) else PREDICTIONS, name): rival.verdicts(runs)
+        for name, rival in rivals.items()
+    }
     for number, run in enumerate(runs):
         answers = [
             ((index, name), verdicts, model.faults)
             for index, model in enumerate(models)
             for name, verdicts in verdicts_on(model, run, dataset).items()
         ]
-        answers += [((-1, name), verdicts[number], taught) for name, verdicts in said.items()]
+        answers += [(key, verdicts[number], taught) for key, verdicts in said.items()]
         for key, verdicts, known in answers:
             cards.setdefault(key, Scorecard()).add(
-                run.log.time, run.labels, taught, verdicts, known
+                run.log.time, run.labels, taught, verdicts, known, run.number
             )
     return cards

@@ -11,6 +11,7 @@ from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.identification import Identified
 from faultbank.datasets.run import Subject
 from faultbank.diagnosis.monitor import Monitor
+from faultbank.estimators.alarm import MISSED
 from faultbank.estimators.threshold import Threshold
 from faultbank.evaluation.metrics import Scorecard
 from faultbank.faults.catalogue import HEALTHY
@@ -20,7 +21,6 @@ from faultbank.residuals.physics_bank import FREE_RUN, PhysicsBank
 from faultbank.studies.study import AlarmSettings
 
 _CONFUSED = 0.05
-_MISSED = 2.0  # times the requested rate; less than that is within chance on a test split
 
 
 def identification_table(
@@ -103,7 +103,7 @@ def warn_of_missed_rate(card: Scorecard, alarms: AlarmSettings) -> None:
     found = mlp["false_alarm_rate"]
     if alarms.per == "run":
         found = mlp["healthy_runs_with_alarm"] / max(mlp["healthy_runs"], 1)
-    if found > _MISSED * alarms.rate:
+    if found > MISSED * alarms.rate:
         warn(
             f"On its own test the model raised a false alarm in {found:.1%} of healthy "
             f"{alarms.per}s, where {100 * alarms.rate:g}% was asked for. The plant does things "

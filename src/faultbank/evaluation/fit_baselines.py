@@ -1,27 +1,38 @@
 """Fitting the baselines to a dataset, and holding them to the estimators' false-alarm rate."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from faultbank.core.errors import InputError
 from faultbank.core.numerics import Array
 from faultbank.datasets.dataset import Dataset
+from faultbank.datasets.identification import Identified
 from faultbank.datasets.references import SPARE, Reference, references
-from faultbank.datasets.run import CALIBRATION, FOLDS, TRAIN, random_stream
+from faultbank.datasets.run import CALIBRATION, FOLDS, TRAIN, Run, random_stream
 from faultbank.estimators.alarm import AlarmDelays, fresh_steadier, steady
 from faultbank.estimators.verdicts import NO_FAULT, Verdicts
-from faultbank.evaluation.baselines import PcaBaseline, RawClassifier
+from faultbank.evaluation.baselines import (
+    PcaBaseline,
+    Trees,
+    features_by,
+    raw_features,
+    residual_features,
+)
 from faultbank.evaluation.peers import Aakr, NormalBehaviour, Peer, errors_of, peer_table
 from faultbank.evaluation.sensors import Judgement, Sensors, running_mean
+from faultbank.residuals.bank import Bank
 from faultbank.studies.study import AlarmSettings
 from faultbank.training.false_alarms import calibrated_limit
 
 _HEALTHY_CELLS = 150_000
-_CLASSIFIER_RUNS = 1500
-_CLASSIFIER_CELLS = 30_000
-_CLASSIFIER_MEMORY = 8.0  # rows
+_RAW_RUNS, _RAW_CELLS, _RAW_MEMORY = 1500, 30_000, 8.0
+_RUNS_PER_FAULT, _CELLS_PER_RUN, _RESIDUAL_MEMORY = 40, 60, 2.0  # for the trees on residuals
+_ROUNDS, _TREES = (8, 30), 150  # of boosting: the fewest and most; each has a tree for each fault
 _MEMORIES = {"pca": 100.0, "aakr": 300.0, "nbm": 100.0}  # rows; each is its best on the fleet
 _RUN_MEMORIES = 8  # a simulated run's faults are brief, so it spans at least this many
 
@@ -30,23 +41,24 @@ Limit = Callable[[Sequence[Array]], float]  # from healthy strengths (time, posi
 
 @dataclass(frozen=True)
 class Baseline:
-    method: PcaBaseline | Peer | RawClassifier
+    method: PcaBaseline | Peer | Trees
 
-    def verdicts(self, logs: Sequence[Array]) -> list[Verdicts]:
-        """For logs (time, positions, signals); many at once, since trees are slow to call."""
-        return [self.verdicts_of(judgement) for judgement in self.method.judge(logs)]
+    def verdicts(self, runs: Sequence[Run]) -> list[Verdicts]:
+        """Of many at once, since trees are slow to call."""
+        return [*map(self.verdicts_of, self.method.judge([run.log.values for run in runs]))]
 
     @staticmethod
     def verdicts_of(judgement: Judgement) -> Verdicts:
-        score = _steadied(judgement.strength).ravel()
+        score = steadied(judgement.strength).ravel()
         fault = np.where(score >= 1, judgement.fault.ravel(), NO_FAULT)
         size, none = np.where(fault >= 0, judgement.size.ravel(), np.nan), score * np.nan
-        blank = Verdicts.blank(len(score), 0)
+        likeliest = judgement.fault.reshape(-1, 1) == np.arange(max(judgement.fault.max(), 0) + 1)
+        blank = replace(Verdicts.blank(len(score), 0), each_probability=likeliest)
         return replace(blank, score=score, fault=fault, size=size, half_width=none, slope=none)
 
 
 def fit_baselines(
-    dataset: Dataset, alarms: AlarmSettings, with_test_split: bool = False
+    dataset: Dataset, identified: Identified, alarms: AlarmSettings, with_test_split: bool = False
 ) -> dict[str, Baseline]:
     """Each limit is set on rows that its model did not see.
 
@@ -60,11 +72,14 @@ def fit_baselines(
     fitting = _Fitting(healthy, sensors, alarms, logged)
     # Boosting takes the longest, so its healthy data is held out in halves.
     in_halves = replace(fitting, healthy=[r._replace(fold=r.fold % (FOLDS // 2)) for r in healthy])
-    methods: dict[str, PcaBaseline | Peer | RawClassifier] = {
+    methods: dict[str, PcaBaseline | Peer | Trees] = {
         "pca": fitting.pca(memories["pca"]),
         "aakr": fitting.peer(Aakr, memories["aakr"]),
         "nbm": in_halves.peer(NormalBehaviour, memories["nbm"]),
-        "raw_classifier": _classifier(dataset, fitting.limit),
+        "raw_classifier": _on_signals(dataset, fitting.limit),
+        "residual_classifier": _on_residuals(
+            dataset, identified, identified.banks[-1 if with_test_split else SPARE], fitting.limit
+        ),
     }
     return {name: Baseline(method) for name, method in methods.items()}
 
@@ -104,7 +119,8 @@ class _Fitting:
         return Peer(fitted(self.healthy), sensors, memory, limits)
 
     def limit(self, strengths: Sequence[Array]) -> float:
-        return calibrated_limit([_steadied(strength) for strength in strengths], self.alarms)[0]
+        scores = [steadied(strength) for strength in strengths]
+        return float(calibrated_limit(scores, self.alarms, self.alarms.rate)[0])
 
     def _smoothed(self, errors: list[Array], memory: float) -> list[Array]:
         """A log's stretches are joined, or the noise of many young means would set the limit."""
@@ -113,26 +129,67 @@ class _Fitting:
         return [running_mean(own, memory) for own in errors]
 
 
-def _classifier(dataset: Dataset, limit: Limit) -> RawClassifier:
-    subject, manifest = dataset.subject, dataset.manifest
-    runs = min(manifest["runs"], manifest["logged_runs"] + _CLASSIFIER_RUNS)
-    most_healthy = max(_HEALTHY_CELLS // (subject.rows * subject.layout.width), 10)
+def _on_signals(dataset: Dataset, limit: Limit) -> Trees:
+    from sklearn.ensemble import ExtraTreesClassifier
+
+    manifest = dataset.manifest
+    runs = min(manifest["runs"], manifest["logged_runs"] + _RAW_RUNS)
+    forest = ExtraTreesClassifier(
+        40, min_samples_leaf=8, max_features=0.3, random_state=manifest["seed"]
+    )
+    trees, cells = Trees(forest, raw_features, _RAW_MEMORY), int(_RAW_CELLS / (0.6 * runs)) + 1
+    return _fitted(trees, dataset, lambda run: raw_features(run.log.values), runs, cells, limit)
+
+
+def _on_residuals(dataset: Dataset, identified: Identified, bank: Bank, limit: Limit) -> Trees:
+    """They learn from the residuals out of fold, and then read those of the `bank`."""
+    from sklearn.ensemble import HistGradientBoostingClassifier
+
+    subject, seed = dataset.subject, dataset.manifest["seed"]
+    rounds = int(np.clip(_TREES // (len(subject.faults) + 1), *_ROUNDS))
+    forest = HistGradientBoostingClassifier(
+        learning_rate=0.2,
+        max_iter=rounds,
+        max_leaf_nodes=12,
+        l2_regularization=1.0,
+        max_bins=127,
+        early_stopping=False,
+        random_state=seed,
+    )
+    trees = Trees(forest, partial(features_by, bank, subject.sampling), _RESIDUAL_MEMORY)
+    runs = dataset.manifest["logged_runs"] + min(_RUNS_PER_FAULT * len(subject.faults), _RAW_RUNS)
+
+    def features(run: Run) -> Array:
+        return residual_features(identified.residuals(run, subject, seed))
+
+    with threadpool_limits(1, "openmp"):  # on so few rows, threads only contend
+        return _fitted(trees, dataset, features, runs, _CELLS_PER_RUN * subject.layout.width, limit)
+
+
+def _fitted(
+    trees: Trees,
+    dataset: Dataset,
+    features_of: Callable[[Run], Array],
+    runs: int,
+    cells: int,
+    limit: Limit,
+) -> Trees:
+    """On so many `cells` from each training run among the first `runs`."""
+    width, seed = dataset.subject.layout.width, dataset.manifest["seed"]
+    most_healthy = max(_HEALTHY_CELLS // (dataset.subject.rows * width), 10)
     healthy, features, faults = list[Array](), [], []
-    for run, _ in zip(dataset.every_run(), range(runs), strict=False):
+    for run in itertools.islice(dataset.every_run(), runs):
         if run.split == CALIBRATION and run.is_reference and len(healthy) < most_healthy:
-            healthy.append(run.log.values.copy())
+            healthy.append(features_of(run))
         if run.split == TRAIN:
             fault = run.labels.fault[:, :, 0].ravel()
-            cells = random_stream(manifest["seed"], 4, run.number).permutation(len(fault))
-            cells = cells[: int(_CLASSIFIER_CELLS / (0.6 * runs)) + 1]
-            features.append(RawClassifier.features(run.log.values, _CLASSIFIER_MEMORY)[cells])
-            faults.append(fault[cells])
+            chosen = random_stream(seed, 4, run.number).permutation(len(fault))[:cells]
+            features.append(features_of(run)[chosen])
+            faults.append(fault[chosen])
     if not healthy:
         raise InputError(f"{dataset.place} has no healthy calibration run. Raise dataset.runs.")
-    method = RawClassifier.fit(
-        np.vstack(features), np.hstack(faults), _CLASSIFIER_MEMORY, manifest["seed"]
-    )
-    return replace(method, limit=limit([found.strength for found in method.judge(healthy)]))
+    trees.forest.fit(np.vstack(features), np.hstack(faults))
+    return replace(trees, limit=limit([own.strength for own in trees.judge_by(healthy, width)]))
 
 
 def _splits(healthy: list[Reference]) -> Iterator[tuple[list[Reference], list[Reference]]]:
@@ -141,6 +198,6 @@ def _splits(healthy: list[Reference]) -> Iterator[tuple[list[Reference], list[Re
         yield [r for r in healthy if r.fold != fold], [r for r in healthy if r.fold == fold]
 
 
-def _steadied(strength: Array) -> Array:
+def steadied(strength: Array) -> Array:
     state = fresh_steadier(strength.shape[1], delays := AlarmDelays())
     return steady(np.ascontiguousarray(strength, dtype=float), state, delays.hysteresis)

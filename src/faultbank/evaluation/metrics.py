@@ -9,9 +9,10 @@ import pandas as pd
 
 from faultbank.core.numerics import Array, runs_of
 from faultbank.estimators.verdicts import NO_FAULT, Verdicts
+from faultbank.evaluation.intervals import median_interval, rate_interval
+from faultbank.evaluation.operating_curve import OperatingCurve
 from faultbank.faults.catalogue import HEALTHY, UNKNOWN, Labels
 
-_RESAMPLES = 400
 _POINTS_PER_RUN = 12
 _MOST_POINTS = 4000
 _RATES = {
@@ -31,6 +32,7 @@ class Scorecard:
     runs: list[dict[str, float]] = field(default_factory=list)
     confusion: Counter[tuple[str, str]] = field(default_factory=Counter)  # (truth, verdict)
     points: list[tuple[str, float, float, bool]] = field(default_factory=list)  # see `add`
+    curve: OperatingCurve = field(default_factory=OperatingCurve)
 
     def add(
         self,
@@ -39,6 +41,7 @@ class Scorecard:
         taught: Sequence[str],
         said: Verdicts,
         known: Sequence[str],
+        run: int = 0,
     ) -> None:
         """`taught` names the labels' faults, and `known` those of the verdicts."""
         truth, size, slope = (a.reshape(len(said.fault), -1) for a in vars(labels).values())
@@ -47,6 +50,9 @@ class Scorecard:
         answer = np.column_stack([as_taught[said.fault], as_taught[said.second]])
         alarm, faulty = said.fault != NO_FAULT, truth[:, 0] >= 0
         right = faulty & (np.sort(answer, axis=1) == np.sort(truth, axis=1)).all(axis=1)
+        likeliest = as_taught[said.each_probability.argmax(axis=1)]
+        would_be = (likeliest == truth[:, 0]) & (truth[:, 1:] < 0).all(axis=1) & faulty
+        self.curve.add(run, said.score, faulty, np.where(alarm, right, would_be))
         first = answer[:, :1] == truth
         size, slope = (first * size).sum(axis=1), (first * slope).sum(axis=1)
         sized = right & np.isfinite(said.size) & (size != 0)
@@ -86,18 +92,15 @@ class Scorecard:
     def merge(self, other: "Scorecard") -> None:
         self.runs += other.runs
         self.confusion += other.confusion
+        self.curve.merge(other.curve)
         self.points += other.points[: max(_MOST_POINTS - len(self.points), 0)]
 
     def summary(self) -> dict[str, float]:
         """Rates pool the cells; delay and errors are medians over runs of each run's median.
 
-        `_low` and `_high` bound a 90% bootstrap interval over runs.
+        `_low` and `_high` bound a 90% interval over runs.
         """
         runs = {name: column.to_numpy(float) for name, column in pd.DataFrame(self.runs).items()}
-        rng, count = np.random.default_rng(0), len(self.runs)
-        resampled = pd.DataFrame(
-            _figures(runs, rng.integers(count, size=count)) for _ in range(_RESAMPLES)
-        )
         healthy, faulty = runs["healthy_cells"] > 0, runs["faulty_cells"] > 0
         counts = {
             "never_detected": int((faulty & (runs["detected"] == 0)).sum()),
@@ -105,12 +108,16 @@ class Scorecard:
             "healthy_runs_with_alarm": int((runs["false_alarms"] > 0).sum()),
             "healthy_runs": int(healthy.sum()),
         }
-        bounds = {
-            f"{name}_{side}": float(resampled[name].quantile(level))
-            for name in resampled
-            for side, level in (("low", 0.05), ("high", 0.95))
-        }
-        figures = _figures(runs, np.arange(count)) | counts | bounds
+        figures, intervals = {}, {}
+        for name, (hits, cells) in _RATES.items():
+            total = runs[cells].sum()
+            figures[name] = float(runs[hits].sum() / total) if total else np.nan
+            intervals[name] = rate_interval(runs[hits], runs[cells])
+        for name in _MEDIANS:
+            figures[name], intervals[name] = _median(runs[name]), median_interval(runs[name])
+        figures |= counts
+        for name, (low, high) in intervals.items():
+            figures |= {f"{name}_low": low, f"{name}_high": high}
         # Programs may read the earlier columns by their place, so this one comes last.
         return dict(sorted(figures.items(), key=lambda item: item[0].startswith("spill_rate")))
 
@@ -128,14 +135,6 @@ class Scorecard:
         columns = list(dict.fromkeys([*rows, *(said for _, said in self.confusion), UNKNOWN]))
         counts = [[self.confusion[truth, said] for said in columns] for truth in rows]
         return pd.DataFrame(counts, pd.Index(rows, name="truth"), pd.Index(columns))
-
-
-def _figures(runs: dict[str, Array], chosen: Array) -> dict[str, float]:
-    figures = {}
-    for name, (hits, cells) in _RATES.items():
-        total = runs[cells][chosen].sum()
-        figures[name] = float(runs[hits][chosen].sum() / total) if total else np.nan
-    return figures | {name: _median(runs[name][chosen]) for name in _MEDIANS}
 
 
 def _median(values: Array) -> float:

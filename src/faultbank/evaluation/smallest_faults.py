@@ -123,16 +123,19 @@ def _descend(trials: Trials, fault: int) -> Array:
         top if spec.kind == "bias" else min(top, 3 * spec.high, 0.9 if spec.kind == "gain" else top)
     )
     sizes = trials.sizes or [float(top / _RUNG**rung) for rung in range(_MOST_RUNGS)]
-    allowed = int((1 - CAUGHT) * trials.repeats + 1e-9)
     times = cache(partial(trials.catch_times, fault))
 
-    def caught(estimator: int, delay: int, size: float, repeat: int) -> bool:
-        return bool(times(size, repeat)[estimator] <= delay)
+    def smallest(estimator: int, delay: int) -> float:
+        """A trial is void if it alarms without the fault too."""
+        valid = [n for n in range(trials.repeats) if times(0.0, n)[estimator] > delay]
+        if not valid:
+            return np.nan
+        return smallest_size(
+            sizes,
+            lambda size, n: bool(times(size, valid[n])[estimator] <= delay),
+            len(valid),
+            int((1 - CAUGHT) * len(valid) + 1e-9),
+        )
 
-    return reached * [
-        [
-            smallest_size(sizes, partial(caught, k, delay), trials.repeats, allowed)
-            for delay in delays
-        ]
-        for k in range(len(trials.monitor.estimators))
-    ]
+    estimators = range(len(trials.monitor.estimators))
+    return reached * [[smallest(k, delay) for delay in delays] for k in estimators]

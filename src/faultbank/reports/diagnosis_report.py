@@ -107,7 +107,7 @@ class DiagnosisReport:
             "diagnosis.html",
             model=model,
             name=self._name,
-            estimator=wording.ESTIMATORS[self._estimator],
+            estimator=wording.title_of(self._estimator),
             counts=self._counts,
             unjudged=dict(self._unjudged.most_common()),
             is_watched=unwatched <= _FEW * self._counts["rows"],

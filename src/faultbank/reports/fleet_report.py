@@ -64,7 +64,7 @@ class FleetReport:
             "fleet.html",
             model=model,
             name=self._name,
-            estimator=wording.ESTIMATORS[self._estimator],
+            estimator=wording.title_of(self._estimator),
             assets=[row | own for row, own in zip(ranking.to_dict("records"), charts, strict=True)],
             alarming=int((ranking["ongoing"] == 1).sum()),
             judged=verdicts["judged"].mean(),

@@ -14,10 +14,10 @@ from faultbank.residuals.observer import CANDIDATE_POLES
 _MOST_CURVES = 10
 
 
-def plot_losses(curves: dict[tuple[int, ...], Array]) -> Figure:
+def plot_losses(curves: dict[str, Array]) -> Figure:
     made, [[axis]] = figure(1, 1, 2.8)
-    for (layers, curve), colour in zip(curves.items(), colours(len(curves)), strict=True):
-        name = " x ".join(map(str, layers))
+    best = sorted(curves.items(), key=lambda own: np.nanmin(own[1][:, 2]))[: _MOST_CURVES // 2]
+    for (name, curve), colour in zip(best, colours(len(best)), strict=True):
         axis.plot(curve[1:, 0], curve[1:, 1], ":", c=colour, label=f"{name}, training")
         axis.plot(curve[1:, 0], curve[1:, 2], c=colour, label=f"{name}, validation")
     axis.set(xlabel="step", ylabel="loss")

@@ -28,6 +28,7 @@ ESTIMATOR_COLOURS = {
     "aakr": "#0598bc",
     "nbm": "#9a6700",
     "raw_classifier": PURPLE,
+    "residual_classifier": "#bf3989",
 }
 
 

@@ -12,6 +12,7 @@ from faultbank.core.numerics import Array
 from faultbank.diagnosis.model import Model
 from faultbank.estimators.verdicts import NO_FAULT, Verdicts
 from faultbank.evaluation.metrics import Scorecard
+from faultbank.evaluation.operating_curve import FAULTY, RIGHT
 from faultbank.faults.catalogue import Labels
 from faultbank.logs.log import Log
 from faultbank.reports import method_plots, wording
@@ -20,6 +21,7 @@ from faultbank.reports.pages import (
     ESTIMATOR_COLOURS,
     GREY,
     RED,
+    colours,
     figure,
     plain,
     render,
@@ -38,12 +40,13 @@ def study_plots(
     model: Model,
     cards: dict[str, Scorecard],
     examples: Sequence[Example],
-    curves: dict[tuple[int, ...], Array],
+    curves: dict[str, Array],
 ) -> dict[str, Figure]:
     plots = {
         "confusion": _confusion(cards["mlp"].confusion_matrix(model.faults)),
         "sizes": _sizes(model, cards),
         "detection": _detection(model, cards),
+        "operating": _operating(model, cards),
         "signatures": _signatures(model.table("signatures").set_index("fault")),
         "loss": method_plots.plot_losses(curves),
     }
@@ -52,20 +55,21 @@ def study_plots(
 
 
 def study_report(model: Model, plots: dict[str, bytes], per: str, shape: str) -> str:
-    best, losses = wording.recommendation(model)
+    better, losses = wording.recommendation(model)
     table = model.table("comparison")
     limits = model.findings["limits"]
     return render(
         "study.html",
         model=model,
-        best=best,
-        best_title=wording.ESTIMATORS[best],
-        figures=table.set_index("estimator").loc[best],
+        better=better,
+        title_of=wording.title_of,
+        figures=table.set_index("estimator").loc[model.estimator],
+        sweep=wording.sweep(model),
         losses=losses,
         per=per,
         shape=shape,
         trials=limits[0]["trials"] if limits else 0,
-        smallest=wording.smallest(model, (best,)),
+        smallest=wording.smallest(model, (model.estimator,)),
         all_smallest=wording.smallest(model),
         comparison=wording.comparison(table, intervals=True),
         confusions=wording.confusions(model),
@@ -139,7 +143,7 @@ def _sizes(model: Model, cards: dict[str, Scorecard]) -> Figure:
 def _detection(model: Model, cards: dict[str, Scorecard]) -> Figure:
     made, [[by_size, by_delay]] = figure(1, 2, 3.6, sharey=True)
     for name, card in cards.items():
-        style = {"color": ESTIMATOR_COLOURS[name], "label": wording.ESTIMATORS[name]}
+        style = _style(name, cards)
         points = _points(model, card).dropna(subset="true")
         octave = 2 ** np.round(np.log2(points["true"].abs().clip(lower=1 / 8).astype(float)))
         by_size.plot(points.groupby(octave)["right"].mean(), marker="o", ms=4, **style)
@@ -153,13 +157,33 @@ def _detection(model: Model, cards: dict[str, Scorecard]) -> Figure:
         title="Rows with the right fault", xlabel="size / smallest size taught", ylim=(0, 1.02)
     )
     by_delay.set(title="Runs with an alarm", xlabel="time since onset")
-    made.legend(
-        *by_delay.get_legend_handles_labels(),
-        loc="outside lower center",
-        ncols=4,
-        fontsize=9,
-        frameon=False,
-    )
+    return _with_legend(made, by_delay)
+
+
+def _operating(model: Model, cards: dict[str, Scorecard]) -> Figure:
+    made, [axes] = figure(1, 2, 3.8, sharex=True, sharey=True)
+    rates = np.geomspace(min(model.false_alarm_rate, 0.01) / 10, 0.5, 60)
+    for axis, kind, title in zip(axes, (FAULTY, RIGHT), ("Detected", "Right fault"), strict=True):
+        for name, card in cards.items():
+            axis.semilogx(100 * rates, card.curve.at(rates, kind), **_style(name, cards))
+        axis.axvline(100 * model.false_alarm_rate, color=GREY, linewidth=0.8, linestyle=":")
+        axis.set(title=title, xlabel="alarms on fault-free rows", ylim=(0, 1.02))
+        axis.xaxis.set(major_formatter="{x:g}%", minor_formatter=NullFormatter())
+        axis.yaxis.set_major_formatter(PercentFormatter(1))
+    return _with_legend(made, axes[0])
+
+
+def _style(name: str, cards: dict[str, Scorecard]) -> dict[str, Any]:
+    """A user's estimators are dashed."""
+    own = [other for other in cards if other not in ESTIMATOR_COLOURS]
+    colour = (dict(zip(own, colours(len(own)), strict=True)) | ESTIMATOR_COLOURS)[name]
+    label = plain(wording.title_of(name))
+    return {"color": colour, "label": label, "linestyle": "--" if name in own else "-"}
+
+
+def _with_legend(made: Figure, axis: Any) -> Figure:
+    handles = axis.get_legend_handles_labels()
+    made.legend(*handles, loc="outside lower center", ncols=4, fontsize=9, frameon=False)
     return made
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.sentences import fault_size, moment, number, percent, unit_of, unit_of_size
+from faultbank.estimators.alarm import MISSED
 from faultbank.faults.catalogue import HEALTHY, UNKNOWN
 from faultbank.logs.names import unit_in
 from faultbank.logs.options import ASSET
@@ -20,8 +21,14 @@ ESTIMATORS = {
     "aakr": "AAKR",
     "nbm": "Boosted trees",
     "raw_classifier": "Trees on raw signals",
+    "residual_classifier": "Trees on residuals",
 }
 _MONTHLY = "false_events_per_month"
+_WORTH_A_CHANGE = 0.01  # of the faulty rows
+
+
+def title_of(estimator: str) -> str:
+    return ESTIMATORS.get(estimator, estimator)
 
 
 def with_unit(model: Model, signal: str) -> str:
@@ -40,15 +47,14 @@ def comparison(table: pd.DataFrame, intervals: bool = False) -> pd.DataFrame:
     def column(key: str, text: Callable[[Any], str] = percent) -> list[str]:
         triples = zip(table[key], table[f"{key}_low"], table[f"{key}_high"], strict=True)
         return [
-            text(value)
-            + (f"\n{text(low)} to {text(high)}" if intervals and pd.notna(value) else "")
+            text(value) + (f"\n{text(low)} to {text(high)}" if intervals and pd.notna(low) else "")
             for value, low, high in triples
         ]
 
     missed = zip(table["never_detected"], table["faulty_runs"], strict=True)
     return pd.DataFrame(
         {
-            "estimator": table["estimator"].map(ESTIMATORS),
+            "estimator": table["estimator"].map(title_of),
             "false alarms": column("false_alarm_rate"),
             **(
                 {"events a month": table[_MONTHLY].map(number)}
@@ -58,12 +64,41 @@ def comparison(table: pd.DataFrame, intervals: bool = False) -> pd.DataFrame:
             **({"beside a fault": column("spill_rate")} if "spill_rate" in table else {}),
             "detected": column("detection_rate"),
             "right fault": column("right_fault_rate"),
+            **({"at equal rate": equal} if (equal := _at_equal_rate(table)) else {}),
             "delay": column("delay", number),
             "runs missed": [f"{never} of {runs}" for never, runs in missed],
             "size error": column("size_error"),
             "slope error": column("slope_error"),
             "interval covers": column("interval_coverage"),
         }
+    )
+
+
+def _at_equal_rate(table: pd.DataFrame) -> list[str]:
+    """Detected, and right. Earlier formats have no such figures."""
+    pairs = table.filter(["detection_at_rate", "right_at_rate"]).dropna(axis=1, how="all")
+    return [" / ".join(map(percent, pair)) for pair in pairs.to_numpy() if len(pair)]
+
+
+def sweep(model: Model) -> pd.DataFrame:
+    """A row for each setting; empty without a sweep."""
+    if "sweep" not in model.findings:
+        return pd.DataFrame()
+    titles = {
+        "false_alarm_rate": "false alarms",
+        "right_fault_rate": "right fault",
+        "right_at_rate": "right at equal rate",
+        "size_error": "size error",
+    }
+    settings = ["layers", "steps", "learning_rate", "tune"]
+    return pd.DataFrame(
+        {key.replace("_", " "): str(value) for key, value in zip(settings, values, strict=True)}
+        | {"seeds": len(own), "chosen": "yes" if own["chosen"].any() else ""}
+        | {
+            title: percent(own[key].mean()) + f" ± {percent(own[key].std())}" * (len(own) > 1)
+            for key, title in titles.items()
+        }
+        for values, own in model.table("sweep").groupby(settings, sort=False)
     )
 
 
@@ -156,12 +191,12 @@ def sensors(model: Model) -> pd.DataFrame:
     )
 
 
-def smallest(model: Model, estimators: tuple[str, ...] = tuple(ESTIMATORS)) -> pd.DataFrame:
+def smallest(model: Model, estimators: tuple[str, ...] = ()) -> pd.DataFrame:
     """A row for each fault; "-" where not even the largest size tried is caught."""
     rows: dict[str, dict[str, str]] = {}
     for found in model.findings["limits"]:
-        if found["estimator"] in estimators:
-            title = f"{ESTIMATORS[found['estimator']]} in {number(found['delay'])}"
+        if found["estimator"] in estimators or not estimators:
+            title = f"{title_of(found['estimator'])} in {number(found['delay'])}"
             size = fault_size(model, found["fault"], found["smallest"])
             rows.setdefault(found["fault"], {"fault": found["fault"]})[title] = size
     return pd.DataFrame(rows.values())
@@ -251,22 +286,28 @@ def confusions(model: Model) -> str:
     return "\n".join(["The MLP confuses:", *found]) if found else "The MLP confuses no faults."
 
 
-def recommendation(model: Model) -> tuple[str, list[str]]:
-    """The estimator to use, and the points on which a rival beats the MLP."""
+def recommendation(model: Model) -> tuple[str | None, list[str]]:
+    """An estimator that the test shows to be better than the default, and who wins what."""
     table = model.table("comparison").set_index("estimator").drop(columns="model").astype(float)
-    own = table.loc[list(model.monitor.estimators)]
-    calm = own[
-        ~(own["false_alarm_rate_low"] > max(model.false_alarm_rate, own["false_alarm_rate"].min()))
-    ]
+    own, default = table.loc[list(model.monitor.estimators)], table.loc[model.estimator]
+    ahead = table.index[table["lead_low"] > _WORTH_A_CHANGE]
+    calmer = own.index[own["false_alarm_rate_high"] < default["false_alarm_rate_low"]]
+    finer = own.index[own["size_error_high"] < default["size_error_low"]]
     losses = []
-    for key, words, sign in (
-        ("right_fault_rate", "names the right fault more often", 1),
-        ("false_alarm_rate", "raises fewer false alarms", -1),
-        ("size_error", "sizes faults more exactly", -1),
+    for rivals, key, words in (
+        (ahead, "right_at_rate", "is right more often at an equal rate of false alarms"),
+        (calmer, "false_alarm_rate", "raises fewer false alarms"),
+        (finer, "size_error", "sizes faults more exactly"),
     ):
-        rivals = (sign * (table if sign > 0 else own)[key]).dropna()
-        if len(rivals) and rivals.max() > sign * table.loc["mlp", key]:
-            best = rivals.idxmax()
-            figures = f"{percent(table.loc[best, key])} against {percent(table.loc['mlp', key])}"
-            losses.append(f"{ESTIMATORS[best]} {words} than the MLP: {figures}.")
-    return str(calm["right_fault_rate"].fillna(0).idxmax()), losses
+        if len(rivals):
+            best = (table.loc[rivals, key] - default[key]).abs().idxmax()
+            figures = f"{percent(table.loc[best, key])} against {percent(default[key])}"
+            losses.append(f"{title_of(best)} {words}: {figures}.")
+    # A rate that is equal in the test is of no use unless the estimator's own limit keeps to it.
+    kept = own["false_alarm_rate"] <= max(
+        MISSED * model.false_alarm_rate, default["false_alarm_rate"]
+    )
+    better = own[
+        own.index.isin(ahead) & kept & (own["right_fault_rate"] > default["right_fault_rate"])
+    ]
+    return (str(better["right_at_rate"].idxmax()) if len(better) else None), losses

@@ -31,3 +31,8 @@ def best_channels(channels: Sequence[Channel], by_inputs: bool = False) -> list[
         return -1 if channels[index].best else [*kinds, kind].index(kind)
 
     return [min((i for i, c in enumerate(channels) if c.signal == s), key=rank) for s in outputs]
+
+
+def residual_names(channels: Sequence[Channel], signals: Sequence[str]) -> list[str]:
+    """The noise scale comes last."""
+    return [*(f"{own.kind}.{signals[own.signal]}" for own in channels), "spread"]

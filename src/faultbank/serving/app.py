@@ -25,9 +25,9 @@ _LONGEST_WARNINGS = 4000  # proxies refuse long headers
 _FILE = {"schema": {"type": "string", "format": "binary"}}
 
 
-def create_app(model: Model, estimator: str = "mlp", token: str | None = None) -> FastAPI:
+def create_app(model: Model, estimator: str | None = None, token: str | None = None) -> FastAPI:
     metrics = Metrics()
-    service = Service(model, estimator, metrics)
+    service = Service(model, estimator or model.estimator, metrics)
     app = FastAPI(
         title="faultbank",
         version=metadata.version("faultbank"),

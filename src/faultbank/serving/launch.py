@@ -19,7 +19,12 @@ _MODEL, _ESTIMATOR = "FAULTBANK_WORKER_MODEL", "FAULTBANK_WORKER_ESTIMATOR"
 
 
 def launch(
-    location: str, estimator: str, host: str, port: int, workers: int, allow_unauthenticated: bool
+    location: str,
+    estimator: str | None,
+    host: str,
+    port: int,
+    workers: int,
+    allow_unauthenticated: bool,
 ) -> None:
     if not (_token() or allow_unauthenticated or _is_loopback(host)):
         raise InputError(
@@ -36,7 +41,7 @@ def launch(
         # A copy, so that a restarted worker serves the same model even if the original changed.
         model.save(Path(scratch, "model"))
         os.environ.update(
-            {_MODEL: f"{scratch}/model", _ESTIMATOR: estimator, METRICS_FOLDER: scratch}
+            {_MODEL: f"{scratch}/model", _ESTIMATOR: estimator or "", METRICS_FOLDER: scratch}
         )
         factory = f"{__name__}:{_worker_app.__name__}"
         uvicorn.run(factory, factory=True, host=host, port=port, workers=workers, access_log=False)

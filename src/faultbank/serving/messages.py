@@ -24,8 +24,8 @@ Parsed = TypeVar("Parsed", bound=BaseModel)
 class Choices(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
-    estimator: Literal["mlp", "glr", "threshold", "window_glr"] | None = Field(
-        None, description="Default: the server's."
+    estimator: str | None = Field(
+        None, min_length=1, max_length=60, description="Default: the server's."
     )
     per_fault: bool = Field(False, description="Add p.NAME and size.NAME for every fault.")
     expected: bool = Field(False, description="Add expected.NAME for every output.")

@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 import sqlite3
+import sys
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from faultbank.core.errors import InputError
 from faultbank.core.logging_state import no_progress_logged, settings_kept
 from faultbank.storage.relocation import DATABASE, artifacts_beside, relocate, relocated
 
-_VARIABLE = "MLFLOW_TRACKING_URI"
+_VARIABLE, _REGISTRY = "MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI"
 _LONGEST_NAME = 256
 
 
@@ -28,6 +29,12 @@ def import_mlflow() -> Any:
     return mlflow
 
 
+def active_run() -> str | None:
+    """The caller's, which only a program that has imported MLflow can have."""
+    run = sys.modules["mlflow"].active_run() if "mlflow" in sys.modules else None
+    return None if run is None else str(run.info.run_id)
+
+
 @dataclass(frozen=True)
 class Store:
     uri: str
@@ -38,12 +45,18 @@ class Store:
     def find(cls) -> "Store":
         from sqlalchemy import URL, make_url
 
-        if uri := os.environ.get(_VARIABLE):
+        if uri := import_mlflow().get_tracking_uri() if active_run() else os.environ.get(_VARIABLE):
             passwords.remember(uri)
             path = Path(make_url(uri).database or "") if uri.startswith("sqlite:///") else Path()
             return cls(uri, path if path.parts[-2:] == DATABASE.parts else None, True)
         path = DATABASE.absolute()
         return cls(URL.create("sqlite", database=str(path)).render_as_string(), path, False)
+
+    @property
+    def registry(self) -> str:
+        if uri := os.environ.get(_REGISTRY):
+            passwords.remember(uri)
+        return uri or self.uri
 
     @property
     def artifacts(self) -> str | None:
@@ -76,7 +89,7 @@ class Store:
                 self.database.parent.mkdir(exist_ok=True)
                 if os.access(self.database.parent, os.W_OK):
                     held.enter_context(FileLock(self.database.with_name(".lock")))
-            client = import_mlflow().MlflowClient(self.uri, self.uri)
+            client = import_mlflow().MlflowClient(self.uri, self.registry)
             if self.database is not None:
                 with contextlib.suppress(sqlite3.OperationalError):  # it may be read-only
                     relocate(self.database)
@@ -97,10 +110,22 @@ def check_name(name: str) -> None:
         )
 
 
+def check_alias(alias: str, name: str | None) -> None:
+    if name is None:
+        raise InputError("--promote needs --register, for the model's name.")
+    if not re.fullmatch(r"(?ai)(?!latest$|v\d+$)[\w-]{1,255}", alias):
+        raise InputError(
+            f"--promote '{alias[:80]}' is no alias. Give letters, digits, _ and -, and neither "
+            "'latest' nor a version such as 'v2'."
+        )
+
+
 @contextlib.contextmanager
 def downloaded(address: str) -> Iterator[Path]:
     """A temporary copy of the folder at runs:/ID/model, models:/NAME/1 or models:/NAME@ALIAS."""
-    if not os.environ.get(_VARIABLE) and not DATABASE.exists():
+    if not (
+        os.environ.get(_VARIABLE) or os.environ.get(_REGISTRY) or active_run() or DATABASE.exists()
+    ):
         raise InputError(
             f"{address} cannot be found: there is no {DATABASE} here. Go to the folder where the "
             f"model was trained, or set {_VARIABLE}."
@@ -114,7 +139,7 @@ def downloaded(address: str) -> Iterator[Path]:
                 uri = relocated(uri, store.database) if store.database else uri
                 fetch = import_mlflow().artifacts.download_artifacts
                 folder = fetch(
-                    uri, dst_path=scratch, tracking_uri=store.uri, registry_uri=store.uri
+                    uri, dst_path=scratch, tracking_uri=store.uri, registry_uri=store.registry
                 )
         yield Path(folder)
 

@@ -1,14 +1,16 @@
 """The study: everything that decides a dataset and a model."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
 from faultbank.core.settings import Settings
-from faultbank.estimators.mlp_settings import MlpSettings
+from faultbank.estimators.mlp_settings import MlpSettings, Seed
+from faultbank.estimators.own_settings import OwnEstimator
 from faultbank.logs.options import LogSchema, ReadOptions
 from faultbank.logs.treating import Asked
 from faultbank.plants.custom import CustomPlant
@@ -104,6 +106,7 @@ class DatasetSettings(Settings):
     healthy_share: float = Field(0.25, gt=0, le=0.9)
     simultaneous: float = Field(0.0, ge=0, le=0.9)
     drift: float | None = Field(None, ge=0, le=1)
+    seed: Seed | None = None  # by default that of the study
 
 
 class AlarmSettings(Settings):
@@ -124,7 +127,7 @@ class LimitSettings(Settings):
 class Study(Settings):
     format: Literal[1] = 1
     name: str = Field("study", min_length=1, max_length=200)
-    seed: int = Field(0, ge=0, lt=2**32)
+    seed: Seed = 0
     keep_data: bool = True  # whether the model keeps a sample of its logs, for an update
     logs: LogSettings | None = None
     plant: Annotated[AnyPlant, Field(discriminator="kind")] | None = None
@@ -135,9 +138,21 @@ class Study(Settings):
     mlp: MlpSettings = MlpSettings()
     alarms: AlarmSettings = AlarmSettings()
     limits: LimitSettings = LimitSettings()
+    estimators: tuple[OwnEstimator, ...] = Field((), max_length=32)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_seeds(cls, values: Any) -> Any:
+        """Of a list of seeds the first makes the data, and each trains a network."""
+        seeds, mlp = values.get("seed"), values.get("mlp", {})
+        if isinstance(seeds, list | tuple) and seeds and isinstance(mlp, dict):
+            return values | {"seed": seeds[0], "mlp": mlp | {"seeds": seeds}}
+        return values
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if len({own.name for own in self.estimators}) < len(self.estimators):
+            raise ValueError("two of the [[estimators]] have the same name")
         if self.logs is not None and self.plant is not None:
             raise ValueError(
                 "a study has either [logs] or [plant], and not both; "
@@ -154,6 +169,14 @@ class Study(Settings):
         if self.alarms.window_glr and (self.bank.grid, self.alarms.per) != ("kalman", "row"):
             raise ValueError('alarms.window_glr needs bank.grid = "kalman" and alarms.per = "row"')
         return self
+
+    @property
+    def data_seed(self) -> int:
+        return self.seed if self.dataset.seed is None else self.dataset.seed
+
+    @property
+    def asks_for_training(self) -> bool:
+        return self.mlp.asks_for_training or bool(self.estimators)
 
     @property
     def parameter_faults(self) -> dict[str, str]:
@@ -173,25 +196,51 @@ class Study(Settings):
         return {fault: known[name] for fault, name in self.targets.items()}
 
     def anchored(self, folder: Path) -> "Study":
-        """With its relative paths taken from `folder`, so that a copy works from anywhere."""
+        """With its relative paths taken from `folder`, so that it works from anywhere."""
 
         def absolute(path: str) -> str:
-            return path if path == "-" else str((folder / Path(path).expanduser()).absolute())
+            own = folder / Path(path).expanduser()
+            # A model that Python saved knows only the folder that it was trained from.
+            return str((own if own.exists() or not Path(path).exists() else Path(path)).absolute())
 
+        return self._with_paths(absolute, folder)
+
+    def relative_to(self, folder: Path) -> "Study":
+        """For a file in `folder`, which can then move with the project."""
+
+        def relative(path: str) -> str:
+            try:
+                return Path(os.path.relpath(os.path.realpath(path), folder.resolve())).as_posix()
+            except ValueError:  # on another drive
+                return path
+
+        return self._with_paths(relative, Path())
+
+    def _with_paths(self, changed: Callable[[str], str], folder: Path) -> "Study":
+        def file(path: str | None) -> str | None:
+            return path if path in (None, "-") else changed(path or "")
+
+        def code(target: str | None) -> str | None:
+            where, _, name = (target or "").rpartition(":")
+            return f"{changed(where)}:{name}" if where.endswith(".py") else target
+
+        estimators = [
+            own.model_copy(update={"target": code(own.target), "regressor": code(own.regressor)})
+            for own in self.estimators
+        ]
+        sections: dict[str, Any] = {"estimators": tuple(estimators)}
         if self.logs is not None:
             paths = {
-                "healthy": tuple(map(absolute, self.logs.healthy)),
+                "healthy": tuple(map(file, self.logs.healthy)),
                 "labelled": tuple(
-                    absolute(path) + ("" if name is None else f"={name}")
+                    f"{file(path)}" + ("" if name is None else f"={name}")
                     for path, name in (file_and_name(text, folder) for text in self.logs.labelled)
                 ),
-                "labels": self.logs.labels and absolute(self.logs.labels),
+                "labels": file(self.logs.labels),
             }
-            return self.model_copy(update={"logs": self.logs.model_copy(update=paths)})
-        if isinstance(self.plant, CustomPlant) and ".py:" in self.plant.target:
-            plant = self.plant.model_copy(update={"target": absolute(self.plant.target)})
-            return self.model_copy(update={"plant": plant})
+            sections["logs"] = self.logs.model_copy(update=paths)
+        if isinstance(self.plant, CustomPlant):
+            sections["plant"] = self.plant.model_copy(update={"target": code(self.plant.target)})
         if isinstance(self.plant, FmuSettings):
-            fmu = self.plant.model_copy(update={"file": absolute(self.plant.file)})
-            return self.model_copy(update={"plant": fmu})
-        return self
+            sections["plant"] = self.plant.model_copy(update={"file": file(self.plant.file)})
+        return self.model_copy(update=sections)

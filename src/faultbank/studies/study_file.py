@@ -12,6 +12,7 @@ import pydantic
 import tomli_w
 
 from faultbank.core.errors import InputError, listing, suggestion
+from faultbank.estimators.own_settings import described
 from faultbank.studies.study import Study
 
 _LARGEST_FILE = 4_000_000
@@ -97,6 +98,25 @@ def fit_study(
     for key, value in settings.items():
         _set(values, key, value)
     return build_study(values, "fit").anchored(Path.cwd())
+
+
+def with_estimators(study: Study, given: Mapping[str, Any] | None) -> Study:
+    """With objects from Python, which take the place of any that have their names."""
+    if given is None:
+        return study
+    if not isinstance(given, Mapping):
+        raise InputError('`estimators` maps a name to each, as in {"trees": classifier}.')
+    values = {"logs": {}, "estimators": [described(*own) for own in given.items()]}
+    new = [own.holding(given[own.name]) for own in build_study(values, "estimators").estimators]
+    others = [own for own in study.estimators if own.name not in given]
+    return study.model_copy(update={"estimators": (*others, *new)})
+
+
+def with_flags(
+    settings: Mapping[str, Any], seed: int | None, runs: int | None = None
+) -> dict[str, Any]:
+    flags = {"seed": seed, "dataset.runs": runs}
+    return {**settings, **{key: value for key, value in flags.items() if value is not None}}
 
 
 def parse_settings(assignments: Sequence[str]) -> dict[str, Any]:

@@ -1,8 +1,10 @@
-"""MLflow: a parent run for each study, with a child for each estimator and architecture."""
+"""MLflow: a parent run for each study, with a child for each estimator and trial."""
 
 import contextlib
 import io
+import json
 import os
+import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -13,14 +15,19 @@ from typing import Any
 import numpy as np
 
 from faultbank.core.errors import InputError
-from faultbank.diagnosis.model import Model
+from faultbank.core.passwords import redacted
+from faultbank.datasets.dataset import Dataset
+from faultbank.diagnosis.model import Model, load
+from faultbank.estimators.mlp_settings import Trial
 from faultbank.estimators.shared_network import SharedNetwork
 from faultbank.logs.write import csv_text
-from faultbank.storage.mlflow_store import Store, import_mlflow
+from faultbank.storage.atomic import MANIFEST
+from faultbank.storage.mlflow_store import Store, active_run, import_mlflow
 from faultbank.workflows.stages import Outcome
 
 _EXPERIMENT = "faultbank"
-_LONGEST_PARAMETER = 5000
+_LONGEST_PARAMETER, _LONGEST_DIGEST = 5000, 36
+_PAGE = 500  # experiments; a database takes only so many in one query
 
 
 @dataclass(frozen=True)
@@ -28,25 +35,31 @@ class Tracker:
     store: Store
     client: Any
     experiment: str
+    caller: str | None  # the run that this one is part of
+    began: int  # in milliseconds
 
     @classmethod
     def connect(cls) -> "Tracker":
         """Done before the work, so that a store that cannot be reached costs no training."""
         store, name = Store.find(), os.environ.get("MLFLOW_EXPERIMENT_NAME") or _EXPERIMENT
+        caller, began = active_run() or os.environ.get("MLFLOW_RUN_ID"), _now()
         with (
             store.failing_as("The study cannot be tracked in", ", or pass --no-track"),
             store.opened() as client,
         ):
-            if (found := client.get_experiment_by_name(name)) is None:
+            chosen = os.environ.get("MLFLOW_EXPERIMENT_ID")  # as `mlflow.set_experiment` leaves it
+            if chosen := client.get_run(caller).info.experiment_id if caller else chosen:
+                found = client.get_experiment(chosen)
+            elif (found := client.get_experiment_by_name(name)) is None:
                 _made_once(client.create_experiment, name, store.artifacts)
                 found = client.get_experiment_by_name(name)
         if found.lifecycle_stage == "deleted":
             raise InputError(
-                f"The MLflow experiment '{name}' has been deleted. Restore it with `mlflow "
+                f"The MLflow experiment '{found.name}' has been deleted. Restore it with `mlflow "
                 f"experiments restore -x {found.experiment_id}`, name another in "
                 "MLFLOW_EXPERIMENT_NAME, or pass --no-track."
             )
-        return cls(store, client, found.experiment_id)
+        return cls(store, client, found.experiment_id, caller, began)
 
     def record(self, outcome: Outcome | Model, updated: Model | None = None) -> str:
         """The study's run, whose artifact "model" is the model folder.
@@ -61,7 +74,7 @@ class Tracker:
     def _with_new_assets(self, model: Model, updated: Model | None) -> str:
         """Nothing was trained or scored."""
         origin = None if updated is None else self._run_of(updated)
-        with self._run(model.name, origin) as run, tempfile.TemporaryDirectory() as scratch:
+        with self._study_run(model.name, origin) as run, tempfile.TemporaryDirectory() as scratch:
             self._log(
                 run, {"fingerprint": model.fingerprint, "dataset_hash": model.dataset_hash}, {}
             )
@@ -80,8 +93,12 @@ class Tracker:
             settings["updated"] = {"fingerprint": updated.fingerprint, "run": origin or "untracked"}
         shared = {"dataset_hash": model.dataset_hash, "false_alarm_rate": model.false_alarm_rate}
         figures = {row["estimator"]: row for row in model.findings["comparison"]}
-        with self._run(model.name, origin) as parent, tempfile.TemporaryDirectory() as scratch:
-            self._log(parent, dict(_flattened(settings)) | shared, figures["mlp"])
+        with (
+            self._study_run(model.name, origin) as parent,
+            tempfile.TemporaryDirectory() as scratch,
+        ):
+            self._log(parent, dict(_flattened(settings)) | shared, figures[model.estimator])
+            self._log_dataset(parent, outcome.assessment.dataset)
             model.save(Path(scratch, "model"))
             Path(scratch, "plots").mkdir()
             for name, picture in outcome.documents.plots.items():
@@ -93,32 +110,60 @@ class Tracker:
                     self._log(child, shared | {"estimator": name}, figures[name], curve)
                     matrix = card.confusion_matrix(model.faults).reset_index(allow_duplicates=True)
                     self.client.log_text(child, csv_text(matrix), "confusion.csv")
-            for index, network in enumerate(
-                training.networks if len(training.networks) > 1 else ()
-            ):
-                layers = "x".join(map(str, network.layers))
-                with self._run(f"mlp-{layers}", parent) as child:
-                    parameters = shared | {"layers": layers, "chosen": index == training.chosen}
-                    best = {"best_validation_loss": network.validation_loss}
-                    self._log(child, parameters, best, network.curve)
+            trials = zip(training.named.items(), model.findings.get("sweep", ()), strict=False)
+            for (name, network), row in trials:
+                with self._run(f"mlp-{name}", parent) as child:
+                    own = {key: row[key] for key in (*Trial._fields, "chosen")}
+                    scores = {key: value for key, value in row.items() if key not in own}
+                    self._log(child, shared | own, scores, network.curve)
         return parent
+
+    def _log_dataset(self, run: str, dataset: Dataset) -> None:
+        """One that was made on the way is known by its hash alone."""
+        entities, kept = import_mlflow().entities, dataset.place.has(MANIFEST)
+        source = ("local" if dataset.place.is_local else "s3") if kept else "code"
+        where: dict[str, Any] = {"uri": redacted(dataset.place.url)} if kept else {"tags": {}}
+        hashed = dataset.manifest["content_hash"][:_LONGEST_DIGEST]
+        described = entities.Dataset(dataset.study.name, hashed, source, json.dumps(where))
+        context = entities.InputTag("mlflow.data.context", "training")
+        self.client.log_inputs(run, [entities.DatasetInput(described, [context])])
 
     def record_pretraining(
         self, shared: SharedNetwork, figures: dict[str, float], file: Path
     ) -> str:
         with (
             self.store.failing_as("The network is saved, but not tracked in"),
-            self._run("pretraining", None) as run,
+            self._study_run("pretraining", None) as run,
         ):
             self._log(run, shared.origin, figures, shared.curve)
             self.client.log_artifact(run, str(file))
         return run
 
     def _run_of(self, model: Model) -> str | None:
-        experiments = [own.experiment_id for own in self.client.search_experiments()]
-        wanted = f"params.fingerprint = '{model.fingerprint}'"
-        runs = self.client.search_runs(experiments, wanted, max_results=1)
-        return str(runs[0].info.run_id) if runs else None
+        wanted, token = f"params.fingerprint = '{model.fingerprint}'", None
+        while True:
+            page = self.client.search_experiments(max_results=_PAGE, page_token=token)
+            if runs := self.client.search_runs(
+                [own.experiment_id for own in page], wanted, max_results=1
+            ):
+                return str(runs[0].info.run_id)
+            if not (token := page.token):
+                return None
+
+    def holder(self, name: str, alias: str) -> Model | None:
+        """The model that has the alias now."""
+        with self.store.failing_as(f"The holder of '{alias}' cannot be found in"):
+            try:
+                aliases = self.client.get_registered_model(name).aliases
+            except import_mlflow().MlflowException as error:
+                if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+                    raise
+                return None
+        return load(f"models:/{name}/{aliases[alias]}") if alias in aliases else None
+
+    def promote(self, name: str, version: str, alias: str) -> None:
+        with self.store.failing_as(f"The model is registered, but did not get '{alias}' in"):
+            self.client.set_registered_model_alias(name, alias, version)
 
     def register(self, run: str, name: str) -> str:
         """The new version's number."""
@@ -127,10 +172,16 @@ class Tracker:
             source = f"{self.client.get_run(run).info.artifact_uri}/model"
             return str(self.client.create_model_version(name, source, run).version)
 
+    def _study_run(self, name: str, origin: str | None) -> contextlib.AbstractContextManager[str]:
+        began = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(self.began / 1000))
+        return self._run(f"{name} {began}", self.caller or origin, _source_commit())
+
     @contextlib.contextmanager
-    def _run(self, name: str, parent: str | None) -> Iterator[str]:
-        tags = {"mlflow.parentRunId": parent} if parent else {}
-        run, status = self.client.create_run(self.experiment, tags=tags, run_name=name), "FAILED"
+    def _run(self, name: str, parent: str | None, commit: str = "") -> Iterator[str]:
+        """It is written after the work, and dated from before it."""
+        tags = {"mlflow.parentRunId": parent, "mlflow.source.git.commit": commit}
+        given = {key: value for key, value in tags.items() if value}
+        run, status = self.client.create_run(self.experiment, self.began, given, name), "FAILED"
         try:
             yield run.info.run_id
             status = "FINISHED"
@@ -142,7 +193,7 @@ class Tracker:
         self, run: str, parameters: dict[str, Any], figures: dict[str, Any], curve: Any = ()
     ) -> None:
         """Keys are always faultbank's own words: a user's names could break MLflow's rules."""
-        entities, now = import_mlflow().entities, int(time.time() * 1000)
+        entities, now = import_mlflow().entities, _now()
         points = [
             (key, value, 0) for key, value in figures.items() if isinstance(value, int | float)
         ]
@@ -156,6 +207,19 @@ class Tracker:
                 for key, value in parameters.items()
             ],
         )
+
+
+def _now() -> int:
+    return int(time.time() * 1000)
+
+
+def _source_commit() -> str:
+    """Of the project in the current folder, if it is in git."""
+    try:
+        found = subprocess.run(["git", "rev-parse", "HEAD"], capture_output=True, check=True)
+    except (OSError, subprocess.CalledProcessError):
+        return ""
+    return found.stdout.decode().strip()
 
 
 def _flattened(settings: dict[str, Any]) -> Iterator[tuple[str, Any]]:

@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
-from faultbank.core.errors import warn
 from faultbank.core.numerics import Array
 from faultbank.core.smoothing import fading_mean
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.references import Reference
 from faultbank.diagnosis.envelope import Envelope
+from faultbank.diagnosis.rates import RateTable, ladder_with
 from faultbank.estimators.alarm import (
     AlarmDelays,
     AlarmState,
@@ -20,7 +21,9 @@ from faultbank.estimators.alarm import (
     pooled_strength,
 )
 from faultbank.estimators.calibration import Estimator
+from faultbank.estimators.glr import Glr
 from faultbank.estimators.mlp import OutputSettings
+from faultbank.estimators.threshold import Threshold
 from faultbank.evidence.evidence import Evidence
 from faultbank.evidence.features import LONG, MIDDLE
 from faultbank.studies.study import AlarmSettings
@@ -34,6 +37,13 @@ _CALIBRATION_CELLS = 2_000_000
 # fleet's limits have been tried on many assets' days, and need the least.
 _USUAL_RATE = 0.01
 LEAST_ODDS = {"simulated": 0.5, "recorded": 3.0, "fleet": 1.5, "shared": 4.0, "tuned": 5.0}
+
+
+class HealthLimits(NamedTuple):
+    """For each rate of the ladder."""
+
+    limits: Array  # as `RateTable.health_limits`
+    share: Array | float  # of the false alarms, which the health test leaves to the estimators
 
 
 @dataclass(frozen=True)
@@ -71,29 +81,25 @@ def find_limits(
     evidences: list[Evidence],
     estimators: dict[str, Estimator],
     alarms: AlarmSettings,
-    share: float,
+    health: HealthLimits,
     executor: Executor,
-) -> dict[str, float]:
-    """Each estimator may raise this `share` of the false alarms."""
+) -> RateTable:
+    """Each estimator may raise the false alarms that the health test leaves."""
     scorer, healthy = (
         _Scorer(material, evidences, estimators),
         material.references(_CALIBRATION_CELLS),
     )
     scores = list(executor.map("Calibrating", _Scorer.scores, scorer, healthy))
     familiar = _familiar_cells(material, healthy, evidences[-1].view.memories[MIDDLE])
-    floors = _floors(material, alarms.rate)
-    limits, samples = {}, 0.0
-    for name in estimators:
+    rates, limits, samples = ladder_with(alarms.rate), {}, 0.0
+    for name, estimator in estimators.items():
         counting = [own[name] * marks for own, marks in zip(scores, familiar, strict=True)]
-        limit, count = calibrated_limit(counting, alarms, share)
-        limits[name], samples = max(limit, floors[name]), max(samples, count)
-    if samples * alarms.rate < 2:
-        warn(
-            f"The healthy data is too short to support a false-alarm rate of {alarms.rate:g}: it "
-            f"holds about {samples:.0f} independent samples, and {2 / alarms.rate:.0f} are needed. "
-            "The limits are extrapolated. Give more healthy data, or ask for a higher rate."
-        )
-    return limits
+        limit, count = calibrated_limit(counting, alarms, health.share * rates)
+        limits[name] = np.maximum(limit, _floor(estimator, material, rates))
+        samples = max(samples, count)
+    table = RateTable(rates, limits, health.limits, samples)
+    table.warn_if_unsupported(alarms.rate)
+    return table
 
 
 def _familiar_cells(material: Material, healthy: list[Reference], memory: float) -> list[Array]:
@@ -113,19 +119,19 @@ def _familiar_cells(material: Material, healthy: list[Reference], memory: float)
     return [fading_mean(own, memory) < _LATELY for own in outside]
 
 
-def _floors(material: Material, rate: float) -> dict[str, float]:
+def _floor(estimator: Estimator, material: Material, rates: Array) -> Array:
     """Where sensors are far better than `LOW`, health never comes near an alarm. The rate then
     sets the limit through the estimator's own model of health."""
-    # At a strength of 1 the baselines allow for the drift that a sound sensor may have.
-    drifts = strictness(rate) * bool(tolerances(material.dataset.subject).any())
-    odds = LEAST_ODDS[_kind_of_network(material)] * _USUAL_RATE / rate
-    network = float(OutputSettings().strength_at(np.log(odds)))
-    return {"mlp": network, "glr": drifts, "threshold": drifts}
+    if isinstance(estimator, Glr | Threshold):
+        # At a strength of 1 they allow for the drift that a sound sensor may have.
+        return strictness(rates) * bool(tolerances(material.dataset.subject).any())
+    odds = LEAST_ODDS[_kind_of_network(material)] * _USUAL_RATE / rates
+    return OutputSettings().strength_at(np.log(odds))
 
 
-def strictness(rate: float) -> float:
-    """The normal deviate that is passed at this rate, over that of the usual rate."""
-    return NormalDist().inv_cdf(rate / 2) / NormalDist().inv_cdf(_USUAL_RATE / 2)
+def strictness(rates: Array) -> Array:
+    """The normal deviate that is passed at each rate, over that of the usual rate."""
+    return ndtri(rates / 2) / ndtri(_USUAL_RATE / 2)
 
 
 def _kind_of_network(material: Material) -> str:
@@ -142,9 +148,9 @@ def counted(scores: Array, alarms: AlarmSettings) -> Array:
 
 
 def calibrated_limit(
-    healthy: Sequence[Array], alarms: AlarmSettings, share: float = 1.0
-) -> tuple[float, float]:
+    healthy: Sequence[Array], alarms: AlarmSettings, rate: Array | float
+) -> tuple[Array, float]:
     """From healthy scores (time, positions): the limit, and the independent samples behind it."""
     samples = len(healthy) if alarms.per == "run" else independent_samples(healthy)
     pooled = np.hstack([counted(scores, alarms) for scores in healthy])
-    return alarm_limit(pooled, share * alarms.rate, samples), samples
+    return alarm_limit(pooled, rate, samples), samples

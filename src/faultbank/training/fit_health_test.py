@@ -6,13 +6,14 @@ import numpy as np
 
 from faultbank.core.numerics import Array
 from faultbank.core.smoothing import fading_mean
+from faultbank.diagnosis.rates import ladder_with
 from faultbank.estimators.alarm import AlarmDelays, fresh_steadier, steady
 from faultbank.evidence.drift import block_means, drift_covariance
 from faultbank.evidence.health_test import LAGS, HealthTest, lagged_covariance, with_lags
 from faultbank.evidence.view import View
 from faultbank.logs.log import Log
 from faultbank.studies.study import AlarmSettings
-from faultbank.training.false_alarms import calibrated_limit, counted, strictness
+from faultbank.training.false_alarms import HealthLimits, calibrated_limit, counted, strictness
 from faultbank.training.material import Material
 
 _SHARE = 0.5  # of the false alarms, at most
@@ -34,15 +35,12 @@ _OTHER_DAYS = 0.6
 
 def fit_health_test(
     material: Material, view: View, alarms: AlarmSettings
-) -> tuple[HealthTest | None, float]:
-    """The test, and the share of the false alarms that it leaves to the estimators.
-
-    There is none for a grid, or for a bank without a free run.
-    """
+) -> tuple[HealthTest | None, HealthLimits]:
+    """There is none for a grid, or for a bank without a free run."""
     subject, channels = material.dataset.subject, material.identified.banks[-1].channels
     free = {own.signal: index for index, own in enumerate(channels) if own.kind == "free_run"}
     if subject.layout.positions or not free:
-        return None, 1.0
+        return None, HealthLimits(np.zeros((0, 0)), 1.0)
     references = material.references(_ROWS)
     logs = [log[lead_in:] for _, log, lead_in in references]
     inputs = _regulated_inputs(logs, len(subject.layout.inputs))
@@ -80,18 +78,24 @@ def fit_health_test(
     usual, delays = float(np.nanmean(np.vstack(misfits))), AlarmDelays()
     faded = [fading_mean(own - usual, test.memory).clip(min=0) for own in misfits]
     scores = [steady(own, fresh_steadier(1, delays), delays.hysteresis) for own in faded]
-    margin = material.is_real * _OTHER_DAYS * strictness(alarms.rate) / np.sqrt(len(columns))
-    limit = calibrated_limit(scores, alarms, _SHARE)[0] + float(margin)
-    raised = np.hstack([counted(own, alarms) >= limit for own in scores]).mean() / alarms.rate
+    rates = ladder_with(alarms.rate)
+    margin = material.is_real * _OTHER_DAYS * strictness(rates) / np.sqrt(len(columns))
+    limit = calibrated_limit(scores, alarms, _SHARE * rates)[0] + margin
+    pooled = np.sort(np.hstack([counted(own, alarms) for own in scores]))
+    raised = (1 - np.searchsorted(pooled, limit) / len(pooled)) / rates
     final, own = without(None), slice(len(inputs), len(columns))
-    far = _far([rows[:, own] for rows, _ in records], np.diag(final.covariance)[own], alarms)
-    return replace(final, far=far, usual=usual, limit=limit), 1 - min(float(raised), _SHARE)
+    far = _far([rows[:, own] for rows, _ in records], np.diag(final.covariance)[own], rates)
+    asked = np.searchsorted(rates, alarms.rate)
+    return (
+        replace(final, far=far[asked], usual=usual, limit=float(limit[asked])),
+        HealthLimits(np.column_stack([limit, far]), 1 - np.minimum(raised, _SHARE)),
+    )
 
 
-def _far(residuals: list[Array], variance: Array, alarms: AlarmSettings) -> Array:
+def _far(residuals: list[Array], variance: Array, rates: Array) -> Array:
     """Well beyond what health keeps up for two rows, and the `variance` that tomorrow may bring."""
     kept_up = np.vstack([np.minimum(np.abs(own[1:]), np.abs(own[:-1])) for own in residuals])
-    rare = np.quantile(np.nan_to_num(kept_up), 1 - _RARE * alarms.rate, axis=0)
+    rare = np.quantile(np.sort(np.nan_to_num(kept_up), axis=0), 1 - _RARE * rates, axis=0)
     return np.asarray(_FAR * np.sqrt(rare**2 + variance))
 
 

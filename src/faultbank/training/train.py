@@ -7,7 +7,8 @@ from faultbank.datasets.executors import Executor
 from faultbank.datasets.identification import Identified
 from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.monitor import Monitor
-from faultbank.estimators.calibration import calibrate
+from faultbank.estimators.calibration import Calibrated, calibrate
+from faultbank.estimators.window import WindowDetector
 from faultbank.studies.study import Study
 from faultbank.training.false_alarms import find_limits
 from faultbank.training.fit_estimators import Fitted, fit_estimators, window_detectors
@@ -25,6 +26,7 @@ class Training:
     model: Model  # without findings or documents
     identified: Identified
     fitted: Fitted
+    others: Model  # whose estimators are the other trials of a sweep, in their order
 
 
 def train(study: Study, dataset: Dataset, executor: Executor) -> Training:
@@ -47,12 +49,15 @@ def train(study: Study, dataset: Dataset, executor: Executor) -> Training:
     fitted = fit_estimators(study, material, evidence, sample, boundary, executor)
 
     # Healthy runs set the limits, and held-out cells the probabilities and intervals.
-    health_test, share = fit_health_test(material, evidence.view, study.alarms)
-    limits = find_limits(material, evidences, fitted.estimators, study.alarms, share, executor)
+    health_test, health_limits = fit_health_test(material, evidence.view, study.alarms)
+    others = {f"#{number}": mlp for number, mlp in enumerate(fitted.others.values())}
+    estimators, rate = fitted.estimators | others, study.alarms.rate
+    table = find_limits(material, evidences, estimators, study.alarms, health_limits, executor)
     calibrated = {
-        name: calibrate(estimator, limits[name], sample[boundary:], len(evidence.view.faults))
-        for name, estimator in fitted.estimators.items()
+        name: calibrate(own, table.limit(name, rate), sample[boundary:], len(evidence.view.faults))
+        for name, own in estimators.items()
     }
+    tried: dict[str, Calibrated | WindowDetector] = {name: calibrated.pop(name) for name in others}
 
     *_, tested_bank, bank = material.identified.banks
     monitor = Monitor(
@@ -67,9 +72,11 @@ def train(study: Study, dataset: Dataset, executor: Executor) -> Training:
         study.name,
         dataset.subject.layout,
         monitor,
-        study.alarms.rate,
+        rate,
         dataset.manifest["content_hash"],
         kept=stretches_to_keep(dataset) if study.keep_data else (),
         fleet=dataset.subject.fleet,
+        rates=replace(table, limits={name: table.limits[name] for name in calibrated}),
     )
-    return Training(study, model, material.identified, fitted)
+    swept = replace(model, monitor=replace(monitor, estimators=tried))
+    return Training(study, model, material.identified, fitted, swept)

@@ -14,9 +14,11 @@ from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.plant_source import PlantSource
 from faultbank.datasets.run import TEST, Run
+from faultbank.datasets.schedule import shares_network
+from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.monitor import Monitor
 from faultbank.estimators.verdicts import Verdicts
-from faultbank.evaluation import findings
+from faultbank.evaluation import choices, findings
 from faultbank.evaluation.compare import Cards, compare, comparison_table, logged_card, verdicts_on
 from faultbank.evaluation.fit_baselines import fit_baselines
 from faultbank.evaluation.isolability import isolability_table
@@ -67,6 +69,7 @@ class Assessment(Mapping[str, Records]):
     executor: Executor
     more: dict[str, pd.DataFrame] = field(default_factory=dict)
     compared: Cards | None = None
+    holder: Model | None = None  # of an alias that the model is to take
 
     def __post_init__(self) -> None:
         self._found: dict[str, Records] = {}
@@ -102,9 +105,17 @@ class Assessment(Mapping[str, Records]):
             for run in self.shown.faulty
         ]
 
+    @cached_property
+    def shortfall(self) -> str:
+        """Why the model should take no alias; empty if it may."""
+        rate = self.training.model.false_alarm_rate
+        if self._failure or self.holder is None:
+            return self._failure
+        return choices.shortfall(self.cards["mlp"], rate, self.holder, self.dataset, self.executor)
+
     def finish(self) -> None:
         """Work out all that needs the dataset or the executor, which may then go."""
-        _ = self._compared(), dict(self), self.examples
+        _ = self._compared(), dict(self), self.examples, self.shortfall
 
     def warn(self) -> None:
         """These do not wait for a table to be read."""
@@ -116,14 +127,25 @@ class Assessment(Mapping[str, Records]):
             )
         findings.warn_of_missed_rate(card, self.training.study.alarms)
         findings.warn_of_single_recordings(findings.recording_counts(dataset))
-        warn_of_weak_sensors(self._tested, dataset.subject, self.shown.healthy, self.executor)
+        if self._failure:
+            warn(self._failure)
+        else:
+            warn_of_weak_sensors(self._tested, dataset.subject, self.shown.healthy, self.executor)
         for trouble in wording.lookalikes(replace(model, findings=self)):
             warn(trouble)
+
+    @property
+    def _failure(self) -> str:
+        if shares_network(self.training.study, self.dataset.subject):
+            return ""
+        return choices.training_failure(self.cards, self.training.model.false_alarm_rate)
 
     def _compared(self) -> Cards:
         if self.compared is None:
             self.executor.report("Fitting the baselines", 0, 1)
-            baselines = fit_baselines(self.dataset, self.training.study.alarms)
+            baselines = fit_baselines(
+                self.dataset, self.training.identified, self.training.study.alarms
+            )
             self.executor.report("Fitting the baselines", 1, 1)
             self.compared = compare([self.training.model], self.dataset, baselines, self.executor)
         return self.compared
@@ -144,12 +166,18 @@ class Assessment(Mapping[str, Records]):
         makers: dict[str, Callable[[], pd.DataFrame]] = {
             "identification": partial(findings.identification_table, identified, subject, logs),
             "sensors": partial(sensor_table, tested, subject, logs, executor),
-            "comparison": lambda: comparison_table(self._compared(), [study.name], subject.layout),
+            "comparison": lambda: comparison_table(
+                self._compared(), [study.name], self.training.model
+            ),
             "limits": partial(smallest_faults, trials, executor),
             "confusions": lambda: findings.confusions(self.cards["mlp"].confusion_matrix(names)),
             "signatures": partial(findings.signature_table, tested, channels),
         }
         makers |= {name: table.copy for name, table in self.more.items()}
+        if self.training.fitted.others:
+            makers["sweep"] = lambda: choices.sweep_table(
+                self.training, self.cards["mlp"], self.dataset, executor
+            )
         if subject.fleet is not None:
             makers["assets"] = partial(asset_table, subject.fleet, subject.layout)
         if subject.physics and (box := identified.grey_box):

@@ -2,8 +2,9 @@
 
 import contextlib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from faultbank.core.errors import InputError
@@ -19,10 +20,11 @@ class Documents(Mapping[str, str]):
 
     model: Model
     assessment: Assessment
+    folder: Path = field(default_factory=Path.cwd)  # that the paths in the study are relative to
 
     def __getitem__(self, name: str) -> str:
         if name == STUDY:
-            return study_text(self.assessment.training.study)
+            return study_text(self.assessment.training.study.relative_to(self.folder))
         if name == COMPARISON:
             return csv_text(self.model.table("comparison"))
         if name == REPORT:
@@ -45,7 +47,7 @@ class Documents(Mapping[str, str]):
 
         model, found, training = self.model, self.assessment, self.assessment.training
         examples = [study_report.Example(*own) for own in found.examples]
-        curves = {network.layers: network.curve for network in training.fitted.networks}
+        curves = {name: network.curve for name, network in training.fitted.named.items()}
         figures = study_report.study_plots(model, found.cards, examples, curves)
         if (cost := training.identified.pole_cost) is not None:
             figures["pole-cost"] = method_plots.plot_pole_cost(cost, model.layout.outputs)

@@ -12,6 +12,7 @@ from faultbank.datasets.generate import Source, UnwrittenDataset, generate
 from faultbank.datasets.log_source import LogSource
 from faultbank.datasets.schedule import shares_network
 from faultbank.diagnosis.model import Model
+from faultbank.estimators.fit_own import check_storable
 from faultbank.studies.study import Study
 from faultbank.training.train import train
 from faultbank.workflows.assessment import Assessment
@@ -24,10 +25,25 @@ class Outcome:
     assessment: Assessment
     documents: Documents
 
+    def for_folder(self, folder: Path) -> "Outcome":
+        """With the paths in its study relative to where it is to be saved."""
+        documents = replace(self.documents, folder=folder)
+        return Outcome(replace(self.model, documents=documents), self.assessment, documents)
 
-def run_study(source: Source, executor: Executor, place: str | Path | None = None) -> Outcome:
+
+def run_study(
+    source: Source, executor: Executor, holder: Model | None = None, place: str | Path | None = None
+) -> Outcome:
+    _check_estimators(source.study)
     with generated(source, executor, place) as dataset:
-        return train_and_score(source.study, dataset, executor)
+        return _scored(source.study, dataset, executor, holder)
+
+
+def train_and_score(
+    study: Study, dataset: Dataset, executor: Executor, holder: Model | None = None
+) -> Outcome:
+    _check_estimators(study)
+    return _scored(study, dataset, executor, holder)
 
 
 @contextlib.contextmanager
@@ -50,9 +66,14 @@ def generated(
         )
 
 
-def train_and_score(study: Study, dataset: Dataset, executor: Executor) -> Outcome:
+def _check_estimators(study: Study) -> None:
+    for own in study.estimators:
+        check_storable(own)
+
+
+def _scored(study: Study, dataset: Dataset, executor: Executor, holder: Model | None) -> Outcome:
     executor = executor.suited_to(dataset.subject)
-    return conclude(Assessment(train(study, dataset, executor), dataset, executor))
+    return conclude(Assessment(train(study, dataset, executor), dataset, executor, holder=holder))
 
 
 def conclude(assessment: Assessment) -> Outcome:

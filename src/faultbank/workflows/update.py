@@ -1,14 +1,20 @@
 """A new model from an old one: the stages of a fit, on its kept stretches and on new logs."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from faultbank.core.errors import InputError, alike_warnings_merged, collected_warnings, warn
+from faultbank.core.errors import (
+    InputError,
+    alike_warnings_merged,
+    collected_warnings,
+    listing,
+    warn,
+)
 from faultbank.core.numerics import Array
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.labelling import UNSURE, Marks, column_marks
@@ -27,7 +33,7 @@ from faultbank.logs.tidy.assets import by_asset
 from faultbank.logs.tidy.clock import LOCAL, Clock
 from faultbank.logs.tidy.shapes import tidied
 from faultbank.studies.study import Study
-from faultbank.studies.study_file import study_of_text
+from faultbank.studies.study_file import study_of_text, with_estimators
 from faultbank.training.train import train
 from faultbank.workflows.assessment import Assessment
 from faultbank.workflows.changes import Differences, side_by_side
@@ -51,9 +57,10 @@ class Update:
         logs: Sequence[Table],
         forget_before: Any = None,
         forget_all: bool = False,
+        estimators: Mapping[str, Any] | None = None,
     ) -> "Update":
         """Reads and checks everything, and fits nothing yet. `events` are those of `logs`."""
-        study = study_to_update(old, forget_all)
+        study = _with_own_estimators(study_to_update(old, forget_all), estimators)
         if forget_all and forget_before is not None:
             raise InputError("Give either --forget-before or --forget-all.")
         if (events is None) != (not logs):
@@ -123,6 +130,8 @@ class Update:
         executor = executor.suited_to(self.source.subject)
         with generated(self.source, executor) as dataset:
             training = train(self.source.study, dataset, executor)
+            if (default := self.old.estimator) in training.model.monitor.estimators:
+                training = replace(training, model=replace(training.model, estimator=default))
             cards = compare([training.model, self.old], dataset, {}, executor)
             models, first_new = (self.old, training.model), first_new_source(self.old)
             tables = {
@@ -154,6 +163,17 @@ def study_to_update(model: Model, forget_all: bool) -> Study:
             "--forget-all, to learn from the new logs alone."
         )
     return study
+
+
+def _with_own_estimators(study: Study, given: Mapping[str, Any] | None) -> Study:
+    """A model may come from anyone, so no class that it names is called but scikit-learn's."""
+    safe = [own for own in study.estimators if own.is_of_scikit_learn]
+    if lost := {own.name for own in study.estimators if own not in safe} - {*(given or ())}:
+        warn(
+            f"A model holds no code, so {listing(sorted(lost))} cannot be trained again, and a "
+            "model that is fitted anew lacks them. Pass them to faultbank.update as `estimators`."
+        )
+    return with_estimators(study.model_copy(update={"estimators": tuple(safe)}), given)
 
 
 def _taken(model: Model, tables: Sequence[Table]) -> Iterator[tuple[Table, Piece, Table]]:
