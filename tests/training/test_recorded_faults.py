@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 import faultbank
 from faultbank import DataWarning
-from tests.support import QUICK, QUICK_FLAGS, assert_same_verdicts
+from tests.support import QUICK, QUICK_FLAGS, assert_same_verdicts, biased
 from tests.water_network import ROLES, water_network
 
 INPUTS = ["demand", "valve"]
@@ -121,3 +121,13 @@ def test_a_network_of_switching_pumps():
     assert model.diagnose(water_network(30, 1))["alarm"].mean() <= 0.03
     for fault in ({"stuck": "level2"}, {"leak": 0.6}):
         assert model.diagnose(water_network(30, 1, **fault))["alarm"][960:].mean() >= 0.8
+
+
+def test_the_glr_tells_a_sensors_bias_from_a_recorded_fault():
+    leaks = [day(k, leak=size).assign(size=size) for k, size in ((10, 0.2), (11, 0.8))]
+    brief = QUICK | {"mlp.steps": 200, "dataset.runs": 60, "limits.repeats": 1}
+    taught = {"labelled": {"leak": leaks}, "fault_kind": "bias", "settings": brief}
+    model = faultbank.fit([day(k) for k in range(3)], inputs=INPUTS, **taught)
+    logs = {name: biased(day(30), name, day(0)[name].std(), 200) for name in ("level", "flow")}
+    for name, log in (logs | {"leak": day(31, leak=0.8)}).items():
+        assert (model.diagnose(log, "glr")["fault"][250:] == name).mean() > 0.9

@@ -28,7 +28,7 @@ OWN = ["trees", "linear", "net"]
 def folder(tmp_path_factory):
     layers = nn.LazyLinear(16), nn.BatchNorm1d(16), nn.Tanh(), nn.Dropout(0.05)
     estimators = {
-        "trees": (HistGradientBoostingClassifier(max_iter=12, learning_rate=0.4), Ridge()),
+        "trees": (HistGradientBoostingClassifier(max_iter=30, l2_regularization=1.0), Ridge()),
         "linear": make_pipeline(StandardScaler(), LogisticRegression(max_iter=30)),
         "net": nn.Sequential(*layers),
     }
@@ -116,7 +116,7 @@ class = "subprocess:Popen"
         study = _with_own_estimators(study_to_update(model, False), {"linear": LinearSVC()})
     assert [own.name for own in study.estimators] == ["trees", "linear"]
     classifier, regressor = study.estimators[0].build()
-    assert (classifier.max_iter, type(regressor)) == (12, Ridge)
+    assert (classifier.max_iter, type(regressor)) == (30, Ridge)
 
 
 def test_the_features_are_what_the_network_reads(model, faulty_log):

@@ -91,6 +91,12 @@ def main() -> None:
         except InputError as error:
             console.say(f"Error: {error}")
             sys.exit(2)
+        except ModuleNotFoundError as error:
+            console.say(
+                f"Error: This needs the package {str(error.name).partition('.')[0]}, which is not "
+                "installed. Install faultbank with all its dependencies."
+            )
+            sys.exit(1)
         except OSError as error:
             if _is_closed_pipe(error):  # the reader, such as `head`, has had enough
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

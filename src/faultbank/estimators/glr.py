@@ -9,7 +9,7 @@ from faultbank.core.numerics import Array
 from faultbank.estimators.misfit import Misfit
 from faultbank.estimators.opinion import Opinion, Sample, healthy_level
 from faultbank.evidence import class_gaussians
-from faultbank.evidence.features import LIKELIHOOD, LONG, MATCH, MIDDLE, Features
+from faultbank.evidence.features import LEFT, LIKELIHOOD, LONG, MATCH, MIDDLE, Features
 from faultbank.evidence.filters import DEVIATION, GROWTH, SIZE, SLOPE
 from faultbank.evidence.projections import APART, SLOW
 from faultbank.evidence.view import View
@@ -24,11 +24,13 @@ class Glr:
     A fault that is known by its spread has its Gaussian likelihood ratio instead.
     """
 
-    grid: bool  # there the filters hear the neighbours too, and the signatures' match names better
+    grid: bool  # there the filters hear the neighbours too
     recorded: int  # how many faults were; their class Gaussians size them
     memories: Array
     tolerated: Array  # (faults,) a sound sensor's drift, which is taken off the size
-    limits: Array  # (1 + MEMORIES,) healthy high level of z, and of each mean likelihood ratio
+    # (1 + MEMORIES,) healthy high level of z, and of each mean likelihood ratio. Where recorded
+    # faults stand beside others, each kind has its own, and there is a row for each fault.
+    limits: Array
     misfit: Misfit
     negligible: float = 0.1  # of a statistic's healthy level; smaller differences name no fault
     steepness: float = 10.0  # log odds per log z: what fits a tenth better is clearly likelier
@@ -42,11 +44,20 @@ class Glr:
         memories, one = np.array(view.memories), np.ones(1)
         plain = cls(grid, view.recorded, memories, tolerated / typical, one, misfit)
         healthy = sample.features[sample.untouched]
-        limits = np.maximum(healthy_level(plain._statistics(healthy).max(axis=1), _HIGH), 1.0)
-        return replace(plain, limits=limits)
+        statistics, kinds = plain._statistics(healthy), np.arange(len(typical)) < view.recorded
+        levels = [
+            healthy_level(
+                (statistics * (kinds[healthy.candidates] == kind)[..., None]).max(1), _HIGH
+            )
+            for kind in np.unique(kinds)
+        ]
+        limits = np.where(kinds[:, None], *levels[::-1]) if levels[1:] else levels[0]
+        return replace(plain, limits=np.maximum(limits, 1.0))
 
     def judge(self, features: Features) -> Opinion:
-        scaled = self._statistics(features) / self.limits
+        mixed = self.limits.ndim > 1
+        limits = self.limits[features.candidates] if mixed else self.limits
+        scaled = self._statistics(features) / limits
         merit = scaled[:, :, 0]
         if self.misfit.by_spread.any():
             merit = np.where(
@@ -56,6 +67,8 @@ class Glr:
             self.steepness * np.log(merit + self.negligible),
             ~self.misfit.by_spread[features.candidates],
         )
+        if mixed:
+            logits = self._by_fit(features, merit)
         if self.grid and not self.misfit.by_spread.any():
             logits = self.steepness * np.log(
                 np.abs(features.means[:, :, LONG, MATCH]) + self.negligible
@@ -71,6 +84,17 @@ class Glr:
             regressed = features.class_fits[:, :, 0, class_gaussians.SIZE]
             size = np.where(features.candidates < self.recorded, regressed, size)
         return Opinion(strength, logits, size, slope, said[:, :, DEVIATION], present)
+
+    def _by_fit(self, features: Features, merit: Array) -> Array:
+        """A signature's z and a class Gaussian's likelihood share no scale. So of the faults that
+        pass their limits, that one leads which leaves the least unexplained."""
+        left = np.where(
+            features.candidates < self.recorded,
+            np.exp(features.class_fits[:, :, 0, class_gaussians.MISFIT] / 2),
+            features.means[:, :, MIDDLE, LEFT],
+        )
+        passed, ties = np.minimum(merit, 1) + self.negligible, np.log1p(merit)
+        return self.steepness * np.log(passed / np.maximum(left, 1)) + ties
 
     def _statistics(self, features: Features) -> Array:
         ratios = np.sqrt(np.maximum(features.means[:, :, :, LIKELIHOOD], 0) * 2 * self.memories)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from faultbank.core.lazy import scipy
 from faultbank.core.numerics import Array
 from faultbank.faults.catalogue import Fault
 from faultbank.residuals.glr_2d import WindowGlr
@@ -57,10 +58,11 @@ class WindowDetector:
 
     def at_rate(self, before: float, rate: float) -> "WindowDetector":
         """Its limits are quantiles of χ², and so tell their degrees of freedom."""
-        from scipy.special import chdtri, chdtriv
-
-        freedom = np.round(chdtriv(1 - before, self.limits))
-        return replace(self, limits=np.where(np.isinf(self.limits), np.inf, chdtri(freedom, rate)))
+        freedom = np.round(scipy.special.chdtriv(1 - before, self.limits))
+        return replace(
+            self,
+            limits=np.where(np.isinf(self.limits), np.inf, scipy.special.chdtri(freedom, rate)),
+        )
 
     def start(self) -> Array:
         """The rows of innovations before the first."""

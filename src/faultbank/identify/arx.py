@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-import scipy  # which loads each of its parts when that is first used
 
 from faultbank.core.errors import InputError
+from faultbank.core.lazy import scipy
 from faultbank.core.numerics import Array
 from faultbank.systems.arx import Arx
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # which loads each of its parts when that is first used
 from numpy.lib.stride_tricks import sliding_window_view
 
 from faultbank.core.errors import InputError
+from faultbank.core.lazy import scipy
 from faultbank.core.numerics import Array
 from faultbank.residuals.kalman_2d import Kalman2d, advance_front, noise_in_row
 from faultbank.systems.fornasini_marchesini import square_root

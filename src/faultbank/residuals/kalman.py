@@ -6,9 +6,9 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # which loads each of its parts when that is first used
 
 from faultbank.core.errors import InputError
+from faultbank.core.lazy import scipy
 from faultbank.core.numerics import Array, across_runs
 from faultbank.residuals.kalman_kernels import run_fixed, run_riccati, run_unrolled
 from faultbank.systems.arx import Arx

@@ -6,9 +6,9 @@ Each takes normalised innovations with time on the last axis, and gives a p-valu
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # which loads each of its parts when that is first used
 
 from faultbank.core.kernels import kernel
+from faultbank.core.lazy import scipy
 from faultbank.core.numerics import Array
 
 TESTS = ("mean", "variance", "cusum", "whiteness")

@@ -20,6 +20,7 @@ from faultbank.serving.guard import Guard, Metrics, refusal
 from faultbank.serving.messages import Diagnose, Diagnosed, Invocation, Predictions, Query, Refusal
 from faultbank.serving.service import LARGEST_BODY, Reply, Service
 
+_PROTOCOL = "3.16.0"  # the earliest MLflow that it is tested against
 _LARGE_BODY = 1 << 20
 _LONGEST_WARNINGS = 4000  # proxies refuse long headers
 _FILE = {"schema": {"type": "string", "format": "binary"}}
@@ -59,7 +60,10 @@ def create_app(model: Model, estimator: str | None = None, token: str | None = N
     @app.get("/version", response_class=PlainTextResponse)
     def version() -> str:
         """That of MLflow, whose scoring protocol this server speaks."""
-        return metadata.version("mlflow")
+        try:
+            return metadata.version("mlflow")
+        except metadata.PackageNotFoundError:
+            return _PROTOCOL
 
     @app.post("/diagnose", response_model=Diagnosed, openapi_extra=_takes(Diagnose))
     async def diagnose(request: Request) -> Response:

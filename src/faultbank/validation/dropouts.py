@@ -5,8 +5,8 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # which loads ndimage only when it is used
 
+from faultbank.core.lazy import scipy
 from faultbank.core.numerics import Array, runs_of
 
 _JUMP = 5.0  # times what all but one step in a hundred stay below

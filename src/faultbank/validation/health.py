@@ -3,8 +3,8 @@
 import warnings
 
 import numpy as np
-import scipy  # which loads ndimage only when it is used
 
+from faultbank.core.lazy import scipy
 from faultbank.core.numerics import Array
 
 _EXACT = 1e-10  # unexplained share of variance below which a column only repeats others
