@@ -11,6 +11,7 @@ import faultbank
 from benchmarks import public_data
 from faultbank.cli.console import COMPILING
 from faultbank.cli.main import main
+from faultbank.evaluation import fit_baselines, peers
 from faultbank.reports import diagnosis_report, pages  # noqa: F401 - it keeps the true `png`
 from tests.fleets import fleet_log, with_bias
 from tests.support import INPUTS, THOROUGH, biased, strip_log, tank_log
@@ -18,6 +19,12 @@ from tests.support import INPUTS, THOROUGH, biased, strip_log, tank_log
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 for name in ("MLFLOW_TRACKING_URI", "FAULTBANK_TOKEN"):
     os.environ.pop(name, None)
+
+BRIEF_BASELINES = [
+    (peers, "_ROUNDS", 2),
+    (fit_baselines, "_ROUNDS", (2, 2)),
+    (fit_baselines, "_RAW_CELLS", 2000),
+]
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -44,6 +51,23 @@ def studies_draw_once():
 
         patch.setattr(pages, "png", once)
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _brief_baselines():
+    """Their trees take longer than a small fit, and most tests never read their figures."""
+    full = [(module, name, getattr(module, name)) for module, name, _ in BRIEF_BASELINES]
+    with pytest.MonkeyPatch.context() as patch:
+        for setting in BRIEF_BASELINES:
+            patch.setattr(*setting)
+        yield full
+
+
+@pytest.fixture
+def full_baselines(_brief_baselines, monkeypatch):
+    """For every test that reads them."""
+    for setting in _brief_baselines:
+        monkeypatch.setattr(*setting)
 
 
 @pytest.fixture(scope="session")

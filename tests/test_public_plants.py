@@ -20,7 +20,7 @@ def test_real_sensor_faults_of_an_engine_are_named_and_sized(data):
         assert 0.075 <= verdicts["size"].median() <= 0.125
 
 
-def test_the_winding_plant(data):
+def test_the_winding_plant(data, full_baselines):
     frame, roles = data.daisy("winding")
     contest = Contest.fit([frame[:1500]], roles, {"kind": "bias", "size": (0.5, 3)})
     sizes = {output: 1.5 * frame[output][:1500].std() for output in roles["outputs"]}

@@ -13,7 +13,7 @@ def test_aakr_equals_the_kernel_regression_of_statsmodels():
     np.testing.assert_allclose(Aakr.fit(table, 1)(later)[:, 0], peer.fit(later)[0], atol=1e-5)
 
 
-def test_each_peer_keeps_the_rate_and_names_and_sizes_a_bias():
+def test_each_peer_keeps_the_rate_and_names_and_sizes_a_bias(full_baselines):
     contest, log = Contest.fit([tank_log(3000, 0)], {"inputs": INPUTS}, {}), tank_log(3000, 1)
     for name in ("pca", "aakr", "nbm"):
         assert contest.diagnose(log, name)["alarm"].mean() <= 0.01

@@ -128,7 +128,7 @@ def truth(dataset):
     )
 
 
-def test_predictions_are_calibrated_and_scored(cli, dataset, trained, truth):
+def test_predictions_are_calibrated_and_scored(cli, full_baselines, dataset, trained, truth):
     trained.save("model")
     truth.sample(frac=1, random_state=0).to_csv("oracle.csv", index=False)
     truth.assign(score=1 / (1 + np.exp(-truth["noise"]))).to_parquet("blind.parquet")

@@ -15,7 +15,7 @@ from faultbank.identify.regressors import with_neighbours
 _REMEMBERED_ROWS = 1000
 _BANDWIDTH = 0.3  # of the kernel, in standard deviations
 _OUTPUT_WEIGHT = 0.3  # in the distance; at 1 the estimate would follow a biased sensor
-_BOOSTED_ROWS = 8000
+_BOOSTED_ROWS, _ROUNDS = 8000, 60
 _MANY_COLUMNS, _NEAREST = 100, 24
 
 
@@ -71,8 +71,13 @@ class NormalBehaviour:
 
         rows = _thinned(table, _BOOSTED_ROWS)
         trees = HistGradientBoostingRegressor(
-            learning_rate=0.15, max_iter=60, max_leaf_nodes=15, max_features=0.5, random_state=0
-        ).set_params(max_bins=63)
+            learning_rate=0.15,
+            max_iter=_ROUNDS,
+            max_leaf_nodes=15,
+            max_features=0.5,
+            max_bins=63,
+            random_state=0,
+        )
         columns = [np.arange(rows.shape[1])] * outputs
         if rows.shape[1] > _MANY_COLUMNS:
             standard = (rows - rows.mean(axis=0)) / (rows.std(axis=0) + 1e-12)
