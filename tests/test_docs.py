@@ -50,7 +50,8 @@ def made_small(words):
     } & {*words}:
         return [*words, *SMALL_FLAGS, "--no-track"]
     smaller = [f"--set={setting}" for setting in SHORT_TURBINE if "turbine" in words]
-    return [*words, *QUICK_FLAGS, *smaller, "--set=mlp.steps=200", "--no-track"]
+    quick = [flag for flag in QUICK_FLAGS if "--dataset" not in words or "dataset." not in flag]
+    return [*words, *quick, *smaller, "--set=mlp.steps=200", "--no-track"]
 
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)

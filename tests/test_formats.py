@@ -114,5 +114,7 @@ def test_the_dataset_and_the_study_still_train_and_compare(cli, version):
         pd.read_csv(path)[:3] for path in ("again.csv", folder / "model/comparison.csv")
     )
     assert list(again)[: len(saved.columns)] == list(saved)  # later columns come after these
-    figures = (table[saved.columns[2:]].astype(float) for table in (again, saved))
-    pd.testing.assert_frame_equal(*figures)
+    # The saved intervals were too narrow for so few runs, and are corrected.
+    kept = [name for name in saved.columns[2:] if not name.endswith(("_low", "_high"))]
+    pd.testing.assert_frame_equal(again[kept].astype(float), saved[kept].astype(float))
+    assert (again["false_alarm_rate_high"] > saved["false_alarm_rate_high"]).all()

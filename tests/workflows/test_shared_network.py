@@ -21,7 +21,7 @@ def first_weights(model):
     return model.monitor.estimators["mlp"].estimator.weights[0]
 
 
-def test_a_fit_needs_no_torch_and_no_written_dataset(cli):
+def test_a_fit_needs_no_torch_and_no_written_dataset(cli, full_baselines):
     tank_log(600, 0).to_csv("h.csv", index=False)
     fit = ["fit", "h.csv", "--inputs=pump,valve", "--no-track", *SMALL_FLAGS]
     script = (
@@ -41,7 +41,7 @@ def test_tables_wait_until_they_are_read_and_survive_pickling(monkeypatch):
         model = faultbank.fit(tank_log(600, 0), inputs=INPUTS, settings=SMALL)
         assert model.table("identification")["free_run"].between(0.02, 0.04).all()
     copy = pickle.loads(pickle.dumps(model))
-    assert len(copy.table("comparison")) == 7
+    assert len(copy.table("comparison")) == 8
     pd.testing.assert_frame_equal(copy.table("sensors"), model.table("sensors"))
     assert "<html" in copy.documents["report.html"]
 

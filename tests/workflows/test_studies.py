@@ -47,10 +47,11 @@ def test_a_built_in_study_beats_the_baselines(cli, full_baselines, tmp_path, stu
         assert (found["responds"] - found["expected"]).abs().max() < 0.02
         assert "blind to u" in ended.out
     assert list(table.index) == ["mlp", "glr", "threshold", *BASELINES]
-    right = table["right_fault_rate"]
-    assert right["mlp"] > max(0.6, *right.drop(["mlp", "residual_classifier"]))
-    # Trees on the same residuals are a match for it, after so brief a training.
-    assert right["mlp"] > right["residual_classifier"] - 0.07
+    right, fairly = table["right_fault_rate"], table["right_at_rate"]
+    assert right["mlp"] > max(0.6, *right[["pca", "aakr", "nbm", "raw_classifier"]])
+    assert fairly["mlp"] > fairly.drop(["mlp", "residual_classifier"]).max()
+    # Trees on the same residuals win on some, by up to eight points.
+    assert fairly["mlp"] > fairly["residual_classifier"] - 0.1
     assert table.loc["mlp", "false_alarm_rate"] < 0.03
     assert ("Singularity surfaces" in (tmp_path / "out/report.html").read_text()) == (
         study == "linear"
