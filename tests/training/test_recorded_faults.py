@@ -58,6 +58,10 @@ def test_a_fault_is_named_on_another_day_and_when_it_has_grown(taught, fault, si
     assert (taught.diagnose(day(30, **{fault: factor * size}))["fault"][100:] == fault).mean() > 0.9
 
 
+def test_the_glr_names_a_recorded_fault_that_only_stirs_the_readings(taught):
+    assert (taught.diagnose(day(30, rattle=0.1), "glr")["fault"][100:] == "rattle").mean() > 0.9
+
+
 def test_a_size_between_those_taught_is_found_with_a_wider_interval(taught):
     between, known = (taught.diagnose(day(31, leak=size))[100:] for size in (0.5, 0.8))
     assert (between["size"] / 0.5 - 1).abs().median() < 0.1

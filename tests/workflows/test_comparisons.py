@@ -11,11 +11,16 @@ import pytest
 import faultbank
 from faultbank.reports import wording
 from faultbank.studies.study_file import read_study
-from tests.support import INPUTS, ROOT, THOROUGH, assert_same_verdicts, tank_log
+from faultbank.tracking import tracker
+from tests.support import INPUTS, ROOT, SMALL_FLAGS, THOROUGH, assert_same_verdicts, tank_log
 
 pytestmark = pytest.mark.xdist_group("comparisons")
 BRIEF = {"mlp.steps": 200, "limits.repeats": 1}
 BRIEF_FLAGS = [f"--set={key}={value}" for key, value in BRIEF.items()]
+
+
+def store_of(run):
+    return f"sqlite:///{Path(run.info.artifact_uri).parents[1]}/mlflow.db"
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +79,7 @@ def test_a_run_says_where_it_came_from(tracked, dataset):
     assert model.dataset_hash.startswith(used.dataset.digest)
     assert mlflow.data.get_source(used).uri == str(Path(dataset))
     # Its first figure was logged after all the work, so most of its time lies before that.
-    client = mlflow.MlflowClient(f"sqlite:///{study.info.artifact_uri.rsplit('/', 2)[0]}/mlflow.db")
+    client = mlflow.MlflowClient(store_of(caller))
     [figure] = client.get_metric_history(study.info.run_id, "detection_rate")
     assert study.info.start_time - caller.info.start_time < figure.timestamp - study.info.start_time
 
@@ -83,6 +88,25 @@ def test_the_saved_study_makes_its_dataset_again(trained, tmp_path):
     trained.save(tmp_path / "model")
     faultbank.generate(tmp_path / "model/study.toml", tmp_path / "again")
     assert trained.dataset_hash in (tmp_path / "again/manifest.json").read_text()
+
+
+def test_a_models_study_moves_with_its_project(cli, tmp_path):
+    Path("project/logs").mkdir(parents=True)
+    tank_log(600, 0).to_csv("project/logs/h.csv", index=False)
+    flags = "--inputs=pump,valve", "--out=project/model", "--no-track", *SMALL_FLAGS
+    assert cli("fit", tmp_path / "project/logs/h.csv", *flags).code == 0
+    assert str(tmp_path) not in Path("project/model/study.toml").read_text()
+    Path("project").rename("moved")
+    [log] = read_study("moved/model/study.toml", {}).logs.healthy
+    assert Path(log).samefile("moved/logs/h.csv")
+
+
+def test_a_models_run_is_found_beyond_the_first_page_of_experiments(tracked, monkeypatch):
+    model, caller, runs = tracked
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", store_of(caller))
+    monkeypatch.setattr(tracker, "_PAGE", 1)
+    found = tracker.Tracker.connect()._run_of(model)  # that makes a later experiment
+    assert [found] == [run.info.run_id for name, run in runs.items() if name.startswith("linear")]
 
 
 @pytest.mark.parametrize(

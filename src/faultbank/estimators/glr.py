@@ -7,7 +7,7 @@ import numpy as np
 from faultbank.core.kernels import row_maximum
 from faultbank.core.numerics import Array
 from faultbank.estimators.misfit import Misfit
-from faultbank.estimators.opinion import Opinion, Sample, healthy_level
+from faultbank.estimators.opinion import Opinion, Sample, healthy_level, pick
 from faultbank.evidence import class_gaussians
 from faultbank.evidence.features import LEFT, LIKELIHOOD, LONG, MATCH, MIDDLE, Features
 from faultbank.evidence.filters import DEVIATION, GROWTH, SIZE, SLOPE
@@ -81,9 +81,20 @@ class Glr:
         slope = np.where(said[:, :, GROWTH] > 0.5, said[:, :, SLOPE], 0.0)
         size = said[:, :, SIZE]
         if self.recorded:
+            logits[:, -1] = self._unknown(features, logits)
             regressed = features.class_fits[:, :, 0, class_gaussians.SIZE]
             size = np.where(features.candidates < self.recorded, regressed, size)
         return Opinion(strength, logits, size, slope, said[:, :, DEVIATION], present)
+
+    def _unknown(self, features: Features, logits: Array) -> Array:
+        """A recorded fault has no one signature, so its class Gaussian says whether it fits."""
+        best = logits[:, :-1].argmax(axis=1)
+        fit = pick(features.class_fits[:, :, 0], best)
+        fits = (fit[:, class_gaussians.STANDING] > 0) & (
+            fit[:, class_gaussians.MISFIT] < 2 * np.log(self.misfit.plain)
+        )
+        fits &= pick(features.candidates, best) < self.recorded
+        return np.where(fits, pick(logits, best) - self.misfit.sure, logits[:, -1])
 
     def _by_fit(self, features: Features, merit: Array) -> Array:
         """A signature's z and a class Gaussian's likelihood share no scale. So of the faults that
