@@ -11,6 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 from moto.server import ThreadedMotoServer
 
+import faultbank
 from faultbank import DataWarning, InputError
 from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.executors import Executor
@@ -171,10 +172,12 @@ def test_a_cluster_gives_the_same_data_though_a_worker_dies(tmp_path, whole, cli
         assert made.manifest["content_hash"] == whole.manifest["content_hash"]
         np.testing.assert_allclose(made.features(5)[0], whole.features(5)[0], atol=1e-5)
         sweep = ["--set=dataset.runs=40", "--set=mlp.steps=40", "--set=mlp.architectures=[[4],[8]]"]
+        sweep.append('--set=estimators=[{name="own",class="sklearn.naive_bayes.GaussianNB"}]')
         ended = cli(
             "train", "linear", "--out", "model", "--scheduler", address, "--no-track", *sweep
         )
         assert (ended.code, "Saved the model" in ended.err) == (0, True)
+        assert "own" in faultbank.load("model").monitor.estimators
         small = Pretraining(plants=2, steps=40, seed=2)
         remote, here = (small.carry_out("", Executor(own))[0] for own in (client, None))
         np.testing.assert_allclose(remote.curve, here.curve, rtol=1e-3)

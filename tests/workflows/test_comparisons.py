@@ -177,7 +177,7 @@ def test_predictions_are_calibrated_and_scored(cli, full_baselines, dataset, tra
         (lambda rows: rows.assign(time=rows["time"] + 0.5), "has no time"),
         (lambda rows: pd.concat([rows, rows[:1]]), "twice"),
         (lambda rows: rows.assign(fault="Leak"), "names Leak"),
-        (lambda rows: rows.assign(score="high"), "holds 'high'"),
+        (lambda rows: rows.assign(score="high"), "'high' is not a number"),
     ],
 )
 def test_predictions_that_do_not_fit_are_refused(dataset, trained, truth, spoil, cause):

@@ -1,7 +1,9 @@
 import io
 
+import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 
 import faultbank
 from faultbank.estimators.own_settings import BASELINES
@@ -34,6 +36,12 @@ def test_a_built_in_study_beats_the_baselines(cli, full_baselines, tmp_path, stu
         assert 0.005 < table.loc["window_glr", "false_alarm_rate"] < 0.02
         assert table.loc["window_glr", "right_fault_rate"] > 0.45
         table = table.drop(index="window_glr")
+        assert cli("configure", "out/model", "--false-alarm-rate=0.05", "--out", "loose").code == 0
+        strict, loose = (
+            faultbank.load(name).monitor.estimators["window_glr"] for name in ("out/model", "loose")
+        )
+        freedom = (np.abs(strict.projection).sum(axis=2) > 0).sum(axis=1)
+        np.testing.assert_allclose(loose.limits, scipy.stats.chi2.isf(0.05, freedom))
     if study == "three-sensor":
         found = faultbank.load(tmp_path / "out/model").table("observers")
         blind = found[~found["expected"]]

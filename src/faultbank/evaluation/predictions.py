@@ -117,21 +117,16 @@ def _rows(table: Table, subject: Subject) -> pd.DataFrame:
     """As numbers. A row that names no fault is `unknown` if it alarms."""
     positions = subject.layout.positions
     needed = ["run", "time", *["position"] * bool(positions), "score", "fault"]
-    if lacking := [name for name in needed if name not in table.names]:
+    if lacking := [name for name in needed if table.find(name) is None]:
         raise InputError(
             f"{table.source} has no column {listing(lacking)}. Predictions have "
             f"{listing(needed)}, and perhaps size."
         )
     rows = pd.DataFrame({"position": 0, "size": np.nan}, pd.RangeIndex(len(table)))
-    for name in {*needed, "size"} & {*table.names} - {"fault"}:
-        cells = table.frame[name]
-        numbers = pd.to_numeric(cells, errors="coerce").astype(float)
-        if (wrong := ~np.isfinite(numbers) & (cells.notna() | (name in needed[:-2]))).any():
-            raise InputError(
-                f"{table.source}: the column {name} holds '{cells[wrong].iloc[0]}', and needs "
-                "finite numbers."
-            )
-        rows[name] = numbers.to_numpy()
+    for name in filter(table.find, [*needed[:-1], "size"]):
+        rows[name] = table.numbers(name)
+        if name in needed[:-2] and (empty := rows[name].isna()).any():
+            raise InputError(f"{table.place(int(empty.argmax()))} has no {name}.")
     if positions:
         nearest = np.abs(rows[["position"]].to_numpy() - positions).argmin(axis=1)
         if not np.allclose(rows["position"], np.take(positions, nearest)):
@@ -140,7 +135,7 @@ def _rows(table: Table, subject: Subject) -> pd.DataFrame:
     faults = {fault.name: index for index, fault in enumerate(subject.faults)}
     codes, names = (
         dict.fromkeys(["", HEALTHY, UNKNOWN], UNKNOWN_FAULT) | faults,
-        names_in(table, "fault"),
+        names_in(table, table.require("fault")),
     )
     if strange := sorted({*names} - {*codes}):
         raise InputError(
