@@ -15,7 +15,7 @@ from faultbank.logs.sampling import Sampling
 from faultbank.residuals.bank import Bank, run_bank
 
 _EXPLAINED = 0.9
-_RAW_MEMORY, _RESIDUAL_MEMORIES = 8.0, (2.0, 16.0)  # rows
+_RAW_MEMORY, _RESIDUAL_MEMORIES = 8.0, (2.0, 16.0, 64.0)  # rows
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,8 @@ from faultbank.training.false_alarms import calibrated_limit
 
 _HEALTHY_CELLS = 150_000
 _RAW_RUNS, _RAW_CELLS, _RAW_MEMORY = 1500, 30_000, 8.0
-_RUNS_PER_FAULT, _CELLS_PER_RUN, _RESIDUAL_MEMORY = 40, 60, 2.0  # for the trees on residuals
+_RUNS_PER_FAULT, _CELLS_PER_RUN = 40, 60  # for the trees on residuals, and
+_ON_LOGS, _ON_SIMULATORS = 30.0, 2.0  # the rows over which their chances are smoothed
 _ROUNDS, _TREES = (8, 30), 150  # of boosting: the fewest and most; each has a tree for each fault
 _MEMORIES = {"pca": 100.0, "aakr": 300.0, "nbm": 100.0}  # rows; each is its best on the fleet
 _RUN_MEMORIES = 8  # a simulated run's faults are brief, so it spans at least this many
@@ -156,7 +157,8 @@ def _on_residuals(dataset: Dataset, identified: Identified, bank: Bank, limit: L
         early_stopping=False,
         random_state=seed,
     )
-    trees = Trees(forest, partial(features_by, bank, subject.sampling), _RESIDUAL_MEMORY)
+    memory = _ON_LOGS if dataset.manifest["logged_runs"] else _ON_SIMULATORS
+    trees = Trees(forest, partial(features_by, bank, subject.sampling), memory)
     runs = dataset.manifest["logged_runs"] + min(_RUNS_PER_FAULT * len(subject.faults), _RAW_RUNS)
 
     def features(run: Run) -> Array:
