@@ -198,7 +198,7 @@ def compare(
     from faultbank.datasets.executors import Executor
     from faultbank.logs.options import ReadOptions
     from faultbank.logs.read import read_cells
-    from faultbank.workflows.comparing import side_by_side
+    from faultbank.workflows.comparing import comparison_of
 
     if isinstance(models, Mapping):
         names, listed = [*models], [*models.values()]
@@ -212,7 +212,7 @@ def compare(
         for name, own in (predictions or {}).items()
     }
     loaded = [own if isinstance(own, Model) else load(own) for own in listed]
-    return side_by_side(loaded, names, Dataset.open(os.fspath(dataset)), tables, Executor())
+    return comparison_of(loaded, names, Dataset.open(os.fspath(dataset)), tables, Executor())
 
 
 def _made(

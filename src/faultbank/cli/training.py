@@ -250,7 +250,7 @@ def compare(
     from faultbank.datasets.dataset import Dataset
     from faultbank.diagnosis.model import load
     from faultbank.logs.read import read_cells
-    from faultbank.workflows.comparing import side_by_side
+    from faultbank.workflows.comparing import comparison_of
 
     loaded, opened, tables = [load(model) for model in models], Dataset.open(dataset), {}
     for name, _, file in (text.partition("=") for text in predictions or ()):
@@ -258,7 +258,7 @@ def compare(
             raise InputError(f"--predictions takes NAME=FILE, each NAME once, and not '{name}'.")
         tables[name] = read_cells(file, ReadOptions())
     with console.progress() as report, executors.connect(scheduler, report) as executor:
-        table = side_by_side(loaded, models, opened, tables, executor)
+        table = comparison_of(loaded, models, opened, tables, executor)
     sys.stdout.buffer.write(csv_bytes(table))
 
 

@@ -128,9 +128,9 @@ class Model:
     @cached_property
     def fingerprint(self) -> str:
         """The same for two models only if they give the same verdicts."""
-        more = [self.fleet] * (self.fleet is not None) + [self.estimator] * (
-            self.estimator != "mlp"
-        )
+        more: list[Any] = [] if self.fleet is None else [self.fleet]
+        if self.estimator != "mlp":
+            more.append(self.estimator)
         return self._checksum([self._shared_checksum, *more]) if more else self._shared_checksum
 
     @cached_property

@@ -1,5 +1,6 @@
 """Numbers, durations and events in the words that a person would use."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +12,7 @@ from faultbank.logs.log import Layout
 from faultbank.logs.names import unit_in, words
 from faultbank.logs.tidy.holding import seconds_in
 
-MONTH = 30.44 * 86_400  # seconds
+_MONTH = 30.44 * 86_400  # seconds
 _SPANS = {"day": 86_400.0, "hour": 3600.0, "minute": 60.0, "second": 1.0}
 _SIGNS = {"degC": "°C", "degF": "°F"}
 _NOTES = {
@@ -49,6 +50,11 @@ def seconds_per_time_unit(layout: Layout) -> float | None:
     return (
         1.0 if layout.conventions.home else seconds_in(unit_in(name) or (words(name) or ("",))[-1])
     )
+
+
+def month_in(layout: Layout) -> float:
+    """In the logs' unit of time; NaN where that is not known."""
+    return _MONTH / (seconds_per_time_unit(layout) or math.nan)
 
 
 def duration(span: Any, layout: Layout) -> str:

@@ -44,14 +44,16 @@ class Glr:
         memories, one = np.array(view.memories), np.ones(1)
         plain = cls(grid, view.recorded, memories, tolerated / typical, one, misfit)
         healthy = sample.features[sample.untouched]
-        statistics, kinds = plain._statistics(healthy), np.arange(len(typical)) < view.recorded
-        levels = [
-            healthy_level(
-                (statistics * (kinds[healthy.candidates] == kind)[..., None]).max(1), _HIGH
-            )
-            for kind in np.unique(kinds)
-        ]
-        limits = np.where(kinds[:, None], *levels[::-1]) if levels[1:] else levels[0]
+        statistics, recorded = plain._statistics(healthy), healthy.candidates < view.recorded
+
+        def level(among: Array) -> Array:
+            return healthy_level((statistics * among[:, :, None]).max(axis=1), _HIGH)
+
+        if 0 < view.recorded < len(typical):
+            is_recorded = np.arange(len(typical))[:, None] < view.recorded
+            limits = np.where(is_recorded, level(recorded), level(~recorded))
+        else:
+            limits = healthy_level(statistics.max(axis=1), _HIGH)
         return replace(plain, limits=np.maximum(limits, 1.0))
 
     def judge(self, features: Features) -> Opinion:

@@ -15,7 +15,7 @@ from faultbank.logs.sampling import Sampling
 from faultbank.residuals.bank import Bank, run_bank
 
 _EXPLAINED = 0.9
-_RAW_MEMORY, _RESIDUAL_MEMORIES = 8.0, (2.0, 16.0, 64.0)  # rows
+RAW_MEMORY, _RESIDUAL_MEMORIES = 8.0, (2.0, 16.0, 64.0)  # rows
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class PcaBaseline:
 
 def raw_features(values: Array) -> Array:
     """(cells, features): the row and its recent mean."""
-    return _by_cell(np.dstack([values, running_mean(values, _RAW_MEMORY)]))
+    return _by_cell(np.dstack([values, running_mean(values, RAW_MEMORY)]))
 
 
 def residual_features(residuals: Array) -> Array:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 import pandas as pd
 
 from faultbank.core.errors import InputError, listing
@@ -10,7 +9,7 @@ from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.run import TEST, Run
 from faultbank.diagnosis.model import Model
-from faultbank.diagnosis.sentences import MONTH, seconds_per_time_unit
+from faultbank.diagnosis.sentences import month_in
 from faultbank.estimators.verdicts import Verdicts
 from faultbank.evaluation.fit_baselines import Baseline
 from faultbank.evaluation.metrics import Scorecard
@@ -45,7 +44,7 @@ def logged_card(model: Model, dataset: Dataset) -> Scorecard:
 
 def comparison_table(cards: Cards, names: Sequence[str], first: Model) -> pd.DataFrame:
     """The equal rate is that of the `first` model, and the lead is over its default estimator."""
-    month, rate = MONTH / (seconds_per_time_unit(first.layout) or np.nan), first.false_alarm_rate
+    month, rate = month_in(first.layout), first.false_alarm_rate
     rows = []
     for (model, estimator), card in cards.items():
         low, high = card.curve.lead_over(cards[0, first.estimator].curve, rate)

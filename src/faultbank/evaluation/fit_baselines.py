@@ -17,6 +17,7 @@ from faultbank.datasets.run import CALIBRATION, FOLDS, TRAIN, Run, random_stream
 from faultbank.estimators.alarm import AlarmDelays, fresh_steadier, steady
 from faultbank.estimators.verdicts import NO_FAULT, Verdicts
 from faultbank.evaluation.baselines import (
+    RAW_MEMORY,
     PcaBaseline,
     Trees,
     features_by,
@@ -30,7 +31,7 @@ from faultbank.studies.study import AlarmSettings
 from faultbank.training.false_alarms import calibrated_limit
 
 _HEALTHY_CELLS = 150_000
-_RAW_RUNS, _RAW_CELLS, _RAW_MEMORY = 1500, 30_000, 8.0
+_RAW_RUNS, _RAW_CELLS = 1500, 30_000
 _RUNS_PER_FAULT, _CELLS_PER_RUN = 40, 60  # for the trees on residuals, and
 _ON_LOGS, _ON_SIMULATORS = 30.0, 2.0  # the rows over which their chances are smoothed
 _ROUNDS, _TREES = (8, 30), 150  # of boosting: the fewest and most; each has a tree for each fault
@@ -138,7 +139,7 @@ def _on_signals(dataset: Dataset, limit: Limit) -> Trees:
     forest = ExtraTreesClassifier(
         40, min_samples_leaf=8, max_features=0.3, random_state=manifest["seed"]
     )
-    trees, cells = Trees(forest, raw_features, _RAW_MEMORY), int(_RAW_CELLS / (0.6 * runs)) + 1
+    trees, cells = Trees(forest, raw_features, RAW_MEMORY), int(_RAW_CELLS / (0.6 * runs)) + 1
     return _fitted(trees, dataset, lambda run: raw_features(run.log.values), runs, cells, limit)
 
 

@@ -58,7 +58,7 @@ class FleetReport:
         found.add(verdicts, seconds, last.written)
         events, ranking = found.table(), ranked(verdicts, seconds, last.written, model)
         charts = self._charts(ranking, last.written)
-        month = sentences.MONTH / (sentences.seconds_per_time_unit(model.layout) or np.nan)
+        month = sentences.month_in(model.layout)
         watched = verdicts["judged"].sum() * model.monitor.sampling.step / month
         return render(
             "fleet.html",

@@ -6,7 +6,15 @@ from typing import Any
 import pandas as pd
 
 from faultbank.diagnosis.model import Model
-from faultbank.diagnosis.sentences import fault_size, moment, number, percent, unit_of, unit_of_size
+from faultbank.diagnosis.sentences import (
+    fault_called,
+    fault_size,
+    moment,
+    number,
+    percent,
+    unit_of,
+    unit_of_size,
+)
 from faultbank.estimators.alarm import MISSED
 from faultbank.faults.catalogue import HEALTHY, UNKNOWN
 from faultbank.logs.names import unit_in
@@ -213,22 +221,19 @@ def leading_events(model: Model, events: pd.DataFrame) -> list[dict[Any, Any]]:
 
 
 def event_table(model: Model, events: pd.DataFrame) -> pd.DataFrame:
-    # A size is that of the first fault named.
-    firsts = {f"{a}+{b}": a for a in model.faults for b in model.faults} | {
-        a: a for a in model.faults
-    }
-
     def size(event: Any) -> str:
-        first = firsts.get(event.fault, "")
-        texts = [fault_size(model, first, s) for s in (event.size, event.size_low, event.size_high)]
+        texts = [
+            fault_size(model, event.fault, s) for s in (event.size, event.size_low, event.size_high)
+        ]
         return "-" if pd.isna(event.size) else "{}\n{} to {}".format(*texts)
 
     def trend(event: Any) -> str:
         if pd.isna(event.high_at):
             return str(event.trend)
         latest = "later" if pd.isna(event.high_at_latest) else moment(event.high_at_latest)
-        high = next(f.high for f in model.monitor.faults if f.name == firsts[event.fault])
-        reaches = f"{fault_size(model, firsts[event.fault], high)}\nat {moment(event.high_at)}"
+        fault = fault_called(model, event.fault)
+        assert fault is not None  # only a named fault has a forecast
+        reaches = f"{fault_size(model, fault.name, fault.high)}\nat {moment(event.high_at)}"
         return f"{event.trend}\nto {reaches}\n({moment(event.high_at_earliest)}\nto {latest})"
 
     return pd.DataFrame(

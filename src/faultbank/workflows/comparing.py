@@ -16,7 +16,7 @@ from faultbank.logs.table import Table
 from faultbank.training.material import Material
 
 
-def side_by_side(
+def comparison_of(
     models: Sequence[Model],
     names: Sequence[str],
     dataset: Dataset,
