@@ -22,7 +22,17 @@ from benchmarks.contest import markdown
 from faultbank.diagnosis.sentences import percent
 from tests.water_network import ROLES, water_network
 
-FIGURES = "false alarms", "detected", "F1", "right", "`unknown`", "size error", "interval covers"
+EQUAL_RATE = 0.05
+FIGURES = (
+    "false alarms",
+    "detected",
+    "at 5%",
+    "F1",
+    "right",
+    "`unknown`",
+    "size error",
+    "interval covers",
+)
 UNTAUGHT = 2, 5, 8, 11, 17, 20
 
 
@@ -128,6 +138,7 @@ def figures(rows: pd.DataFrame) -> list[float]:
     return [
         alarm[~faulty].mean(),
         alarm[faulty].mean(),
+        (rows["score"][faulty] > rows["score"][~faulty].quantile(1 - EQUAL_RATE)).mean(),
         2 * alarm[faulty].sum() / (alarm.sum() + faulty.sum()),
         hit[faulty & rows["taught"]].mean(),
         (rows["fault"] == "unknown")[new & alarm].mean(),

@@ -26,8 +26,10 @@ def lagged(values: np.ndarray, lags: int) -> np.ndarray:
     return np.hstack([values[np.maximum(rows - lag, 0)] for lag in range(lags + 1)])
 
 
-def verdicts(fault: np.ndarray, size: np.ndarray | float = np.nan) -> pd.DataFrame:
-    said = {"alarm": fault != "healthy", "fault": fault, "size": size}
+def verdicts(
+    fault: np.ndarray, score: np.ndarray, size: np.ndarray | float = np.nan
+) -> pd.DataFrame:
+    said = {"alarm": fault != "healthy", "score": score, "fault": fault, "size": size}
     return pd.DataFrame(said).assign(size_low=np.nan, size_high=np.nan)
 
 
@@ -77,7 +79,7 @@ class Hotelling:
 
     def diagnose(self, log: pd.DataFrame) -> pd.DataFrame:
         statistic = self._statistic(self.health, lagged(self.signals(log), 1))
-        return verdicts(np.where(statistic > self.limit, "unknown", "healthy"))
+        return verdicts(np.where(statistic > self.limit, "unknown", "healthy"), statistic)
 
     @staticmethod
     def _statistic(health: Gaussian, rows: np.ndarray) -> np.ndarray:
@@ -98,7 +100,8 @@ class Discriminant:
         rows = lagged(self.signals(log), 1)
         fits = np.column_stack([-(c.distance(rows) + c.volume) / 2 for c in self.classes.values()])
         chances = np.exp(fits - logsumexp(fits, axis=1, keepdims=True))
-        return verdicts(np.array([*self.classes])[smoothed(chances).argmax(axis=1)])
+        names, chances = np.array([*self.classes]), smoothed(chances)
+        return verdicts(names[chances.argmax(axis=1)], chances[:, names != "healthy"].sum(axis=1))
 
 
 class WindowTrees:
@@ -128,7 +131,8 @@ class WindowTrees:
         fault, size = self.trees.predict(features), np.full(len(log), np.nan)
         for name, line in self.lines.items():
             size[fault == name] = line.predict(features)[fault == name]
-        return verdicts(fault, size)
+        chances = self.trees.predict_proba(features)[:, self.trees.classes_ != "healthy"]
+        return verdicts(fault, chances.sum(axis=1), size)
 
     def _features(self, log: pd.DataFrame) -> np.ndarray:
         window = pd.DataFrame(self.signals(log)).rolling(WINDOW, min_periods=1)
