@@ -11,7 +11,7 @@ from faultbank.datasets.generate import UnwrittenDataset
 from faultbank.datasets.log_source import LogSource
 from faultbank.diagnosis.model import Model
 from faultbank.evaluation.fit_baselines import Baseline, fit_baselines
-from faultbank.logs.table import Table
+from faultbank.logs.cells import Cells
 from faultbank.logs.tidy.clock import Clock
 from faultbank.reports.wording import ESTIMATORS
 from faultbank.studies.study_file import build_study
@@ -29,7 +29,7 @@ class Contest:
     def fit(cls, healthy: Sequence[pd.DataFrame], roles: dict, fault: dict) -> "Contest":
         """What `faultbank.fit` does, less the report, and keeping the baselines."""
         study = build_study({"logs": roles, "faults": [fault]}, "benchmark")
-        source = LogSource.read(study, [*map(Table.of, healthy)], [])
+        source = LogSource.read(study, [*map(Cells.of, healthy)], [])
         dataset = UnwrittenDataset.of(source)
         training = train(study, dataset, Executor())
         baselines = fit_baselines(dataset, training.identified, study.alarms, with_test_split=True)
@@ -39,7 +39,7 @@ class Contest:
         if name not in self.baselines:
             return self.model.diagnose(frame, name)
         names = np.array([*self.model.faults, "unknown", "healthy"])
-        extract = self.model.layout.extract(Table.of(frame), Clock())
+        extract = self.model.layout.extract(Cells.of(frame), Clock())
         baseline = self.baselines[name]
         [judgement] = baseline.method.judge([extract.log.values])
         said = baseline.verdicts_of(judgement)

@@ -16,10 +16,10 @@ from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 from faultbank import InputError
+from faultbank.logs.cells import Cells
 from faultbank.logs.options import LogSchema, ReadOptions
 from faultbank.logs.prepared import prepared
 from faultbank.logs.read import read_bytes
-from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.treating import Asked
 from faultbank.studies.study_file import read_study
@@ -95,7 +95,7 @@ def test_text_tables(text, every, condition):
 )
 def test_time_stamps(stamps, zone):
     with capped():
-        table = Table(pd.DataFrame({"time": stamps}), options=ReadOptions(timezone=zone))
+        table = Cells(pd.DataFrame({"time": stamps}), options=ReadOptions(timezone=zone))
         seconds, column = (clock := Clock()).read(table, "time")
         assert len(clock.write(seconds, column)) == len(clock.column(seconds)) == len(stamps)
 

@@ -10,8 +10,8 @@ import pandas as pd
 from faultbank.core.errors import InputError, warn
 from faultbank.core.logging_state import settings_kept
 from faultbank.diagnosis.model import Model, load
+from faultbank.logs.cells import Cells
 from faultbank.logs.formats.detect import PathLike
-from faultbank.logs.table import Table
 
 if TYPE_CHECKING:
     from faultbank.workflows.frames import OpenDataset
@@ -71,7 +71,7 @@ def fit(
     from faultbank.workflows.stages import run_study
 
     healthy, recorded = _tables(frames, "healthy"), _labelled_tables(labelled)
-    entries = None if labels is None else MaintenanceLog.of(Table.of(labels, "labels"))
+    entries = None if labels is None else MaintenanceLog.of(Cells.of(labels, "labels"))
     logs: dict[str, Any] = {"inputs": _names(inputs), "outputs": _names(outputs), "time": time}
     logs |= {"asset": asset, "position": position, "wide": wide, "positions": list(positions)}
     logs |= {"every": every, "only_when": only_when, "calendar": calendar}
@@ -116,12 +116,12 @@ def update(
     from faultbank.workflows.update import Update
 
     old = model if isinstance(model, Model) else load(model)
-    logs = [*map(Table.of, log.values(), log)] if isinstance(log, Mapping) else _tables(log, "log")
+    logs = [*map(Cells.of, log.values(), log)] if isinstance(log, Mapping) else _tables(log, "log")
     planned = Update.plan(
         old,
         _tables(frames, "healthy"),
         _labelled_tables(labelled),
-        None if reviewed is None else Table.of(reviewed, "reviewed"),
+        None if reviewed is None else Cells.of(reviewed, "reviewed"),
         logs,
         forget_before,
         forget_all,
@@ -206,7 +206,7 @@ def compare(
         listed = [models] if isinstance(models, Model | str | os.PathLike) else [*models]
         names = [own.name if isinstance(own, Model) else os.fspath(own) for own in listed]
     tables = {
-        name: Table.of(own, name)
+        name: Cells.of(own, name)
         if isinstance(own, pd.DataFrame)
         else read_cells(own, ReadOptions())
         for name, own in (predictions or {}).items()
@@ -230,7 +230,7 @@ def _made(
     return outcome if isinstance(outcome, Model) else outcome.model
 
 
-def _labelled_tables(labelled: Frames | Mapping[str, Frames]) -> list[Table]:
+def _labelled_tables(labelled: Frames | Mapping[str, Frames]) -> list[Cells]:
     from faultbank.datasets.labelling import named
 
     if not isinstance(labelled, Mapping):
@@ -242,13 +242,13 @@ def _labelled_tables(labelled: Frames | Mapping[str, Frames]) -> list[Table]:
     ]
 
 
-def _tables(frames: Frames, role: str) -> list[Table]:
+def _tables(frames: Frames, role: str) -> list[Cells]:
     if isinstance(frames, str | os.PathLike):
         raise InputError(
             f"The {role} logs are DataFrames. Pass faultbank.read_log('{Path(frames)}')."
         )
     listed = list(frames) if isinstance(frames, list | tuple) else [frames]
-    return [Table.of(frame, f"{role} frame {index + 1}") for index, frame in enumerate(listed)]
+    return [Cells.of(frame, f"{role} frame {index + 1}") for index, frame in enumerate(listed)]
 
 
 def _names(names: Sequence[str]) -> list[str]:

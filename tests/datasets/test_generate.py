@@ -17,7 +17,7 @@ from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.executors import Executor
 from faultbank.datasets.generate import generate, open_source
 from faultbank.datasets.log_source import LogSource
-from faultbank.logs.table import Table
+from faultbank.logs.cells import Cells
 from faultbank.studies.study_file import build_study, read_study
 from faultbank.training.train import train
 from faultbank.workflows.pretrain import Pretraining
@@ -33,7 +33,7 @@ def linear(out, executor=None, **settings):
 
 def from_log(log, out, **study):
     study = {"logs": {"inputs": INPUTS}, "dataset": {"runs": 60}, "mlp": {"steps": 40}} | study
-    return generate(LogSource.read(build_study(study, "test"), [Table.of(log)]), out, Executor())
+    return generate(LogSource.read(build_study(study, "test"), [Cells.of(log)]), out, Executor())
 
 
 @pytest.fixture(scope="module")

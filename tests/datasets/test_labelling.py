@@ -5,9 +5,9 @@ import pytest
 from faultbank import DataWarning, InputError
 from faultbank.datasets.labelling import named
 from faultbank.datasets.recordings import read_recordings
+from faultbank.logs.cells import Cells
 from faultbank.logs.maintenance import MaintenanceLog
 from faultbank.logs.options import ReadOptions
-from faultbank.logs.table import Table
 from faultbank.studies.study import LogSettings, file_and_name
 from tests.support import INPUTS, tank_log
 
@@ -22,7 +22,7 @@ def read(tmp_path):
     def labelled(text, log=HOURLY, step=3600):
         (tmp_path / "work.csv").write_text(text)
         entries = MaintenanceLog.read(tmp_path / "work.csv", ReadOptions())
-        found = read_recordings(LogSettings(inputs=INPUTS), [Table.of(log)], [], entries)
+        found = read_recordings(LogSettings(inputs=INPUTS), [Cells.of(log)], [], entries)
         names = np.array([*(fault.name for fault in found.faults), "healthy"])
         time = np.hstack([own.time for own in found.logs])
         fault = np.hstack([own.fault[:, 0, 0] for own in found.labels])
@@ -113,7 +113,7 @@ def test_a_file_name_may_hold_an_equals_sign(tmp_path):
 
 
 def test_a_name_never_overrides_a_files_own_labels():
-    table = Table.of(tank_log(100, 0).assign(fault=["healthy"] * 50 + ["leak"] * 50))
+    table = Cells.of(tank_log(100, 0).assign(fault=["healthy"] * 50 + ["leak"] * 50))
     with pytest.raises(InputError, match="its column 'fault' holds healthy"):
         named(table, "leak")
 

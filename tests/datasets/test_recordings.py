@@ -3,14 +3,14 @@ import pytest
 
 from faultbank import DataWarning
 from faultbank.datasets.recordings import read_recordings
-from faultbank.logs.table import Table
+from faultbank.logs.cells import Cells
 from faultbank.studies.study import LogSettings
 from tests.support import INPUTS, OUTPUTS, tank_log
 
 
 def read(healthy, *labelled):
     return read_recordings(
-        LogSettings(inputs=INPUTS), [Table.of(healthy)], [*map(Table.of, labelled)]
+        LogSettings(inputs=INPUTS), [Cells.of(healthy)], [*map(Cells.of, labelled)]
     )
 
 

@@ -14,9 +14,9 @@ import pytest
 import xlwt
 
 from faultbank import InputError, read_log
+from faultbank.logs.cells import Cells
 from faultbank.logs.options import LogSchema, ReadOptions
 from faultbank.logs.read import read_bytes
-from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
 from tests.support import assert_same_verdicts, crashing_matlab, matlab, zipped
 
@@ -87,7 +87,7 @@ def test_durations_keep_their_days(read, number_format, first):
     hours = first + np.arange(4)
     rows = [("time", "flow"), *((hour / 24, 1) for hour in hours)]
     clock = Clock()
-    seconds, stamps = clock.read(Table.of(read(workbook(rows, number_format))), "time")
+    seconds, stamps = clock.read(Cells.of(read(workbook(rows, number_format))), "time")
     assert seconds.tolist() == (3600 * hours).tolist()
     assert list(clock.write(seconds[-1:], stamps)) == [f"{hours[-1]}:00:00"]
 

@@ -3,15 +3,15 @@ import pandas as pd
 import pytest
 
 from faultbank import InputError
+from faultbank.logs.cells import Cells
 from faultbank.logs.options import ReadOptions
-from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
 
 MIDNIGHT = pd.date_range("2024-03-12 23:58", periods=5, freq="min")
 
 
 def seconds(stamps, clock=None, **options):
-    table = Table(pd.DataFrame({"time": stamps}), options=ReadOptions(**options))
+    table = Cells(pd.DataFrame({"time": stamps}), options=ReadOptions(**options))
     return (clock or Clock()).read(table, "time")[0]
 
 

@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from faultbank import InputError, read_log
+from faultbank.logs.cells import Cells
 from faultbank.logs.formats.text import read_text
 from faultbank.logs.options import LogSchema, ReadOptions
 from faultbank.logs.read import read_bytes
-from faultbank.logs.table import Table
 from tests.support import matlab, zipped
 
 FRAME = pd.DataFrame(
@@ -147,7 +147,7 @@ def test_any_numbers_survive_any_dialect(rows, dialect, encoding, ending, title)
 def test_a_file_may_arrive_in_any_pieces(form, size):
     content = FORMS[form]
     pieces = (content[at : at + size] for at in range(0, len(content), size))
-    table = Table.joined(list(read_text(pieces, "pipe", ReadOptions())))
+    table = Cells.joined(list(read_text(pieces, "pipe", ReadOptions())))
     assert table.to_frame().to_dict("list") == FRAME.to_dict("list")
 
 

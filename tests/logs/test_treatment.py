@@ -7,12 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from faultbank.logs.table import Table
-from faultbank.logs.tidy.angles import Angle, is_angle
-from faultbank.logs.tidy.condition import Condition
-from faultbank.logs.tidy.counters import fresh_counters, is_counter, rates
-from faultbank.logs.tidy.holding import HoldState, hold, step_of
-from faultbank.logs.tidy.numbers import BAD
+from faultbank.logs.cells import Cells
+from faultbank.logs.grid.angles import Angle, is_angle
+from faultbank.logs.grid.condition import Condition
+from faultbank.logs.grid.counters import fresh_counters, is_counter, rates
+from faultbank.logs.grid.holding import HoldState, hold, step_of
+from faultbank.logs.numbers import BAD
 
 RNG = np.random.default_rng(0)
 WANDER = RNG.normal(0, 8, 2000).cumsum()
@@ -124,7 +124,7 @@ def test_an_angle_is_cut_where_it_never_points_or_else_split():
 def test_a_condition_holds_its_answer_while_a_value_is_missing(text, expected):
     frame = pd.DataFrame({"FT-1.PV": [1, 3, np.nan, 4, 0], "in and out": [0, 0, 1, 1, 0.0]})
     columns = {name: own.to_numpy() for name, own in frame.items()}
-    assert Condition.parse(text, Table(frame)).running(columns, np.ones(1)).tolist() == expected
+    assert Condition.parse(text, Cells(frame)).running(columns, np.ones(1)).tolist() == expected
 
 
 def test_prepare_keeps_the_rows_of_a_mode_and_says_what_is_stale(cli, tmp_path):

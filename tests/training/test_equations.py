@@ -23,8 +23,8 @@ from faultbank.datasets.plant_source import PlantSource
 from faultbank.datasets.schedule import with_faults
 from faultbank.evaluation.isolability import isolability_table
 from faultbank.faults.catalogue import Episode
+from faultbank.logs.cells import Cells
 from faultbank.logs.log import Log
-from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
 from faultbank.residuals.bank import run_bank
 from faultbank.studies.matrices import keys_of
@@ -45,7 +45,7 @@ TANK = {
 
 def source_of(log, equations, faults=(), **logs):
     values = {"logs": logs, "equations": equations, "faults": list(faults)}
-    return LogSource.read(build_study(values, "study"), [Table.of(log)])
+    return LogSource.read(build_study(values, "study"), [Cells.of(log)])
 
 
 @pytest.fixture(scope="module")
@@ -88,7 +88,7 @@ def test_a_superposed_fault_is_the_real_one_with_the_logs_own_noise():
     healthy, faulty = (TANKS.log(1500, 0, "leak", size, 700) for size in (0.0, 0.01))
     source = source_of(healthy, TANKS.study(), TANKS.faults, inputs=["pump"])
     columns = list(source.subject.layout.signals)
-    whole = source.subject.layout.extract(Table.of(healthy), Clock()).log
+    whole = source.subject.layout.extract(Cells.of(healthy), Clock()).log
     superposed, labels = with_faults(whole, source.subject, [Episode(0, 0.01, 700, 1500)], None)
     effect = (faulty - healthy)[columns].to_numpy()
     assert np.abs(effect).max() > 0.3

@@ -12,8 +12,8 @@ import pytest
 import faultbank
 from faultbank import InputError
 from faultbank.datasets.log_source import LogSource
+from faultbank.logs.cells import Cells
 from faultbank.logs.formats import detect
-from faultbank.logs.table import Table
 from faultbank.studies.study_file import build_study
 from tests.support import INPUTS, THOROUGH, assert_same_verdicts, biased, tank_log
 
@@ -150,7 +150,7 @@ def test_fit_proposes_a_step():
 def test_the_calendar_is_an_input_only_where_it_helps(weekend, cycles):
     log = tank_log(2000, 0).assign(time=pd.date_range("2024-02-05", periods=2000, freq="h"))
     log["level"] += weekend * (log["time"].dt.dayofweek > 4)
-    source = LogSource.read(build_study({"logs": {"inputs": INPUTS}}, "test"), [Table.of(log)])
+    source = LogSource.read(build_study({"logs": {"inputs": INPUTS}}, "test"), [Cells.of(log)])
     assert getattr(source.subject.layout.treatment, "cycles", None) == cycles
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import faultbank
 from faultbank import DataWarning
-from faultbank.logs.tidy.angles import register_wrap
+from faultbank.logs.grid.angles import register_wrap
 from faultbank.validation.recording import hidden_noise, resolution
 from tests.support import INPUTS, OUTPUTS, ROOT, SMALL, assert_same_verdicts, biased, tank_log
 

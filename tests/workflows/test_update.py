@@ -10,7 +10,7 @@ import pytest
 import faultbank
 from faultbank import DataWarning, InputError
 from faultbank.datasets.dataset import Dataset
-from faultbank.logs.table import Table
+from faultbank.logs.cells import Cells
 from faultbank.training import keeping
 from faultbank.workflows.update import Update
 from tests.support import INPUTS, ROOT, SMALL, biased, strip_log, tank_log
@@ -38,8 +38,8 @@ def share(model, log, verdict):
 
 
 def plan(model, healthy=(), events=None, log=None, labelled=(), **forgetting):
-    tables = [[*map(Table.of, own)] for own in (healthy, labelled, [] if log is None else [log])]
-    reviewed = None if events is None else Table.of(events)
+    tables = [[*map(Cells.of, own)] for own in (healthy, labelled, [] if log is None else [log])]
+    reviewed = None if events is None else Cells.of(events)
     return Update.plan(model, tables[0], tables[1], reviewed, tables[2], **forgetting)
 
 

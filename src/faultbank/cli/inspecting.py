@@ -15,14 +15,14 @@ from faultbank.core.errors import InputError, collected_warnings, listing
 from faultbank.core.numerics import Array
 from faultbank.logs.log import Layout
 from faultbank.logs.names import unit_in
+from faultbank.logs.numbers import was_read
 from faultbank.logs.options import LogSchema, ReadOptions
 from faultbank.logs.read import read_logs
 from faultbank.logs.sampling import Sampling
 from faultbank.logs.several_assets import SeveralAssets
-from faultbank.logs.table import Table
 from faultbank.logs.tidy.assets import by_asset
 from faultbank.logs.tidy.clock import LOCAL, Clock
-from faultbank.logs.tidy.numbers import was_read
+from faultbank.logs.tidy.table import Table
 from faultbank.logs.tidy.time_columns import further_times
 from faultbank.logs.treating import Asked, Survey
 from faultbank.storage import mlflow_store

@@ -11,10 +11,10 @@ from faultbank.datasets.recordings import Recordings
 from faultbank.datasets.run import FOLDS, TEST, Run
 from faultbank.identify import ridge
 from faultbank.identify.regressors import LAGS, fresh_taps, tap
+from faultbank.logs.grid.cycles import PERIODS, cycle_names, cycle_values
+from faultbank.logs.grid.treatment import Treatment
 from faultbank.logs.log import Log
 from faultbank.logs.tidy.clock import Clock
-from faultbank.logs.tidy.cycles import PERIODS, cycle_names, cycle_values
-from faultbank.logs.tidy.treatment import Treatment
 
 _WIN = 0.5  # a cycle must cut some output's squared error to this share
 _FEWEST_CYCLES = FOLDS  # so that each fold has the length of one

@@ -8,7 +8,7 @@ import numpy as np
 from faultbank.core.errors import InputError, listing, tally_of, warn
 from faultbank.core.numerics import Array
 from faultbank.logs.log import Extract, Layout, Log
-from faultbank.logs.table import Table
+from faultbank.logs.tidy.table import Table
 from faultbank.residuals.channels import BRIDGED_ROWS
 from faultbank.validation import health
 from faultbank.validation.dropouts import find_dropouts

@@ -9,9 +9,10 @@ import numpy as np
 from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
 from faultbank.faults.catalogue import HEALTHY, SLOTS, Fault, Labels
+from faultbank.logs.cells import Cells
 from faultbank.logs.log import Extract, Layout
 from faultbank.logs.maintenance import MaintenanceLog, names_in
-from faultbank.logs.table import Table
+from faultbank.logs.tidy.table import Table
 
 UNSURE = ""  # a row that is learned neither as healthy nor as faulty
 FEWEST_FAULTY_ROWS = 25
@@ -38,7 +39,7 @@ class Marks(NamedTuple):
         return Marks(self.names[part], self.sizes[part])
 
 
-def fault_names(table: Table) -> Array:
+def fault_names(table: Cells) -> Array:
     text = names_in(table, table.require("fault"))
     if (text == "").any():
         raise InputError(
@@ -51,7 +52,7 @@ def fault_names(table: Table) -> Array:
     return text.mask(sound, HEALTHY).to_numpy(dtype=object)
 
 
-def named(table: Table, name: str) -> Table:
+def named(table: Cells, name: str) -> Cells:
     """A log that is all one fault."""
     if not name.strip():
         raise InputError(f"{table.source}: the name of its fault is empty. Write FILE=NAME.")

@@ -6,7 +6,7 @@ from dataclasses import replace
 from faultbank.core.errors import InputError, listing
 from faultbank.logs.log import Layout
 from faultbank.logs.roles import choose_layout
-from faultbank.logs.table import Table
+from faultbank.logs.tidy.table import Table
 from faultbank.logs.tidy.wide import signal_columns
 from faultbank.logs.treating import Survey
 from faultbank.studies.equations import EquationSettings

@@ -23,11 +23,11 @@ from faultbank.datasets.run import (
 )
 from faultbank.datasets.schedule import Schedule, shares_network, with_faults
 from faultbank.identify.drivers import likely_inputs
+from faultbank.logs.cells import Cells
 from faultbank.logs.log import Log
 from faultbank.logs.maintenance import MaintenanceLog
 from faultbank.logs.options import LogSchema, ReadOptions
 from faultbank.logs.read import read_logs
-from faultbank.logs.table import Table
 from faultbank.logs.thinning import read_thinned, thinned
 from faultbank.studies.study import FaultSettings, Study, file_and_name
 
@@ -87,8 +87,8 @@ class LogSource:
     def read(
         cls,
         study: Study,
-        healthy: Sequence[Table] = (),
-        labelled: Sequence[Table] = (),
+        healthy: Sequence[Cells] = (),
+        labelled: Sequence[Cells] = (),
         entries: MaintenanceLog | None = None,
     ) -> "LogSource":
         """Tables that are given stand in for the files that the study lists."""
@@ -165,7 +165,7 @@ def _physics(study: Study, found: Recordings, healthy: Sequence[Log]) -> Physics
     return Physics.fit(study, stated, found.layout, found.sampling, healthy, found.auxiliary)
 
 
-def read_labelled(texts: Sequence[str], options: ReadOptions, log_schema: LogSchema) -> list[Table]:
+def read_labelled(texts: Sequence[str], options: ReadOptions, log_schema: LogSchema) -> list[Cells]:
     """Each text is FILE or FILE=NAME."""
     return [
         table if name is None else named(table, name)

@@ -17,8 +17,8 @@ from faultbank.diagnosis.kept import KeptStretch
 from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.monitor import Monitor
 from faultbank.faults.catalogue import HEALTHY
+from faultbank.logs.cells import key_of
 from faultbank.logs.log import Layout, Log
-from faultbank.logs.table import key_of
 from faultbank.residuals.physics_bank import PhysicsBank
 from faultbank.studies.study import FaultSettings, Study
 

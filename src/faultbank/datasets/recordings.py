@@ -14,15 +14,16 @@ from faultbank.datasets.layouts import first_layout, narrowed_treatment
 from faultbank.diagnosis.fleet import Fleet
 from faultbank.faults.catalogue import HEALTHY, Fault, Labels
 from faultbank.logs import treated
+from faultbank.logs.cells import Cells
 from faultbank.logs.log import Extract, Layout, Log
 from faultbank.logs.maintenance import MaintenanceLog
 from faultbank.logs.options import LogSchema
 from faultbank.logs.sampling import Sampling, between
 from faultbank.logs.several_assets import SeveralAssets
-from faultbank.logs.table import Table
 from faultbank.logs.tidy.assets import by_asset
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.shapes import tidied
+from faultbank.logs.tidy.table import Table
 from faultbank.studies.equations import EquationSettings
 from faultbank.studies.study import LogSettings
 
@@ -47,14 +48,14 @@ class Recordings:
 
 def read_recordings(
     settings: LogSettings,
-    healthy: Sequence[Table],
-    labelled: Sequence[Table],
+    healthy_logs: Sequence[Cells],
+    labelled_logs: Sequence[Cells],
     entries: MaintenanceLog | None = None,
     equations: EquationSettings | None = None,
 ) -> Recordings:
     """`entries` label the healthy logs, and the labelled ones that have no column `fault`."""
     healthy, labelled = (
-        [tidied(t, settings.log_schema) for t in own] for own in (healthy, labelled)
+        [tidied(t, settings.log_schema) for t in own] for own in (healthy_logs, labelled_logs)
     )
     if not healthy:
         raise InputError("logs.healthy lists no file. Give at least one log of the healthy plant.")
@@ -102,7 +103,7 @@ def read_recordings(
     )
 
 
-def each_asset(tables: Sequence[Table], log_schema: LogSchema) -> list[Table]:
+def each_asset(tables: Sequence[Cells], log_schema: LogSchema) -> list[Table]:
     """Tidy tables, each of one plant. The longest comes first, since that shows what they hold."""
     tidy = [tidied(table, log_schema) for table in tables]
     if log_schema.asset is None:
@@ -142,7 +143,7 @@ def _columns(layout: Layout, part: Layout) -> list[int]:
     return [layout.signals.index(name) for name in part.signals]
 
 
-def check_healthy(healthy: Sequence[Table], labelled: Sequence[Table]) -> None:
+def check_healthy(healthy: Sequence[Cells], labelled: Sequence[Cells]) -> None:
     if empty := [table.source for table in (*healthy, *labelled) if not len(table)]:
         raise InputError(f"{listing(empty)} has no rows. Fitting needs at least {FEWEST_ROWS}.")
     for table in healthy:

@@ -14,15 +14,16 @@ from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.piece import Piece
 from faultbank.estimators.verdicts import NO_FAULT
 from faultbank.faults.catalogue import HEALTHY, UNKNOWN
+from faultbank.logs.cells import Cells
 from faultbank.logs.maintenance import MaintenanceLog, names_in
 from faultbank.logs.options import ASSET
-from faultbank.logs.table import Table
 from faultbank.logs.tidy.assets import asset_name
+from faultbank.logs.tidy.table import Table
 
 _ROUNDING = 0.25  # of a step; a spreadsheet may have rounded the times
 
 
-def marked_events(events: Table, model: Model) -> Table:
+def marked_events(events: Cells, model: Model) -> Cells:
     """Those that teach something, with their faults spelt as the model spells them."""
     for name in ("start", "end", "fault", *["position"] * bool(model.layout.positions)):
         events.require(name)
@@ -42,7 +43,7 @@ def marked_events(events: Table, model: Model) -> Table:
     )
 
 
-def events_by_log(events: Table, logs: Sequence[Table]) -> list[Table]:
+def events_by_log(events: Cells, logs: Sequence[Cells]) -> list[Cells]:
     """Their column `asset` or `log` says whose they are. A log may have moved to another folder."""
     if logs[0].asset is not None:
         owners = names_in(events, events.require(ASSET)).map(asset_name).to_numpy()
@@ -65,7 +66,7 @@ def events_by_log(events: Table, logs: Sequence[Table]) -> list[Table]:
     return [events.rows(np.array(of_events) == source) for source in sources]
 
 
-def reviewed_marks(events: Table, log: Table, piece: Piece, model: Model) -> Marks:
+def reviewed_marks(events: Cells, log: Table, piece: Piece, model: Model) -> Marks:
     """For the rows of `piece.extract`. A row with an alarm that nobody marked stays unsure."""
     time, width = piece.extract.log.time, model.layout.width
     marks = Marks.healthy(piece.extract)
@@ -113,7 +114,7 @@ def reviewed_marks(events: Table, log: Table, piece: Piece, model: Model) -> Mar
     return marks
 
 
-def _places(events: Table, model: Model) -> Array:
+def _places(events: Cells, model: Model) -> Array:
     if not model.layout.positions:
         return np.zeros(len(events), dtype=int)
     return model.layout.places(events, "position")

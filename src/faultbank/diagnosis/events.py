@@ -11,8 +11,8 @@ import pandas as pd
 from faultbank.core.numerics import Array, runs_of
 from faultbank.diagnosis.growth import RECENT_ROWS, Course
 from faultbank.faults.catalogue import Fault
+from faultbank.logs.cells import Cells
 from faultbank.logs.options import ASSET
-from faultbank.logs.table import Table
 from faultbank.logs.tidy.assets import Owners
 from faultbank.logs.tidy.clock import Clock
 
@@ -174,7 +174,7 @@ class EventList:
 
 def _places(verdicts: pd.DataFrame) -> Owners:
     if ASSET in verdicts:
-        return Owners.of(Table(verdicts, "the verdict table"), ASSET)
+        return Owners.of(Cells(verdicts, "the verdict table"), ASSET)
     if "position" not in verdicts:
         return Owners(np.zeros(len(verdicts), np.int8), [0.0], np.zeros(1))
     codes, positions = pd.factorize(verdicts["position"])
@@ -183,7 +183,7 @@ def _places(verdicts: pd.DataFrame) -> Owners:
 
 def timed(verdicts: pd.DataFrame, model: "Model | None") -> tuple[pd.DataFrame, Array, Writer]:
     """A user's verdict table, as `EventList.add` takes it."""
-    table = Table.of(verdicts, "the verdict table")
+    table = Cells.of(verdicts, "the verdict table")
     for name in ("alarm", "fault", "signals", "onset", *_MEASURES):
         table.require(name)
     series = Owners.of(table, ASSET).codes if ASSET in table.frame else None

@@ -13,9 +13,9 @@ from faultbank.diagnosis.stream import Stream
 from faultbank.estimators.network_inputs import InputSettings, input_names, network_inputs
 from faultbank.evidence.evidence import Evidence
 from faultbank.evidence.features import Features
+from faultbank.logs.cells import Cells
 from faultbank.logs.log import Layout
 from faultbank.logs.options import ASSET, LogSchema
-from faultbank.logs.table import Table
 from faultbank.logs.tidy.shapes import tidied
 from faultbank.residuals.channels import residual_names
 
@@ -47,7 +47,7 @@ def features_of(
 ) -> pd.DataFrame:
     """With the rows of the verdicts, and empty in those that the filters did not see."""
     check_kind(kind)
-    table = tidied(replace(Table.of(frame), whole=True), log_schema)
+    table = tidied(replace(Cells.of(frame), whole=True), log_schema)
     piece = stream.take(table)
     if not len(piece.log):
         raise InputError("No row of this log can be judged, so it has no features.")

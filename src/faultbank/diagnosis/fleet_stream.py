@@ -20,12 +20,13 @@ from faultbank.diagnosis.turns import Turns
 from faultbank.estimators.opinion import pick
 from faultbank.estimators.verdicts import Diagnosis, Verdicts
 from faultbank.logs import treated
+from faultbank.logs.cells import Cells
 from faultbank.logs.log import Extract, Log
 from faultbank.logs.options import ASSET
 from faultbank.logs.sampling import RateError
-from faultbank.logs.table import Table
 from faultbank.logs.tidy.assets import Owners
 from faultbank.logs.tidy.clock import Clock
+from faultbank.logs.tidy.table import Table
 from faultbank.storage.token import DAMAGED, from_token, to_token
 from faultbank.validation.notes import RowNote
 
@@ -58,7 +59,7 @@ class FleetStream(Stream):
         names = base64.b64encode(json.dumps([*self._places]).encode()).decode()
         return f"{names}.{to_token(self._stack, f'{self._owner}/{names}', self._model.format)}"
 
-    def take(self, table: Table) -> Piece:
+    def take(self, table: Cells) -> Piece:
         piece = super().take(table)
         piece.verdicts[ASSET] = self._shown[piece.extract.log.owned[piece.extract.cells]]
         return piece._replace(assets=[*self._places])

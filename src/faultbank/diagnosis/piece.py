@@ -12,8 +12,8 @@ from faultbank.diagnosis.expectation import Expectation, expectation
 from faultbank.estimators.verdicts import Diagnosis, Verdicts
 from faultbank.faults.catalogue import Fault
 from faultbank.logs.log import Extract, Log
-from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
+from faultbank.logs.tidy.table import Table
 
 
 class Piece(NamedTuple):

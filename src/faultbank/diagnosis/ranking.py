@@ -11,8 +11,8 @@ from faultbank.core.numerics import Array
 from faultbank.diagnosis import sentences
 from faultbank.diagnosis.events import EventList, Writer, timed
 from faultbank.diagnosis.model import Model
+from faultbank.logs.cells import Cells
 from faultbank.logs.options import ASSET
-from faultbank.logs.table import Table
 from faultbank.logs.tidy.assets import Owners, asset_name
 
 # Urgencies lie between these. Whatever alarms now comes before all else.
@@ -43,7 +43,7 @@ def check_has_assets(model: Model) -> None:
 def ranked(verdicts: pd.DataFrame, seconds: Array, written: Writer, model: Model) -> pd.DataFrame:
     check_has_assets(model)
     owners, found = (
-        Owners.of(Table(verdicts, "the verdict table"), ASSET),
+        Owners.of(Cells(verdicts, "the verdict table"), ASSET),
         EventList(model.monitor.faults),
     )
     found.add(verdicts, seconds, written)

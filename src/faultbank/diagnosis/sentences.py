@@ -8,9 +8,9 @@ import pandas as pd
 
 from faultbank.diagnosis.model import Model
 from faultbank.faults.catalogue import UNKNOWN, Fault
+from faultbank.logs.grid.holding import seconds_in
 from faultbank.logs.log import Layout
 from faultbank.logs.names import unit_in, words
-from faultbank.logs.tidy.holding import seconds_in
 
 _MONTH = 30.44 * 86_400  # seconds
 _SPANS = {"day": 86_400.0, "hour": 3600.0, "minute": 60.0, "second": 1.0}

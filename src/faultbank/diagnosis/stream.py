@@ -19,13 +19,14 @@ from faultbank.diagnosis.turns import Workers
 from faultbank.diagnosis.unjudged import held
 from faultbank.estimators.verdicts import UNKNOWN_FAULT, Diagnosis, Verdicts
 from faultbank.logs import treated
+from faultbank.logs.cells import Cells
+from faultbank.logs.grid.treatment import TreatmentState
 from faultbank.logs.log import Extract, Layout, Log
 from faultbank.logs.options import LogSchema
 from faultbank.logs.several_assets import SeveralAssets
-from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.shapes import tidied
-from faultbank.logs.tidy.treatment import TreatmentState
+from faultbank.logs.tidy.table import Table
 from faultbank.storage.token import DAMAGED, from_token, to_token
 from faultbank.validation.notes import RowNote, SignalNote
 
@@ -88,11 +89,11 @@ class Stream:
 
         Unless the frame is the `whole` log, a tag that has no row in it may still come.
         """
-        table = tidied(replace(Table.of(frame), whole=whole), self._model.log_schema)
+        table = tidied(replace(Cells.of(frame), whole=whole), self._model.log_schema)
         piece = self.take(table)
         return piece.indexed_like(table, piece.verdicts)
 
-    def take(self, table: Table) -> Piece:
+    def take(self, table: Cells) -> Piece:
         """`update` for faultbank's own commands, which also need what was read."""
         table = tidied(table, self._model.log_schema)
         extract, skipped, repeated = self._read(table)

@@ -10,7 +10,7 @@ from faultbank.core.kernels import row_maximum
 from faultbank.core.numerics import Array
 from faultbank.diagnosis.monitoring import Monitoring
 from faultbank.logs.log import Extract, Layout, Log
-from faultbank.logs.table import Table
+from faultbank.logs.tidy.table import Table
 from faultbank.validation.notes import RowNote, SignalNote
 
 _DEAD_AFTER = 30  # rows without a value

@@ -16,8 +16,8 @@ from faultbank.estimators.verdicts import UNKNOWN_FAULT, Verdicts
 from faultbank.evaluation.fit_baselines import Baseline, steadied
 from faultbank.evaluation.sensors import Judgement
 from faultbank.faults.catalogue import HEALTHY, UNKNOWN
+from faultbank.logs.cells import Cells
 from faultbank.logs.maintenance import names_in
-from faultbank.logs.table import Table
 from faultbank.studies.study import AlarmSettings
 from faultbank.training.false_alarms import calibrated_limit
 
@@ -31,7 +31,7 @@ class Predictions:
     interval: float  # the half-width, in those
 
     @classmethod
-    def of(cls, table: Table, dataset: Dataset, alarms: AlarmSettings) -> "Predictions":
+    def of(cls, table: Cells, dataset: Dataset, alarms: AlarmSettings) -> "Predictions":
         """Only the order of the scores counts: each becomes -log of its share in health."""
         runs = [run for run in dataset.every_run() if run.split != TRAIN]
         said = _judgements(table, runs, dataset.subject)
@@ -83,7 +83,7 @@ def _known(said: dict[int, Judgement], runs: Sequence[int]) -> Array:
     return scores[~np.isnan(scores)]
 
 
-def _judgements(table: Table, runs: Sequence[Run], subject: Subject) -> dict[int, Judgement]:
+def _judgements(table: Cells, runs: Sequence[Run], subject: Subject) -> dict[int, Judgement]:
     """The file's rows in the cells of each run, which are NaN where it has none."""
     rows, layout = _rows(table, subject), subject.layout
     by_run, said, unscored = dict(iter(rows.groupby("run"))), {}, 0
@@ -113,7 +113,7 @@ def _judgements(table: Table, runs: Sequence[Run], subject: Subject) -> dict[int
     return said
 
 
-def _rows(table: Table, subject: Subject) -> pd.DataFrame:
+def _rows(table: Cells, subject: Subject) -> pd.DataFrame:
     """As numbers. A row that names no fault is `unknown` if it alarms."""
     positions = subject.layout.positions
     needed = ["run", "time", *["position"] * bool(positions), "score", "fault"]

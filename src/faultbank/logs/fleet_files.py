@@ -5,11 +5,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from faultbank.core.errors import InputError, alike_warnings_merged, listing, warn
+from faultbank.logs.cells import Cells
 from faultbank.logs.formats.detect import PathLike, files_in, read_pieces, source_of
 from faultbank.logs.options import LogSchema, ReadOptions
-from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.shapes import tidied
+from faultbank.logs.tidy.table import Table
 
 
 def read_fleet(paths: Sequence[PathLike], options: ReadOptions, log_schema: LogSchema) -> Table:
@@ -35,7 +36,7 @@ def read_fleet(paths: Sequence[PathLike], options: ReadOptions, log_schema: LogS
 def _tables(file: PathLike, options: ReadOptions, log_schema: LogSchema) -> Iterator[Table]:
     """A zip holds several."""
     for _, pieces in itertools.groupby(read_pieces(file, options), lambda piece: piece.source):
-        table = tidied(Table.joined([*pieces]), log_schema)
+        table = tidied(Cells.joined([*pieces]), log_schema)
         if not len(table):
             raise InputError(f"{table.source} has no rows of data.")
         for name in log_schema.columns:

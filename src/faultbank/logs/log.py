@@ -9,11 +9,12 @@ import pandas as pd
 from faultbank.core.errors import InputError, listing
 from faultbank.core.numerics import Array
 from faultbank.core.stacks import each_array
+from faultbank.logs.cells import Cells
+from faultbank.logs.grid.treatment import Treatment
 from faultbank.logs.names import unit_in
 from faultbank.logs.options import Conventions, LogSchema
-from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
-from faultbank.logs.tidy.treatment import Treatment
+from faultbank.logs.tidy.table import Table
 
 _ROUNDING = 1e-6  # relative; a file of single precision changes a constant by less
 
@@ -167,7 +168,7 @@ class Layout:
         """A later log may call its time otherwise."""
         return table.time or table.require(self.time or "time")
 
-    def is_wide(self, table: Table) -> bool:
+    def is_wide(self, table: Cells) -> bool:
         return bool(self.wide) and table.find(self.position or "position") is None
 
     def extract(
@@ -243,7 +244,7 @@ class Layout:
             values[:, :, index] = table.parse(column).values[:, None] if column else np.nan
         return values
 
-    def places(self, table: Table, column: str) -> Array:
+    def places(self, table: Cells, column: str) -> Array:
         known = np.array(self.positions)
         given = table.numbers(column)
         places = np.searchsorted((known[1:] + known[:-1]) / 2, given)

@@ -8,10 +8,10 @@ import pandas as pd
 
 from faultbank.core.errors import InputError, listing
 from faultbank.core.numerics import Array
+from faultbank.logs.cells import Cells
 from faultbank.logs.formats.detect import PathLike
 from faultbank.logs.options import ASSET, ReadOptions
 from faultbank.logs.read import read_cells
-from faultbank.logs.table import Table
 from faultbank.logs.tidy.assets import asset_name
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.counted_time import EXCEL, NUMBER
@@ -25,7 +25,7 @@ _WHOLE_DAY = re.compile(r"\d+[-/.]\d+[-/.]\d+")
 
 @dataclass(frozen=True)
 class MaintenanceLog:
-    table: Table  # with the columns start and end
+    table: Cells  # with the columns start and end
     faults: Array
     sizes: Array
     asset: str = ASSET  # the column that says whose each entry is, if there is one
@@ -35,7 +35,7 @@ class MaintenanceLog:
         return cls.of(read_entries(path, options))
 
     @classmethod
-    def of(cls, table: Table) -> "MaintenanceLog":
+    def of(cls, table: Cells) -> "MaintenanceLog":
         if len(table.names) == 2 and not (table.find("start") or table.find("end")):
             table = _without_header(table)
         if not (table.find("start") and table.find("end")):
@@ -52,7 +52,7 @@ class MaintenanceLog:
         sizes = table.numbers("size") if table.find("size") else np.full(len(table), np.nan)
         return cls(table, faults, sizes)
 
-    def spans(self, clock: Clock, log: Table) -> Array:
+    def spans(self, clock: Clock, log: Cells) -> Array:
         """(entries, 2) on the `clock` that has read `log`. An empty end is still open.
 
         An end that is only a date includes that day. An entry for another asset has no span.
@@ -70,7 +70,7 @@ class MaintenanceLog:
             spans[~names_in(self.table, column).map(asset_name).isin(["", log.asset])] = np.nan
         return spans
 
-    def _times(self, column: str, rows: Array, clock: Clock, log: Table) -> Array:
+    def _times(self, column: str, rows: Array, clock: Clock, log: Cells) -> Array:
         table, zone = self.table, log.options.timezone or self.table.options.timezone
         # Where the log's stamps do not spell their zone out, the entries' need not either.
         spelt = "%z" in clock.pattern or not (clock.pattern or clock.numbers)
@@ -94,18 +94,18 @@ class MaintenanceLog:
         return seconds
 
 
-def read_entries(path: PathLike, options: ReadOptions) -> Table:
+def read_entries(path: PathLike, options: ReadOptions) -> Cells:
     """Of the options for the plant's logs, only those on time hold for such a file too."""
     return read_cells(path, ReadOptions(dates=options.dates, timezone=options.timezone))
 
 
-def names_in(table: Table, column: str) -> pd.Series:
+def names_in(table: Cells, column: str) -> pd.Series:
     """A column of fault names as text; faults may be called by number."""
     text = table.frame[column].astype("string").fillna("").str.strip()
     return text.str.removesuffix(".0") if table.frame[column].dtype.kind == "f" else text
 
 
-def _without_header(table: Table) -> Table:
+def _without_header(table: Cells) -> Cells:
     """The reader takes a first line of dates for names."""
     frame, lines = table.frame.set_axis(["start", "end"], axis=1), table.lines
     if all(_STAMP.search(name) for name in table.names):

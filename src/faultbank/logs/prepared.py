@@ -10,9 +10,9 @@ from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
 from faultbank.logs.log import Layout
 from faultbank.logs.roles import watchable
-from faultbank.logs.table import Table
 from faultbank.logs.tidy.assets import by_asset
 from faultbank.logs.tidy.clock import LOCAL, Clock
+from faultbank.logs.tidy.table import Table
 from faultbank.logs.tidy.zones import as_dates, fixed_zone
 from faultbank.logs.treated import extract
 from faultbank.logs.treating import Asked, Survey

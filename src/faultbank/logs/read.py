@@ -10,13 +10,14 @@ import pandas as pd
 
 from faultbank.core.errors import InputError, listing
 from faultbank.core.numerics import prefetched
+from faultbank.logs.cells import UNITS, Cells
 from faultbank.logs.fleet_files import read_fleet
 from faultbank.logs.formats.detect import PathLike, pieces_of_bytes, read_pieces, source_of
 from faultbank.logs.options import NONE, LogSchema, ReadOptions
-from faultbank.logs.table import UNITS, Table
 from faultbank.logs.tidy.assets import Owners
 from faultbank.logs.tidy.joining import recordings
 from faultbank.logs.tidy.shapes import reshaped
+from faultbank.logs.tidy.table import Table
 from faultbank.logs.tidy.wide import without_placeholders
 
 _STILL_HOLD = "dates", "timezone", "time_format", "not_missing"  # for the frame that was read
@@ -70,7 +71,7 @@ def reading_ahead(paths: Sequence[PathLike]) -> Callable[[Iterable[Any]], Iterat
 
 
 def recordings_of(
-    pieces: Sequence[Iterator[Table]], paths: Sequence[PathLike], log_schema: LogSchema
+    pieces: Sequence[Iterator[Cells]], paths: Sequence[PathLike], log_schema: LogSchema
 ) -> list[Table]:
     """From the pieces of each path."""
     by_file = (itertools.groupby(own, lambda piece: piece.source) for own in pieces)
@@ -92,9 +93,9 @@ def read_bytes(
     )
 
 
-def read_cells(path: PathLike, options: ReadOptions) -> Table:
+def read_cells(path: PathLike, options: ReadOptions) -> Cells:
     """A file that is no log, as it stands."""
-    return Table.joined(list(read_pieces(path, options)))
+    return Cells.joined(list(read_pieces(path, options)))
 
 
 def only(tables: Sequence[Table]) -> Table:

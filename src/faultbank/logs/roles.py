@@ -9,7 +9,7 @@ import numpy as np
 
 from faultbank.core.errors import InputError, listing, warn
 from faultbank.logs.log import Layout
-from faultbank.logs.table import Table
+from faultbank.logs.tidy.table import Table
 from faultbank.logs.tidy.wide import signal_columns
 
 MOST_SIGNALS = 300

@@ -10,9 +10,9 @@ from faultbank.core.errors import InputError, collected_warnings
 from faultbank.core.numerics import Array
 from faultbank.logs.names import ASSETS, mentions, stem, vocabulary
 from faultbank.logs.options import LogSchema
-from faultbank.logs.table import Table
 from faultbank.logs.tidy.assets import several_assets
 from faultbank.logs.tidy.clock import Clock
+from faultbank.logs.tidy.table import Table
 
 _ROWS = 5000  # of a long table, spread over its length
 _REMEMBERED = 50  # rows of the pieces before

@@ -5,12 +5,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from faultbank.core.errors import warn
+from faultbank.core.errors import collected_warnings, warn
+from faultbank.logs.cells import Cells
 from faultbank.logs.formats.detect import PathLike, read_pieces
 from faultbank.logs.options import LogSchema, ReadOptions
 from faultbank.logs.read import read_logs
-from faultbank.logs.table import Table
-from faultbank.logs.tidy.shapes import has_a_row_per_time, tidied
+from faultbank.logs.tidy.shapes import SAMPLE, shape_of, tidied
+from faultbank.logs.tidy.table import Table
+from faultbank.logs.tidy.wide import Wide
 
 _MOST_ROWS = 1_000_000  # ten times what the models are fitted on; the rest only calibrates
 _MOST_VALUES = 10_000_000
@@ -33,14 +35,16 @@ def read_thinned(
     return read_logs(paths, options, log_schema)
 
 
-def thinned(pieces: Iterator[Table], log_schema: LogSchema) -> list[Table] | None:
+def thinned(pieces: Iterator[Cells], log_schema: LogSchema) -> list[Table] | None:
     """None if all fit, or if they are not one table with a row for each time."""
     first = next(pieces)
-    if log_schema.grid or log_schema.asset or not has_a_row_per_time(first, log_schema):
+    with collected_warnings():  # reading it repeats them
+        shape = shape_of(first.rows(slice(SAMPLE)), log_schema)
+    if log_schema.grid or not isinstance(shape, Wide):
         return None
     most = min(_MOST_ROWS, max(_MOST_VALUES // len(first.names), 2 * _BLOCK))
     length = min(_BLOCK, most // _FEWEST_BLOCKS)
-    kept, stride, rows, count = list[Table](), 1, 0, 0
+    kept, stride, rows, count = list[Cells](), 1, 0, 0
     for count, block in enumerate(_blocks(itertools.chain([first], pieces), length)):
         if block.names != first.names:
             return None
@@ -59,11 +63,11 @@ def thinned(pieces: Iterator[Table], log_schema: LogSchema) -> list[Table] | Non
     return [tidied(block, log_schema) for block in kept]
 
 
-def _blocks(pieces: Iterator[Table], length: int) -> Iterator[Table]:
+def _blocks(pieces: Iterator[Cells], length: int) -> Iterator[Cells]:
     for _, own in itertools.groupby(pieces, lambda piece: piece.source):
-        waiting: list[Table] = []
+        waiting: list[Cells] = []
         for piece in own:
-            whole = Table.joined([*waiting, piece])
+            whole = Cells.joined([*waiting, piece])
             ends = range(length, len(whole) + 1, length)
             yield from (whole.rows(slice(end - length, end)) for end in ends)
             waiting = [whole.rows(slice(-left, None))] if (left := len(whole) % length) else []

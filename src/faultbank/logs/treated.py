@@ -7,15 +7,15 @@ import pandas as pd
 
 from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
+from faultbank.logs.grid.condition import words_in
+from faultbank.logs.grid.counters import falls_often
+from faultbank.logs.grid.cycles import cycle_names, cycle_values
+from faultbank.logs.grid.holding import Held, hold, step_text
+from faultbank.logs.grid.treatment import Treatment, TreatmentState
 from faultbank.logs.log import Extract, Layout, Log
-from faultbank.logs.table import Table
+from faultbank.logs.numbers import was_read
 from faultbank.logs.tidy.clock import LOCAL, Clock
-from faultbank.logs.tidy.condition import words_in
-from faultbank.logs.tidy.counters import falls_often
-from faultbank.logs.tidy.cycles import cycle_names, cycle_values
-from faultbank.logs.tidy.holding import Held, hold, step_text
-from faultbank.logs.tidy.numbers import was_read
-from faultbank.logs.tidy.treatment import Treatment, TreatmentState
+from faultbank.logs.tidy.table import Table
 
 
 def extract(

@@ -9,16 +9,10 @@ import pandas as pd
 
 from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
-from faultbank.logs.log import Layout
-from faultbank.logs.names import unit_in, words
-from faultbank.logs.options import NONE, Conventions
-from faultbank.logs.sampling import Sampling
-from faultbank.logs.table import Table
-from faultbank.logs.tidy.angles import Angle, is_angle, register_wrap
-from faultbank.logs.tidy.clock import Clock
-from faultbank.logs.tidy.condition import Condition, words_in
-from faultbank.logs.tidy.counters import is_counter
-from faultbank.logs.tidy.holding import (
+from faultbank.logs.grid.angles import Angle, is_angle, register_wrap
+from faultbank.logs.grid.condition import Condition, words_in
+from faultbank.logs.grid.counters import is_counter
+from faultbank.logs.grid.holding import (
     round_step,
     seconds_in,
     stale_after,
@@ -26,8 +20,14 @@ from faultbank.logs.tidy.holding import (
     step_text,
     trusted_for,
 )
-from faultbank.logs.tidy.numbers import was_read
-from faultbank.logs.tidy.treatment import Treatment
+from faultbank.logs.grid.treatment import Treatment
+from faultbank.logs.log import Layout
+from faultbank.logs.names import unit_in, words
+from faultbank.logs.numbers import was_read
+from faultbank.logs.options import NONE, Conventions
+from faultbank.logs.sampling import Sampling
+from faultbank.logs.tidy.clock import Clock
+from faultbank.logs.tidy.table import Table
 
 _MOST_WORDS = 12  # of an operating state; more are free text
 
@@ -63,7 +63,7 @@ class Survey:
     @cached_property
     def conventions(self) -> Conventions:
         table, clock = self.tables[0], self._times[0][1]
-        own = table.conventions or Conventions()
+        own = table.conventions
         numbers, dates = clock.numbers or own.numbers, clock.order or own.dates
         return replace(own, numbers=numbers, dates=dates, home=clock.home, units=table.units)
 

@@ -15,8 +15,8 @@ from faultbank.diagnosis.events import EventList
 from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.piece import Piece, expected_readings
 from faultbank.diagnosis.ranking import ranked
+from faultbank.logs.cells import Cells
 from faultbank.logs.options import ASSET
-from faultbank.logs.table import Table
 from faultbank.logs.tidy.assets import Owners, asset_name
 from faultbank.reports import wording
 from faultbank.reports.charts import chart
@@ -115,7 +115,7 @@ class FleetReport:
 
 def _heat_map(verdicts: pd.DataFrame, seconds: Array, names: list[str], dated: bool) -> Figure:
     """Each cell shows the worst of its rows."""
-    owners = Owners.of(Table(verdicts), ASSET)
+    owners = Owners.of(Cells(verdicts), ASSET)
     row = pd.Index(names).get_indexer(pd.Index(owners.names))[owners.codes]
     columns = int(min(_COLUMNS, np.bincount(row).max()))
     edges = np.linspace(seconds.min(), seconds.max() + (not np.ptp(seconds)), columns + 1)

@@ -11,8 +11,8 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from faultbank.core.errors import InputError
 from faultbank.core.numerics import Array
+from faultbank.logs.cells import Cells
 from faultbank.logs.options import MOST_COLUMNS, ReadOptions
-from faultbank.logs.table import Table
 
 SOURCE = "the request"
 _ROWS_AT_ONCE = 2000  # encoding holds the GIL, so other requests get a turn between slices
@@ -90,7 +90,7 @@ class Invocation(BaseModel):
     inputs: dict[str, list[Any]] | list[Record] | None = None
     params: Choices | None = None
 
-    def table(self, options: ReadOptions) -> Table:
+    def table(self, options: ReadOptions) -> Cells:
         given = [form for name, form in self if name != "params" and form is not None]
         if len(given) != 1:
             raise InputError(
@@ -133,7 +133,7 @@ def parsed(kind: type[Parsed], content: bytes | dict[str, str]) -> Parsed:
         raise InputError("; ".join(causes) + ".") from error
 
 
-def table_of_records(records: list[Record], options: ReadOptions) -> Table:
+def table_of_records(records: list[Record], options: ReadOptions) -> Cells:
     """A key that a row lacks is a missing value there."""
     names = list({name: None for record in records for name in record})
     if (
@@ -170,10 +170,10 @@ def _plain(value: object) -> str | None:
     return None if pd.isna(value) else str(value)
 
 
-def _table(names: list[Any], columns: list[list[Any]], options: ReadOptions) -> Table:
+def _table(names: list[Any], columns: list[list[Any]], options: ReadOptions) -> Cells:
     frame = pd.DataFrame(dict(enumerate(map(_column, columns))), copy=False)
     frame.columns = pd.Index([str(name).strip() for name in names[: len(columns)]], dtype=object)
-    return Table(frame, SOURCE, options=options)
+    return Cells(frame, SOURCE, options=options)
 
 
 def _column(cells: list[Any]) -> Any:

@@ -10,9 +10,9 @@ from faultbank.core.errors import InputError, collected_warnings
 from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.piece import Piece
 from faultbank.diagnosis.stream import Stream
+from faultbank.logs.cells import Cells
 from faultbank.logs.options import ASSET
 from faultbank.logs.read import read_bytes
-from faultbank.logs.table import Table
 from faultbank.serving import messages
 from faultbank.serving.guard import Metrics
 from faultbank.serving.messages import SOURCE, Choices, Diagnose, Invocation, Query
@@ -80,10 +80,10 @@ class Service:
         expected = choices.expected or query.expected
         return self._model.stream(estimator, per_fault, state, expected=expected)
 
-    def _verdicts(self, stream: Stream, table: Table) -> bytes:
+    def _verdicts(self, stream: Stream, table: Cells) -> bytes:
         return messages.records_json(self._take(stream, table).verdicts) if len(table) else b"[]"
 
-    def _take(self, stream: Stream, table: Table) -> Piece:
+    def _take(self, stream: Stream, table: Cells) -> Piece:
         piece = stream.take(table)
         self._metrics.rows.inc(len(piece.verdicts))
         self._metrics.alarms.inc(int(piece.verdicts["alarm"].to_numpy().sum()))
@@ -104,7 +104,7 @@ class Service:
                 )
         return stream
 
-    def _read(self, body: bytes, source: str, query: Query) -> Table:
+    def _read(self, body: bytes, source: str, query: Query) -> Cells:
         table = read_bytes(body, source, query.reading, _LARGEST_UNPACKED, self._model.log_schema)
         if not len(table):
             raise InputError(f"{source} has no rows of data.")

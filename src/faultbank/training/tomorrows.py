@@ -18,8 +18,8 @@ from faultbank.evidence.evidence import Evidence
 from faultbank.evidence.features import LEFT, MATCH, MIDDLE
 from faultbank.faults.catalogue import Episode, Fault, Labels, draw_episode
 from faultbank.faults.inject import drifted
+from faultbank.logs.cells import Cells
 from faultbank.logs.log import Log
-from faultbank.logs.table import Table
 from faultbank.plants.random_plant import RandomPlant
 from faultbank.plants.random_signals import log_uniform, wandering
 from faultbank.studies.study_file import build_study
@@ -59,7 +59,7 @@ def tomorrow_of(seed: int, number: int) -> Tomorrow | None:
     study = build_study({"logs": logs, "faults": [_fault(rng)], "dataset": {"runs": 40}}, "plant")
     with collected_warnings():
         try:
-            source = LogSource.read(study, [Table.of(today)])
+            source = LogSource.read(study, [Cells.of(today)])
             material = Material.of(study, UnwrittenDataset.of(source))
         except InputError:
             return None

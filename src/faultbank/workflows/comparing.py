@@ -12,7 +12,7 @@ from faultbank.estimators.own_settings import BASELINES, BUILT_IN
 from faultbank.evaluation.compare import check_fits, compare, comparison_table
 from faultbank.evaluation.fit_baselines import fit_baselines
 from faultbank.evaluation.predictions import Predictions
-from faultbank.logs.table import Table
+from faultbank.logs.cells import Cells
 from faultbank.training.material import Material
 
 
@@ -20,7 +20,7 @@ def comparison_of(
     models: Sequence[Model],
     names: Sequence[str],
     dataset: Dataset,
-    predictions: Mapping[str, Table],
+    predictions: Mapping[str, Cells],
     executor: Executor,
 ) -> pd.DataFrame:
     """All that is calibrated here gets the false-alarm rate of the first model."""

@@ -26,12 +26,13 @@ from faultbank.diagnosis.model import STUDY, Model
 from faultbank.diagnosis.piece import Piece
 from faultbank.evaluation.compare import compare
 from faultbank.faults.catalogue import HEALTHY
+from faultbank.logs.cells import Cells
 from faultbank.logs.log import Layout, Log
 from faultbank.logs.options import ReadOptions
-from faultbank.logs.table import Table
 from faultbank.logs.tidy.assets import by_asset
 from faultbank.logs.tidy.clock import LOCAL, Clock
 from faultbank.logs.tidy.shapes import tidied
+from faultbank.logs.tidy.table import Table
 from faultbank.studies.study import Study
 from faultbank.studies.study_file import study_of_text, with_estimators
 from faultbank.training.train import train
@@ -51,10 +52,10 @@ class Update:
     def plan(
         cls,
         old: Model,
-        healthy: Sequence[Table],
-        labelled: Sequence[Table],
-        events: Table | None,
-        logs: Sequence[Table],
+        healthy: Sequence[Cells],
+        labelled: Sequence[Cells],
+        events: Cells | None,
+        logs: Sequence[Cells],
         forget_before: Any = None,
         forget_all: bool = False,
         estimators: Mapping[str, Any] | None = None,
@@ -74,19 +75,19 @@ class Update:
         since = -np.inf if forget_before is None else _seconds(forget_before, old.layout)
 
         taken = [[*_taken(old, own)] for own in (healthy, labelled, logs)]
-        healthy, labelled, logs = ([table for table, _, _ in own] for own in taken)
-        tables, given = [*healthy, *labelled, *logs], len(healthy) + len(labelled)
-        check_healthy(healthy, tables[len(healthy) :])
+        tables = [table for own in taken for table, _, _ in own]
+        sound, given = len(taken[0]), len(taken[0]) + len(taken[1])
+        check_healthy(tables[:sound], tables[sound:])
         pieces = [piece for own in taken for _, piece, _ in own]
         wholes = [whole for own in taken for _, _, whole in own]
         for table, piece in zip(tables, pieces, strict=True):  # a slower log cannot be learned from
             steps, sampling = np.diff(piece.extract.log.time), old.monitor.sampling
             sampling.check_rate(sampling.tally(steps), steps, table.source)
-        marks = [Marks.healthy(piece.extract) for piece in pieces[: len(healthy)]]
+        marks = [Marks.healthy(piece.extract) for piece in pieces[:sound]]
         for whole, piece in zip(wholes[len(marks) : given], pieces[len(marks) :], strict=False):
             marks.append(column_marks(whole, piece.extract, old.layout))
         if events is not None:
-            by_log = events_by_log(marked_events(events, old), logs)
+            by_log = events_by_log(marked_events(events, old), tables[given:])
             for own, table, piece in zip(by_log, tables[given:], pieces[given:], strict=True):
                 marks.append(reviewed_marks(own, table, piece, old))
         for table, piece, own_marks in zip(tables, pieces, marks, strict=True):
@@ -98,7 +99,7 @@ class Update:
         if forget_before is not None and all(part.log.time[0] >= since for part in kept):
             warn(f"The model has kept nothing from before {forget_before}, so it forgets nothing.")
         with alike_warnings_merged([table.source for table in tables if table.asset]):
-            new = _parts(tables, pieces, marks, len(healthy), old.layout)
+            new = _parts(tables, pieces, marks, sound, old.layout)
             differences = Differences.of(old, [table.source for table in tables], pieces, marks)
         if tables and not any(len(part.log) for part in new):
             raise InputError(
@@ -176,7 +177,7 @@ def _with_own_estimators(study: Study, given: Mapping[str, Any] | None) -> Study
     return with_estimators(study.model_copy(update={"estimators": tuple(safe)}), given)
 
 
-def _taken(model: Model, tables: Sequence[Table]) -> Iterator[tuple[Table, Piece, Table]]:
+def _taken(model: Model, tables: Sequence[Cells]) -> Iterator[tuple[Table, Piece, Table]]:
     """For each log, or each asset in one: its table, its diagnosis, and the table it is part of."""
     tidy = [tidied(table, model.log_schema) for table in tables]
     if model.layout.asset is None or not all(map(len, tidy)):
@@ -224,7 +225,7 @@ def _seconds(time: Any, layout: Layout) -> float:
         raise InputError("--forget-before needs logs with a time column. Pass --forget-all.")
     home, clock = layout.conventions.home, Clock.after(layout.conventions, exact=True)
     options = ReadOptions(timezone=None if home in ("", LOCAL) else home)
-    table = Table(pd.DataFrame({"time": [time]}), "--forget-before", options=options)
+    table = Cells(pd.DataFrame({"time": [time]}), "--forget-before", options=options)
     seconds = clock.read(table, "time")[0]
     if bool(clock.home) != bool(home) or (home == LOCAL and clock.zone):
         form = "a date without a zone" if home == LOCAL else "a date" if home else "a number"

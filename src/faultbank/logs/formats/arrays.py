@@ -4,8 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 from faultbank.core.errors import InputError, listing
+from faultbank.logs.cells import Cells
 from faultbank.logs.options import MOST_COLUMNS, ReadOptions
-from faultbank.logs.table import Table
 
 
 def choose(
@@ -19,7 +19,7 @@ def choose(
     raise InputError(f"{source} {problem}. Choose one with --sheet: {listing(known)}.")
 
 
-def named(table: Table) -> Table:
+def named(table: Cells) -> Cells:
     names = table.options.names
     if names and len(names) != len(table.names):
         raise InputError(

@@ -13,6 +13,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any, cast
 
 from faultbank.core.errors import InputError, listing, warn
+from faultbank.logs.cells import Cells
 from faultbank.logs.formats.apart import Allowance
 from faultbank.logs.formats.excel import read_excel
 from faultbank.logs.formats.matlab import is_version_4, read_matlab
@@ -20,7 +21,6 @@ from faultbank.logs.formats.parquet import read_parquet
 from faultbank.logs.formats.text import read_text
 from faultbank.logs.names import vocabulary
 from faultbank.logs.options import MOST_COLUMNS, ReadOptions
-from faultbank.logs.table import Table
 
 PathLike = str | os.PathLike[str]
 
@@ -43,7 +43,7 @@ def files_in(path: PathLike) -> list[PathLike]:
     return [Path(path, name) for name in _logs_among(names, source_of(path))]
 
 
-def read_pieces(path: PathLike, options: ReadOptions) -> Iterator[Table]:
+def read_pieces(path: PathLike, options: ReadOptions) -> Iterator[Cells]:
     """A file in consecutive parts of bounded size. A pipe yields rows as they arrive.
 
     A folder or a zip gives those of each file in it, which differ in their `source`.
@@ -63,7 +63,7 @@ def read_pieces(path: PathLike, options: ReadOptions) -> Iterator[Table]:
 
 def pieces_of_bytes(
     content: bytes, source: str, options: ReadOptions, most: int
-) -> Iterator[Table]:
+) -> Iterator[Cells]:
     """A file that is already in memory, and that may unpack to at most `most` bytes."""
     allowance = Allowance(most)
     with _damage_named(source, NotImplementedError, RuntimeError):
@@ -93,7 +93,7 @@ def _unpacked_size(content: bytes, most: int, depth: int) -> int:
 
 def _read_stream(
     file: io.BufferedReader, source: str, options: ReadOptions, allowance: Allowance | None = None
-) -> Iterator[Table]:
+) -> Iterator[Cells]:
     with _damage_named(source):
         if packed := file.peek(2).startswith(_GZIP):
             file = io.BufferedReader(gzip.GzipFile(fileobj=file))
@@ -112,7 +112,7 @@ def _read_stream(
             yield from reader(whole, source, options, allowance)
 
 
-def _binary_reader(start: bytes) -> Callable[..., Iterator[Table]] | None:
+def _binary_reader(start: bytes) -> Callable[..., Iterator[Cells]] | None:
     if start.startswith((b"MATLAB 5.0", b"MATLAB 7.3")) or is_version_4(start):
         return read_matlab
     readers = {b"PAR1": read_parquet, _ZIP: _read_zip, _OLD_EXCEL: read_excel}
@@ -121,7 +121,7 @@ def _binary_reader(start: bytes) -> Callable[..., Iterator[Table]] | None:
 
 def _read_zip(
     file: IO[bytes], source: str, options: ReadOptions, allowance: Allowance | None
-) -> Iterator[Table]:
+) -> Iterator[Cells]:
     archive = zipfile.ZipFile(file)
     names = [member.filename for member in archive.infolist() if not member.is_dir()]
     if "[Content_Types].xml" in names or "mimetype" in names:

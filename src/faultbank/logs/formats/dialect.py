@@ -6,8 +6,8 @@ import re
 from collections.abc import Sequence
 
 from faultbank.core.errors import InputError
-from faultbank.logs.tidy.numbers import MARKERS, looks_numeric
-from faultbank.logs.tidy.stamps import fields_of
+from faultbank.logs.numbers import MARKERS, looks_numeric
+from faultbank.logs.stamps import fields_of
 
 WHITESPACE = " "
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)

@@ -5,22 +5,22 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import IO
 
+from faultbank.logs.cells import Cells
 from faultbank.logs.formats import parsers
 from faultbank.logs.formats.apart import Allowance, apart
 from faultbank.logs.formats.arrays import choose
 from faultbank.logs.formats.head import find_head
 from faultbank.logs.formats.text import SNIFFED_LINES, table_of_cells
+from faultbank.logs.numbers import decimal_mark
 from faultbank.logs.options import ReadOptions
-from faultbank.logs.table import Table
-from faultbank.logs.tidy.numbers import decimal_mark
-from faultbank.logs.tidy.stamps import elapsed_text
+from faultbank.logs.stamps import elapsed_text
 
 _DAY_0 = datetime.datetime(1899, 12, 31)
 
 
 def read_excel(
     file: IO[bytes], source: str, options: ReadOptions, allowance: Allowance | None
-) -> Iterator[Table]:
+) -> Iterator[Cells]:
     sheets = apart(parsers.sheets, source, allowance, file.read(), options.sheet)
     filled = {name: rows for name, rows in sheets.items() if any(c != "" for r in rows for c in r)}
     name = choose(filled, list(sheets), "sheet", source, options)

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from faultbank.core.errors import InputError
+from faultbank.logs.cells import Cells
 from faultbank.logs.formats.dialect import trimmed
+from faultbank.logs.numbers import looks_numeric
 from faultbank.logs.options import ReadOptions
-from faultbank.logs.table import Table
-from faultbank.logs.tidy.numbers import looks_numeric
 
 MAGIC = "LabVIEW Measurement"
 _X, _COMMENT = "X_Value", "Comment"
@@ -18,7 +18,7 @@ _X, _COMMENT = "X_Value", "Comment"
 
 def read_labview(
     lines: Iterable[str], source: str, options: ReadOptions, notes: dict[str, str]
-) -> Table:
+) -> Cells:
     """Time is X. Where the rows leave it out, it is X0 and then steps of Delta_X."""
     keys: dict[str, list[str]] = {}
     rows: list[list[str]] = []
@@ -51,7 +51,7 @@ def read_labview(
     options = replace(options, decimal=options.decimal or decimal, time_format="number")  # type: ignore[arg-type]
     units = {n: u for n, u in zip(names[1:], keys.get("Y_Unit_Label", ()), strict=False) if u}
     frame = _with_times(frame, np.array(times)) if times else frame
-    return Table(frame, source, np.array(numbers), options, notes | {"format": "LabVIEW"}, units)
+    return Cells(frame, source, np.array(numbers), options, notes | {"format": "LabVIEW"}, units)
 
 
 def _times(keys: dict[str, list[str]], count: int, place: str) -> list[float]:

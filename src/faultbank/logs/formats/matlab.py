@@ -9,11 +9,11 @@ import pandas as pd
 
 from faultbank.core.errors import InputError, listing
 from faultbank.core.numerics import Array
+from faultbank.logs.cells import Cells
 from faultbank.logs.formats import parsers
 from faultbank.logs.formats.apart import Allowance, apart
 from faultbank.logs.formats.arrays import check_width, choose, named
 from faultbank.logs.options import ReadOptions
-from faultbank.logs.table import Table
 
 _LONGEST_NAME = 64
 
@@ -29,7 +29,7 @@ def is_version_4(start: bytes) -> bool:
 
 def read_matlab(
     file: IO[bytes], source: str, options: ReadOptions, allowance: Allowance | None
-) -> Iterator[Table]:
+) -> Iterator[Cells]:
     """A matrix gives columns 1, 2, …; several variables of one length give columns by name."""
     variables = apart(parsers.matlab_variables, source, allowance, file.read())
     chosen = {name: value for name, value in variables.items() if options.sheet in (None, name)}
@@ -55,7 +55,7 @@ def read_matlab(
             columns |= {f"{prefix}{index + 1}": column for index, column in enumerate(array.T)}
     native = {name: own.astype(own.dtype.newbyteorder("=")) for name, own in columns.items()}
     notes = {"format": "MATLAB", "variables": listing(arrays)}
-    yield named(Table(pd.DataFrame(native), source, None, options, notes))
+    yield named(Cells(pd.DataFrame(native), source, None, options, notes))
 
 
 def _add_scope(arrays: dict[str, Array], name: str, scope: dict[str, Any], source: str) -> None:

@@ -7,18 +7,18 @@ from typing import IO
 import pandas as pd
 import pyarrow.parquet
 
+from faultbank.logs.cells import Cells
 from faultbank.logs.formats import parsers
 from faultbank.logs.formats.apart import Allowance, apart
 from faultbank.logs.formats.arrays import check_width, named
 from faultbank.logs.options import ReadOptions
-from faultbank.logs.table import Table
 
 _BATCH_ROWS = 50_000
 
 
 def read_parquet(
     file: IO[bytes], source: str, options: ReadOptions, allowance: Allowance | None
-) -> Iterator[Table]:
+) -> Iterator[Cells]:
     if allowance is not None:
         whole = apart(parsers.parquet_table, source, allowance, file.read())
         if 8 * whole.num_rows * whole.num_columns > allowance.most:  # as floats
@@ -38,4 +38,4 @@ def read_parquet(
             ends = (counted["start"] + counted["step"] * row for row in (first, first + len(frame)))
             frame.index = pd.RangeIndex(*ends, counted["step"], name=counted["name"])
         first += len(frame)
-        yield named(replace(Table.of(frame, source), options=options, notes={"format": "Parquet"}))
+        yield named(replace(Cells.of(frame, source), options=options, notes={"format": "Parquet"}))

@@ -16,17 +16,17 @@ import pyarrow.csv
 
 from faultbank.core.errors import InputError, warn
 from faultbank.core.numerics import Array
+from faultbank.logs.cells import Cells
 from faultbank.logs.formats import dialect, labview
 from faultbank.logs.formats.body import Body, Line
 from faultbank.logs.formats.head import Head, find_head
+from faultbank.logs.numbers import decimal_mark
 from faultbank.logs.options import LONGEST_LINE, ReadOptions
-from faultbank.logs.table import Table
-from faultbank.logs.tidy.numbers import decimal_mark
 
 SNIFFED_LINES = 200
 
 
-def read_text(pieces: Iterator[bytes], source: str, options: ReadOptions) -> Iterator[Table]:
+def read_text(pieces: Iterator[bytes], source: str, options: ReadOptions) -> Iterator[Cells]:
     """A table for each piece of the file, as soon as the first lines have shown the layout."""
     notes = {"format": "text"}
     blocks = _whole_lines(_decoded(pieces, source, options.encoding, notes), source)
@@ -54,12 +54,12 @@ def read_text(pieces: Iterator[bytes], source: str, options: ReadOptions) -> Ite
         if options.decimal is None:
             options = _with_decimal(options, frame, delimiter, source)
         notes = notes | {"decimal": options.decimal or "."}
-        yield Table(frame, source, numbers, options, notes, head.units)
+        yield Cells(frame, source, numbers, options, notes, head.units)
 
 
 def table_of_cells(
     cells: list[list[str]], source: str, options: ReadOptions, notes: dict[str, str], delimiter: str
-) -> Table:
+) -> Cells:
     """A table from rows of text that are already in memory: a sheet, or a transposed file."""
     if options.transposed:
         if len({len(row) for row in cells}) > 1:
@@ -73,7 +73,7 @@ def table_of_cells(
     if options.decimal is None:
         options = _with_decimal(options, frame, delimiter, source)
     known = None if options.transposed else lines
-    return Table(frame, source, known, options, notes | head.notes, head.units)
+    return Cells(frame, source, known, options, notes | head.notes, head.units)
 
 
 def _decoded(

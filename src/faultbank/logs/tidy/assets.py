@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import PurePath
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 from urllib.parse import unquote
 
 import numpy as np
@@ -12,9 +12,11 @@ import pandas as pd
 
 from faultbank.core.errors import InputError, warn
 from faultbank.core.numerics import Array
+from faultbank.logs.cells import Cells, key_of
 from faultbank.logs.names import ASSETS, file_label, mentions
 from faultbank.logs.options import ASSET, LogSchema
-from faultbank.logs.table import Table, key_of
+
+Rows = TypeVar("Rows", bound=Cells)
 
 
 class Owners(NamedTuple):
@@ -23,7 +25,7 @@ class Owners(NamedTuple):
     values: Array  # the names as the table has them, which may be numbers
 
     @classmethod
-    def of(cls, table: Table, column: str) -> "Owners":
+    def of(cls, table: Cells, column: str) -> "Owners":
         codes, distinct = pd.factorize(table.frame[table.require(column)])
         values = np.asarray(distinct)
         if values.dtype.kind == "f" and (values % 1 == 0).all():
@@ -48,14 +50,14 @@ def asset_name(value: object) -> str:
     return re.sub(r"^0*(\d+)(\.0)?$", r"\1", str(value).strip())
 
 
-def by_asset(table: Table, column: str) -> Iterator[Table]:
+def by_asset(table: Rows, column: str) -> Iterator[Rows]:
     """A table for each asset, without the column, in the order of their names."""
     owners, bare = Owners.of(table, column), without_column(table, column)
     for name, rows in sorted(zip(owners.names, owners.rows(), strict=True), key=lambda own: own[0]):
         yield replace(bare.rows(rows), source=f"{table.source}, asset {name}", asset=name)
 
 
-def check_tags_are_no_assets(table: Table, keys: Sequence[str]) -> None:
+def check_tags_are_no_assets(table: Cells, keys: Sequence[str]) -> None:
     """Of a table with several values for each key and time. They may be the parts of one plant."""
     for key in keys:
         if mentions(key, frozenset({ASSET})):
@@ -67,18 +69,18 @@ def check_tags_are_no_assets(table: Table, keys: Sequence[str]) -> None:
             )
 
 
-def several_assets(table: Table, column: str) -> InputError:
+def several_assets(table: Cells, column: str) -> InputError:
     return InputError(
         f"{table.source} holds several assets, which its column '{column}' names. One model serves "
         f"them all if it is fitted with --asset '{column}'. Or give one asset's rows."
     )
 
 
-def without_column(table: Table, column: str) -> Table:
+def without_column(table: Rows, column: str) -> Rows:
     return replace(table, frame=table.frame.drop(columns=table.require(column)))
 
 
-def with_asset_of_path(table: Table, log_schema: LogSchema) -> Table:
+def with_asset_of_path(table: Cells, log_schema: LogSchema) -> Cells:
     """A file without the column may lie in a folder COLUMN=NAME, or bear its asset's name."""
     if (column := log_schema.asset) is None or table.find(column):
         return table

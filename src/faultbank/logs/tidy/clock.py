@@ -11,11 +11,11 @@ import pyarrow.compute as pc
 
 from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
+from faultbank.logs.cells import Cells
 from faultbank.logs.options import Conventions
-from faultbank.logs.table import Table
+from faultbank.logs.stamps import DAY, Stamps, elapsed_text, is_time_of_day, times_of_day
 from faultbank.logs.tidy import counted_time, zones
 from faultbank.logs.tidy.counted_time import EPOCHS, EXCEL, NUMBER
-from faultbank.logs.tidy.stamps import DAY, Stamps, elapsed_text, is_time_of_day, times_of_day
 from faultbank.logs.tidy.zones import HOUR, as_dates, as_seconds, zone_called
 
 LOCAL = "local"  # the home of dates whose zone is not known
@@ -56,7 +56,7 @@ class Clock:
             usual_order=conventions.dates,
         )
 
-    def read(self, table: Table, name: str, series: Array | None = None) -> tuple[Array, pd.Series]:
+    def read(self, table: Cells, name: str, series: Array | None = None) -> tuple[Array, pd.Series]:
         """Seconds, and the column as it goes into the verdicts.
 
         Where rows share a time because they belong to different tags, `series` numbers those.
@@ -155,7 +155,7 @@ class Clock:
         long = self.numbers not in (NUMBER, EXCEL, "epoch-s") and (values % 1 == 0).all()
         return pd.Series(values.astype(np.int64) if long else values)
 
-    def _from_text(self, column: pd.Series, table: Table) -> tuple[Array, str | None]:
+    def _from_text(self, column: pd.Series, table: Cells) -> tuple[Array, str | None]:
         cells = pa.array(column.astype("string[pyarrow]").fillna(""))
         runs = pc.run_end_encode(pa.chunked_array([cells]).combine_chunks())  # a run for each time
         text, lengths = pc.utf8_trim_whitespace(runs.values), np.diff(runs.run_ends, prepend=0)
@@ -179,7 +179,7 @@ class Clock:
         steps = np.diff(seconds, prepend=seconds[0] if np.isnan(self.last) else self.last)
         return seconds + DAY * np.cumsum(np.maximum(np.round(-steps / DAY), 0))
 
-    def _from_iso(self, text: pa.Array, table: Table) -> tuple[Array, str] | None:
+    def _from_iso(self, text: pa.Array, table: Cells) -> tuple[Array, str] | None:
         """The commonest form has a faster reader than the grammar."""
         if not re.match(r"\d{4}-", text[0].as_py()) or (first := Stamps.of(text[:1])) is None:
             return None
@@ -193,7 +193,7 @@ class Clock:
         self.pattern = first.pattern("ymd").replace(".%f", "").replace("%S", "%S" + ".%f" * dotted)
         return counts / 1e6, zones.fixed_zone(_offsets(first, table)[0]) if zoned else ""
 
-    def _from_stamps(self, text: pa.Array, table: Table) -> tuple[Array, str]:
+    def _from_stamps(self, text: pa.Array, table: Cells) -> tuple[Array, str]:
         earlier = pa.array([self.last_text or text[0].as_py()], text.type)
         stamps = Stamps.of(pa.concat_arrays([earlier, text]))
         if stamps is None:  # such as 2024-03, which has no day
@@ -208,7 +208,7 @@ class Clock:
         offsets = _offsets(stamps, table)
         return seconds - offsets[1:], zones.fixed_zone(offsets[0])
 
-    def _settled_order(self, stamps: Stamps, text: pa.Array, table: Table) -> str:
+    def _settled_order(self, stamps: Stamps, text: pa.Array, table: Cells) -> str:
         known = table.options.dates or self.order
         order = known or _likelier_order(stamps, text[0].as_py(), table)
         if not order and self.exact and stamps.seconds("dmy")[0] != stamps.seconds("mdy")[0]:
@@ -221,7 +221,7 @@ class Clock:
         return order or "dmy"
 
     def _placed(
-        self, seconds: Array, zoned: str, table: Table, name: str, series: Array | None
+        self, seconds: Array, zoned: str, table: Cells, name: str, series: Array | None
     ) -> Array:
         """Seconds since 1970 in UTC, or on the plant's clocks where their zone is not known."""
         seconds = np.where(seconds.clip(*_PLACEHOLDERS) == seconds, seconds, np.nan)
@@ -236,7 +236,7 @@ class Clock:
         self._refuse_repeated_hour(seconds, table)
         return seconds
 
-    def _refuse_repeated_hour(self, seconds: Array, table: Table) -> None:
+    def _refuse_repeated_hour(self, seconds: Array, table: Cells) -> None:
         steps = np.diff(seconds, prepend=self.last)
         back = np.flatnonzero(steps < 0)
         if len(back) > max(1, len(seconds) / 100):  # unsorted rows, not a change of the clocks
@@ -263,7 +263,7 @@ def _checked(form: str | None) -> str | None:
     return form
 
 
-def _offsets(stamps: Stamps, table: Table) -> Array:
+def _offsets(stamps: Stamps, table: Cells) -> Array:
     """NaN for a stamp without a zone."""
     codes, names = pd.factorize(stamps.zones.fill_null("").to_pandas())
     offsets = [zones.offset_of(name, table.options.timezone) if name else np.nan for name in names]
@@ -275,7 +275,7 @@ def _offsets(stamps: Stamps, table: Table) -> Array:
     return np.array(offsets, dtype=float)[codes]
 
 
-def _likelier_order(stamps: Stamps, example: str, table: Table) -> str:
+def _likelier_order(stamps: Stamps, example: str, table: Cells) -> str:
     """The order that the dates prove, or "" while it makes no difference."""
     seconds = {order: stamps.seconds(order) for order in ("dmy", "mdy", "ymd")}
     jumps = {order: np.diff(np.sort(own)).max() for order, own in seconds.items()}
@@ -296,7 +296,7 @@ def _likelier_order(stamps: Stamps, example: str, table: Table) -> str:
     return unbroken[0]
 
 
-def _two_orders(example: str, table: Table) -> InputError:
+def _two_orders(example: str, table: Cells) -> InputError:
     return InputError(
         f"{table.source}: dates such as '{example}' may put the day or the month first. "
         "Pass --dates dmy or --dates mdy."

@@ -4,7 +4,7 @@ import numpy as np
 
 from faultbank.core.numerics import Array
 from faultbank.logs.names import mentions, unit_in, vocabulary, words
-from faultbank.logs.tidy.stamps import DAY, days_since_1970
+from faultbank.logs.stamps import DAY, days_since_1970
 from faultbank.logs.tidy.zones import as_dates
 
 NUMBER, EXCEL = "number", "excel"

@@ -9,11 +9,12 @@ import numpy as np
 
 from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
+from faultbank.logs.cells import key_of, mixed_units
 from faultbank.logs.names import VALUE, file_label, is_only, unit_in
 from faultbank.logs.options import Conventions, LogSchema
-from faultbank.logs.table import Table, key_of, mixed_units
 from faultbank.logs.tidy.clock import LOCAL, Clock
 from faultbank.logs.tidy.readings import Readings
+from faultbank.logs.tidy.table import Table
 from faultbank.logs.tidy.wide import signal_columns
 
 
@@ -100,11 +101,9 @@ def joined(sources: Sequence[Source], name: str) -> Table:
         )
     first = sources[0].table
     notes = first.notes | {"shape": f"{len(sources)} tables, joined on time"}
-    conventions = Conventions(
-        opc=any(own.table.conventions and own.table.conventions.opc for own in sources)
-    )
-    like = replace(first, source=name, notes=notes, units=units, conventions=conventions)
-    return Readings.joined(parts).table(list(numbers), sources[0].clock, like)
+    conventions = Conventions(opc=any(own.table.conventions.opc for own in sources))
+    like = replace(first, source=name, notes=notes, units=units)
+    return Readings.joined(parts).table(list(numbers), sources[0].clock, like, conventions)
 
 
 def _named_by_file(source: Source) -> Source:

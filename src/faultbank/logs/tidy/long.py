@@ -1,7 +1,7 @@
 """A table with a row for each tag and time, as readings."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,13 +9,14 @@ import pandas as pd
 
 from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
+from faultbank.logs.cells import Cells, mixed_units
 from faultbank.logs.names import VALUE, is_only
+from faultbank.logs.numbers import Parsed, was_read
 from faultbank.logs.options import MOST_COLUMNS, Conventions, LogSchema
-from faultbank.logs.table import Table, mixed_units
 from faultbank.logs.tidy.clock import Clock
-from faultbank.logs.tidy.numbers import Parsed, was_read
 from faultbank.logs.tidy.quality import Ratings
 from faultbank.logs.tidy.readings import Readings
+from faultbank.logs.tidy.table import Table
 from faultbank.logs.tidy.tags import Tags, series_names
 from faultbank.logs.tidy.time_parts import with_one_time
 from faultbank.logs.tidy.wide import without_bad
@@ -45,7 +46,24 @@ class Long:
     labels: list[pd.DataFrame] = field(default_factory=list)
     raters: dict[str, None] = field(default_factory=dict)
 
-    def readings(self, piece: Table) -> Readings:
+    def whole(self, pieces: Iterable[Cells], first: Cells) -> Table:
+        readings = Readings.joined([*map(self.readings, pieces)])
+        if self.log_schema.conventions is None and (unused := self._unused(first)):
+            warn(f"{first.source}: beside its tags, columns are left out: {listing(unused, 100)}.")
+        return self.table(readings, first)
+
+    def tables(self, pieces: Iterable[Cells]) -> Iterator[Table]:
+        """Of rows in time order. A piece's last time waits for its tags in the next."""
+        held, piece = Readings.joined([]), None
+        for piece in filter(len, pieces):
+            readings = Readings.joined([held, self.readings(piece)])
+            last = readings.seconds == readings.seconds.max(initial=-np.inf)
+            held = readings[last]
+            yield self.table(readings[~last], replace(piece, whole=False))
+        if piece is not None:
+            yield self.table(held, replace(piece, whole=False))
+
+    def readings(self, piece: Cells) -> Readings:
         table, time = with_one_time(piece, self.time)
         codes, keys = self._keys(table)
         if any(system := [_SYSTEM_TAG.fullmatch(key[-1]) is not None for key in keys]):
@@ -70,7 +88,7 @@ class Long:
             parts.append(Readings(seconds, numbers[codes], values))
         return Readings.joined(parts)
 
-    def table(self, readings: Readings, like: Table) -> Table:
+    def table(self, readings: Readings, like: Cells) -> Table:
         """Unless it is the whole log, a model's signals are there even if they have no row."""
         log_schema, whole = self.log_schema, like.whole
         wanted = (*log_schema.columns, *log_schema.optional) if log_schema.conventions else ()
@@ -89,12 +107,12 @@ class Long:
         columns = [*kept, *(name for name in log_schema.columns if name not in kept and not whole)]
         units = {name: series.unit for name, series in kept.items() if series.unit}
         conventions = Conventions(self.time, opc=self.ratings.opc)
-        like = replace(like, notes=like.notes | self._notes, units=units, conventions=conventions)
+        like = replace(like, notes=like.notes | self._notes, units=units)
         if len(kept) < len(names):
             readings = readings[readings.signal >= 0]
-        return self._labelled(readings.table(columns, self.clock, like))
+        return self._labelled(readings.table(columns, self.clock, like, conventions))
 
-    def unused(self, table: Table) -> list[str]:
+    def _unused(self, table: Cells) -> list[str]:
         used = {*self.time, *self.tags.keys, *self.tags.values, self.tags.unit, *self.raters}
         used |= set(self.labels[0] if self.labels else ())
         return [name for name in table.names if name not in used]
@@ -105,7 +123,7 @@ class Long:
         notes = {"shape": f"a row for each {keys}, with its {values}"}
         return notes | ({"quality": listing(self.raters)} if self.raters else {})
 
-    def _keys(self, table: Table) -> tuple[Array, list[tuple[str, ...]]]:
+    def _keys(self, table: Cells) -> tuple[Array, list[tuple[str, ...]]]:
         """For each row the number of its key, and the keys."""
         codes, keys = np.zeros(len(table), dtype=np.int64), [tuple[str, ...]()]
         for name in self.tags.keys:
@@ -125,12 +143,12 @@ class Long:
             raise InputError(f"{table.place(row)}: '{self.tags.keys[-1]}' is empty. Fill it in.")
         return codes, keys
 
-    def _series(self, key: tuple[str, ...], table: Table) -> _Series:
+    def _series(self, key: tuple[str, ...], table: Cells) -> _Series:
         if len(self.series) >= MOST_COLUMNS and key not in self.series:
             raise _too_many(table, self.tags.keys[-1])
         return self.series.setdefault(key, _Series(len(self.series)))
 
-    def _raters(self, table: Table) -> list[str]:
+    def _raters(self, table: Cells) -> list[str]:
         """Whatever the value's column is called, a quality in its row rates it."""
         spare = [n for n in table.names if n not in (*self.tags.keys, *self.tags.values, "Value")]
         self.raters |= dict.fromkeys(
@@ -139,7 +157,7 @@ class Long:
         return list(self.raters)
 
     def _values(
-        self, table: Table, column: str, codes: Array, own: Sequence[_Series], bad: Array | None
+        self, table: Cells, column: str, codes: Array, own: Sequence[_Series], bad: Array | None
     ) -> Array:
         cells = table.parse(column, plain=True)
         cells = cells if bad is None else without_bad(cells, bad)
@@ -165,7 +183,7 @@ class Long:
         keys = list(self.series)
         return [" ".join(keys[series.number]) for series in own]
 
-    def _units(self, table: Table, codes: Array, count: int) -> list[list[str]]:
+    def _units(self, table: Cells, codes: Array, count: int) -> list[list[str]]:
         units: list[list[str]] = [[] for _ in range(count)]
         if self.tags.unit is not None:
             pairs = pd.DataFrame({"code": codes, "unit": table.frame[self.tags.unit].array})
@@ -183,7 +201,7 @@ class Long:
         return replace(table, frame=frame)
 
 
-def _trouble(table: Table, column: str, parsed: Parsed) -> InputError | None:
+def _trouble(table: Cells, column: str, parsed: Parsed) -> InputError | None:
     try:
         table.checked(column, parsed)
     except InputError as error:
@@ -197,7 +215,7 @@ def _with_numbers(found: dict[str, _Series], source: str) -> dict[str, _Series]:
     return {name: own for name, own in found.items() if name not in texts}
 
 
-def _too_many(table: Table, column: str) -> InputError:
+def _too_many(table: Cells, column: str) -> InputError:
     return InputError(
         f"{table.source}: column '{column}' has over {MOST_COLUMNS:,} tags, the limit. If it holds "
         "no tags, name the right one with --tag-column, or pass --tag-column none."

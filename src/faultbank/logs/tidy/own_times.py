@@ -2,10 +2,12 @@
 
 import itertools
 import re
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from faultbank.logs.cells import Cells
 from faultbank.logs.names import (
     TIME,
     VALUE,
@@ -17,14 +19,14 @@ from faultbank.logs.names import (
     words,
 )
 from faultbank.logs.options import LogSchema
-from faultbank.logs.table import Table
 from faultbank.logs.tidy.joining import Source, joined
 from faultbank.logs.tidy.quality import Ratings
+from faultbank.logs.tidy.table import Table
 from faultbank.logs.tidy.time_columns import Kind, kind_of
 from faultbank.logs.tidy.wide import Wide
 
 
-def own_times(table: Table, log_schema: LogSchema) -> list[int]:
+def own_times(table: Cells, log_schema: LogSchema) -> list[int]:
     """Where each group of a time and its values begins, if the table is made of several such."""
     names, options = table.names, table.options
     if log_schema.grid or options.tag_column or options.join is False or len(names) < 4:
@@ -48,12 +50,12 @@ def _belong_together(time: str, value: str) -> bool:
     return bool(shared) or is_only(value, VALUE) or time.isdigit() or value.isdigit()
 
 
-def _has_all(table: Table, log_schema: LogSchema) -> bool:
+def _has_all(table: Cells, log_schema: LogSchema) -> bool:
     timely = sum(mentions(name, TIME) for name in table.names)
     return timely < 2 and all(table.names.count(name) == 1 for name in log_schema.columns)
 
 
-def _is_own_time(table: Table, at: int) -> bool:
+def _is_own_time(table: Cells, at: int) -> bool:
     name, kind = table.names[at], kind_of(table.frame.iloc[:, at])
     if kind == Kind.NUMBER and mentions(name, TIME):
         values = replace(table, frame=table.frame.iloc[:, [at]]).parse(name, plain=True).values
@@ -61,23 +63,32 @@ def _is_own_time(table: Table, at: int) -> bool:
     return kind in (Kind.STAMP, Kind.TIME_OF_DAY, Kind.DAY)
 
 
-def of_own_times(table: Table, log_schema: LogSchema, ratings: Ratings) -> Table:
-    starts, sources = own_times(table, log_schema), []
-    for start, stop in itertools.pairwise([*starts, len(table.names)]):
-        group = replace(table, frame=table.frame.iloc[:, start:stop])
+@dataclass(frozen=True)
+class OwnTimes:
+    starts: list[int]  # as from `own_times`
+    log_schema: LogSchema
+    ratings: Ratings
+
+    def tables(self, pieces: Iterable[Cells]) -> Iterator[Table]:
+        """Only one, since the times of a row may lie far apart."""
+        cells = Cells.joined([*pieces])
+        groups = itertools.pairwise([*self.starts, len(cells.names)])
+        whole = joined([self._group(cells, start, stop) for start, stop in groups], cells.source)
+        yield replace(whole, notes=whole.notes | {"shape": "a time column for each signal"})
+
+    def _group(self, cells: Cells, start: int, stop: int) -> Source:
+        group = replace(cells, frame=cells.frame.iloc[:, start:stop])
         filled = group.frame.astype("string").fillna("").ne("").any(axis=1).to_numpy()
         time, *values = group.names
         owner = "" if is_only(time, TIME) else without_ending(time, TIME)
         names = [_signal_name(name, owner, start + at) for at, name in enumerate(values, 2)]
         units = {
-            new: table.units.get(old) or unit_in(old)
+            new: cells.units.get(old) or unit_in(old)
             for old, new in zip(values, names, strict=True)
         }
         apart = time + " "  # its signal may have taken the same name, but none ends in a space
         group = replace(group.rows(np.flatnonzero(filled)), units=units).renamed([apart, *names])
-        sources.append(Source.of(Wide((apart,), log_schema, ratings).tidy(group), log_schema))
-    whole = joined(sources, table.source)
-    return replace(whole, notes=whole.notes | {"shape": "a time column for each signal"})
+        return Source.of(Wide((apart,), self.log_schema, self.ratings).tidy(group), self.log_schema)
 
 
 def _signal_name(name: str, owner: str, column: int) -> str:

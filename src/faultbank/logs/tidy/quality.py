@@ -9,9 +9,9 @@ import pandas as pd
 
 from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
+from faultbank.logs.cells import Cells
 from faultbank.logs.names import QUALITY, STATUS, VALIDITY, VALUE, is_only, mentions, stem, words
 from faultbank.logs.options import NONE
-from faultbank.logs.table import Table
 
 RATINGS = QUALITY | VALIDITY | STATUS
 _GOOD = re.compile(
@@ -29,7 +29,7 @@ _UA_BAD = 0x8000_0000  # the top bit of OPC UA's status code
 _MOST_CODES = 24  # a column with more levels is a measurement
 
 
-def with_named_ratings(table: Table) -> Table:
+def with_named_ratings(table: Cells) -> Cells:
     """Columns that are all called Quality, each named after the one on its left."""
     names = list(table.names)
     for at, name in enumerate(table.names):
@@ -49,7 +49,7 @@ class Ratings:
     opc: bool = False
     _seen: dict[str, dict[str, None]] = field(default_factory=dict)  # each column's levels so far
 
-    def columns(self, table: Table, signals: Sequence[str]) -> dict[str, list[str]]:
+    def columns(self, table: Cells, signals: Sequence[str]) -> dict[str, list[str]]:
         """For each column of qualities, those of the `signals` that it rates."""
         chosen = table.options.quality
         if chosen is not None and (chosen != NONE or table.find(NONE)):
@@ -73,7 +73,7 @@ class Ratings:
                 rated[name] = owners[:1]
         return rated
 
-    def bad(self, table: Table, columns: Sequence[str]) -> Array:
+    def bad(self, table: Cells, columns: Sequence[str]) -> Array:
         """Marks the rows that any of the columns rates as bad."""
         bad, doubtful = np.zeros(len(table), dtype=bool), {}
         for name in columns:
@@ -94,7 +94,7 @@ class Ratings:
             warn(f"{table.source}: the quality {listing(levels)} is taken as good. See --good.")
         return bad
 
-    def _of_levels(self, table: Table, name: str, levels: list[str]) -> list[bool] | None:
+    def _of_levels(self, table: Cells, name: str, levels: list[str]) -> list[bool] | None:
         if good := {_spelt(word) for word in table.options.good}:
             return [level not in good for level in levels]
         if mentions(name, VALIDITY):
@@ -110,7 +110,7 @@ class Ratings:
         return [code % 256 < _OPC_USABLE for code in codes] if self.opc else None
 
 
-def _holds_ratings(table: Table, name: str, owner: str, opc: bool) -> bool:
+def _holds_ratings(table: Cells, name: str, owner: str, opc: bool) -> bool:
     """`Status` may well be ON or OFF, and `Air quality` a measurement."""
     levels = _levels(table, name)[1]
     if len(levels) > _MOST_CODES or not levels:
@@ -137,7 +137,7 @@ def _holds_ratings(table: Table, name: str, owner: str, opc: bool) -> bool:
     return is_rating or (codes <= {0, 1} and not is_only(name, RATINGS))
 
 
-def _levels(table: Table, name: str) -> tuple[Array, list[str]]:
+def _levels(table: Cells, name: str) -> tuple[Array, list[str]]:
     """For each row the number of its level, or -1 if it is empty; and the levels."""
     codes, cells = pd.factorize(table.frame[name])
     spelt = pd.Series([_spelt(cell) or None for cell in cells], dtype=object)

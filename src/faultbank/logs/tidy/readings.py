@@ -8,10 +8,11 @@ import pandas as pd
 
 from faultbank.core.errors import InputError, warn
 from faultbank.core.numerics import Array
+from faultbank.logs.cells import Cells
+from faultbank.logs.numbers import was_read
 from faultbank.logs.options import Conventions
-from faultbank.logs.table import Table
 from faultbank.logs.tidy.clock import Clock
-from faultbank.logs.tidy.numbers import was_read
+from faultbank.logs.tidy.table import Table
 
 MOST_CELLS = 400_000_000  # of a table that is made here: 3.2 GB
 _MOST_CLASHES = 0.3  # the share of readings that may contradict another of their time
@@ -42,7 +43,9 @@ class Readings:
     def __getitem__(self, rows: Array) -> "Readings":
         return Readings(self.seconds[rows], self.signal[rows], self.values[rows])
 
-    def table(self, names: Sequence[str], clock: Clock, like: Table) -> Table:
+    def table(
+        self, names: Sequence[str], clock: Clock, like: Cells, conventions: Conventions
+    ) -> Table:
         """A row for each time, with the notes of `like`. Of two readings the later counts."""
         time, row = _distinct(self.seconds)
         if len(time) * len(names) > MOST_CELLS:
@@ -65,12 +68,10 @@ class Readings:
             )
         frame = pd.DataFrame(grid.T, columns=pd.Index(names), copy=False)
         frame.insert(0, "time", stamps, allow_duplicates=True)
-        conventions = replace(
-            like.conventions or Conventions(), numbers=clock.numbers, dates=clock.order
-        )
+        conventions = replace(conventions, numbers=clock.numbers, dates=clock.order)
         # Its cells are numbers and dates by now, so the flags that spoke of text are spent.
         options = replace(like.options, time_format=None if clock.home else "number")
-        return replace(
+        return Table.like(
             like, frame=frame, lines=None, options=options, conventions=conventions, time="time"
         )
 

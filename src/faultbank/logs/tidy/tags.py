@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from faultbank.core.errors import InputError, collected_warnings, listing
+from faultbank.logs.cells import Cells, key_of
 from faultbank.logs.names import VALUE, is_only, mentions, vocabulary, words
 from faultbank.logs.options import NONE, LogSchema
-from faultbank.logs.table import Table, key_of
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.quality import RATINGS
 from faultbank.logs.tidy.time_columns import is_time
@@ -54,7 +54,7 @@ class _Columns(NamedTuple):
     unit: str | None
 
 
-def find_tags(table: Table, time: str | None, log_schema: LogSchema) -> Tags | None:
+def find_tags(table: Cells, time: str | None, log_schema: LogSchema) -> Tags | None:
     """None for a table that has a row for each time."""
     tag = table.options.tag_column
     is_wide = log_schema.grid or (log_schema.columns and all(map(table.find, log_schema.columns)))
@@ -87,7 +87,7 @@ def find_tags(table: Table, time: str | None, log_schema: LogSchema) -> Tags | N
     )
 
 
-def _keys_among(table: Table, time: str, rivals: Sequence[str]) -> tuple[str, ...]:
+def _keys_among(table: Cells, time: str, rivals: Sequence[str]) -> tuple[str, ...]:
     """Those that say what was measured or where, and those that tell a time's rows apart.
 
     A batch or a severity does neither, and would tear a signal into several.
@@ -100,12 +100,12 @@ def _keys_among(table: Table, time: str, rivals: Sequence[str]) -> tuple[str, ..
     return tuple(reversed((keys or list(rivals[:1]))[:_MOST_KEYS]))
 
 
-def _repeats(table: Table, *columns: str) -> float:
+def _repeats(table: Cells, *columns: str) -> float:
     """The share of rows that are like an earlier one in these columns."""
     return float(table.frame[list(columns)].duplicated().mean())
 
 
-def _sorted_columns(table: Table, time: str) -> _Columns:
+def _sorted_columns(table: Cells, time: str) -> _Columns:
     taken = {time, *table.labels, table.find(table.options.quality or "")}
     names = [name for name in table.single_names if name not in taken]
     names = [name for name in names if not is_time(table, name) and _is_filled(table, name)]
@@ -120,7 +120,7 @@ def _sorted_columns(table: Table, time: str) -> _Columns:
     return _Columns(called, measures, ids, [name for name in texts if name != unit], unit)
 
 
-def _is_named_so(table: Table, time: str, tags: Tags, found: _Columns) -> bool:
+def _is_named_so(table: Cells, time: str, tags: Tags, found: _Columns) -> bool:
     """By the columns' names, unless the tag only labels the rows of one signal."""
     rank, called = _rank(tags.keys[-1]), bool(found.called_value)
     if rank == len(_TAGS) or (not called and len(tags.values) > 1):
@@ -134,7 +134,7 @@ def _is_named_so(table: Table, time: str, tags: Tags, found: _Columns) -> bool:
     return bool((called and rank < len(_TAGS) - 1) or take_turns or not _rises(table, time))
 
 
-def _rises(table: Table, time: str) -> bool:
+def _rises(table: Cells, time: str) -> bool:
     with collected_warnings(), contextlib.suppress(InputError):  # the real reading repeats both
         return bool((np.diff(Clock().read(table.rows(slice(_SAMPLE)), time)[0]) > 0).all())
     return False
@@ -178,7 +178,7 @@ def _rank(name: str) -> int:
     return next((at for at, kind in enumerate(_TAGS) if mentions(name, kind)), len(_TAGS))
 
 
-def _value_columns(table: Table, names: list[str]) -> list[str]:
+def _value_columns(table: Cells, names: list[str]) -> list[str]:
     exact = [name for name in names if is_only(name, VALUE)]
     exact = exact or [name for name in names if words(name) == ("state",) and len(names) <= 3]
     loose = [name for name in names if mentions(name, VALUE) and not mentions(name, RATINGS)]
@@ -187,14 +187,14 @@ def _value_columns(table: Table, names: list[str]) -> list[str]:
     ]
 
 
-def _is_filled(table: Table, name: str) -> bool:
+def _is_filled(table: Cells, name: str) -> bool:
     cells = table.frame[name].dropna()
     return bool(
         len(cells) and (cells.dtype.kind != "O" or cells.astype("string").str.strip().ne("").any())
     )
 
 
-def _is_id(table: Table, name: str, time: str) -> bool:
+def _is_id(table: Cells, name: str, time: str) -> bool:
     """A tag's or a device's number. Unlike a row's, it comes again at another time."""
     own = words(name)
     if not own or not (own[-1] in _NUMBERED or own == ("tag",)):
@@ -205,7 +205,7 @@ def _is_id(table: Table, name: str, time: str) -> bool:
     )
 
 
-def _checked(values: list[str], table: Table) -> tuple[str, ...]:
+def _checked(values: list[str], table: Cells) -> tuple[str, ...]:
     if not values:
         raise InputError(f"{table.source} has no column of values. Name it with --value-column.")
     return tuple(values)

@@ -6,12 +6,13 @@ from enum import IntEnum
 import numpy as np
 import pandas as pd
 
+from faultbank.logs.cells import Cells
 from faultbank.logs.names import TIME, is_called_time, is_only, mentions, vocabulary, words
+from faultbank.logs.numbers import looks_numeric
 from faultbank.logs.options import NONE, LogSchema
-from faultbank.logs.table import Table
+from faultbank.logs.stamps import fields_of, is_time_of_day
 from faultbank.logs.tidy.counted_time import NUMBER, likeliest_form
-from faultbank.logs.tidy.numbers import looks_numeric
-from faultbank.logs.tidy.stamps import fields_of, is_time_of_day
+from faultbank.logs.tidy.table import Table
 from faultbank.logs.tidy.time_parts import CLOCK_PARTS, DATE_PARTS, DAY_OF_YEAR, MILLISECONDS
 
 _SAMPLE = 200  # rows
@@ -58,7 +59,7 @@ def _kind_of_cell(cell: str) -> Kind:
     )
 
 
-def is_time(table: Table, name: str) -> bool:
+def is_time(table: Cells, name: str) -> bool:
     """Whether a column is one of times, by its cells or, for numbers, by its name too."""
     kind = kind_of(table.frame[name])
     if kind not in (Kind.NUMBER, Kind.OTHER) or is_called_time(name):
@@ -73,7 +74,7 @@ def is_time(table: Table, name: str) -> bool:
     return bool(rising and not mentions(name, _DURATIONS) and (values[0] != values[-1]))
 
 
-def time_columns(table: Table, log_schema: LogSchema) -> tuple[str, ...]:
+def time_columns(table: Cells, log_schema: LogSchema) -> tuple[str, ...]:
     """Those that make up a row's time, from the coarsest; none if rows are to be counted."""
     if log_schema.conventions is None and log_schema.time is not None:
         if table.find(log_schema.time) is None and log_schema.time == NONE:
@@ -123,14 +124,14 @@ def further_times(table: Table) -> list[str]:
     return [name for name in timely if is_time(table, name)]
 
 
-def _merit(table: Table, name: str) -> tuple[object, ...]:
+def _merit(table: Cells, name: str) -> tuple[object, ...]:
     column = table.frame[name]
     kind, varies = kind_of(column), column.iloc[:: 1 + len(column) // 997].nunique() > 1
     readable = kind != Kind.OTHER
     return readable, varies, is_called_time(name), kind, mentions(name, TIME)
 
 
-def _completed(table: Table, name: str) -> tuple[str, ...]:
+def _completed(table: Cells, name: str) -> tuple[str, ...]:
     """With the column of the day, or those of the time of day, that it lacks."""
     kind, milliseconds = kind_of(table.frame[name]), _milliseconds(table, name)
     if kind == Kind.STAMP:  # there, ms may as well be a signal, unless rows need it to differ
@@ -156,7 +157,7 @@ def _completed(table: Table, name: str) -> tuple[str, ...]:
     return (*date, clocks[0], *milliseconds) if clocks else (*date, *_parts(table, CLOCK_PARTS))
 
 
-def _milliseconds(table: Table, time: str) -> tuple[str, ...]:
+def _milliseconds(table: Cells, time: str) -> tuple[str, ...]:
     """Their column, if there is one and the time has none of its own."""
     found = _parts(table, (MILLISECONDS,))
     if not found or not len(table) or re.search(r":\d\d[.,]\d|\D$", str(table.frame[time].iloc[0])):
@@ -164,14 +165,14 @@ def _milliseconds(table: Table, time: str) -> tuple[str, ...]:
     return found if np.isin(table.parse(found[0], plain=True).values, range(1000)).all() else ()
 
 
-def _date_parts(table: Table) -> tuple[str, ...]:
+def _date_parts(table: Cells) -> tuple[str, ...]:
     layouts = DATE_PARTS, (DATE_PARTS[0], DAY_OF_YEAR)
     return next(
         (found for kinds in layouts if len(found := _parts(table, kinds)) == len(kinds)), ()
     )
 
 
-def _parts(table: Table, kinds: tuple[frozenset[str], ...]) -> tuple[str, ...]:
+def _parts(table: Cells, kinds: tuple[frozenset[str], ...]) -> tuple[str, ...]:
     """A column for each kind in turn, as far as there is one."""
     found = []
     for kind in kinds:

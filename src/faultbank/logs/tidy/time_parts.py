@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import pandas as pd
 
+from faultbank.logs.cells import Cells
 from faultbank.logs.names import TIME, is_only, mentions, vocabulary
-from faultbank.logs.table import Table
 
 DATE_PARTS = tuple(map(vocabulary, ("year yyyy yr", "month mo mon", "day dd")))
 CLOCK_PARTS = tuple(map(vocabulary, ("hour hh hr", "minute min", "second sec ss")))
@@ -13,7 +13,7 @@ DAY_OF_YEAR = vocabulary("doy jday yday")
 MILLISECONDS = vocabulary("ms msec millitm millis millisecond milliseconds")
 
 
-def with_one_time(table: Table, columns: tuple[str, ...]) -> tuple[Table, str | None]:
+def with_one_time(table: Cells, columns: tuple[str, ...]) -> tuple[Cells, str | None]:
     """The table with those columns as one, and that one's name."""
     if len(columns) < 2:
         return table, columns[0] if columns else None

@@ -1,5 +1,6 @@
 """A table with a row for each time: its signals as numbers, and what is bad in them as missing."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -7,12 +8,13 @@ import pandas as pd
 
 from faultbank.core.errors import listing, warn
 from faultbank.core.numerics import Array
+from faultbank.logs.cells import Cells, mixed_units
 from faultbank.logs.names import mentions
+from faultbank.logs.numbers import BAD, Parsed, was_read
 from faultbank.logs.options import Conventions, LogSchema
-from faultbank.logs.table import Table, mixed_units
-from faultbank.logs.tidy.numbers import BAD, Parsed, was_read
 from faultbank.logs.tidy.placeholders import placeholders
 from faultbank.logs.tidy.quality import RATINGS, Ratings, with_named_ratings
+from faultbank.logs.tidy.table import Table
 from faultbank.logs.tidy.time_columns import further_times
 from faultbank.logs.tidy.time_parts import with_one_time
 
@@ -28,7 +30,10 @@ class Wide:
     ratings: Ratings
     units: dict[str, str] = field(default_factory=dict)
 
-    def tidy(self, piece: Table) -> Table:
+    def tables(self, pieces: Iterable[Cells]) -> Iterator[Table]:
+        return map(self.tidy, pieces)
+
+    def tidy(self, piece: Cells) -> Table:
         table, time = with_one_time(with_named_ratings(piece), self.time)
         parsed = {name: table.parse(name) for name in self._columns(table, time)}
         needed, rated = set(map(table.find, self.log_schema.columns)), self._rated(table, time)
@@ -49,11 +54,11 @@ class Wide:
         frame = _with_columns(table.frame, changed, coded)
         conventions = Conventions(self.time, "", opc=self.ratings.opc)
         units = table.units | self.units
-        return replace(
+        return Table.like(
             table, frame=frame, notes=notes, units=units, conventions=conventions, time=time
         )
 
-    def _rated(self, table: Table, time: str | None) -> dict[str, list[str]]:
+    def _rated(self, table: Cells, time: str | None) -> dict[str, list[str]]:
         if table.options.quality is None and not any(mentions(n, RATINGS) for n in table.names):
             return {}
         others = [name for name in table.single_names if name != time and name not in table.labels]
@@ -68,11 +73,11 @@ class Wide:
         asked = () if table.options.quality else set(map(table.find, self.log_schema.columns))
         return {name: owners for name, owners in rated.items() if name not in asked}
 
-    def _note_unit(self, table: Table, name: str, units: tuple[str, ...]) -> None:
+    def _note_unit(self, table: Cells, name: str, units: tuple[str, ...]) -> None:
         if units and (first := self.units.setdefault(name, units[0])) != units[0]:
             raise mixed_units(table.place(0), name, (first, *units))
 
-    def _columns(self, table: Table, time: str | None) -> list[str]:
+    def _columns(self, table: Cells, time: str | None) -> list[str]:
         # Where some are lacking, this may be one of several files, whose columns get other names.
         if self.log_schema.conventions is not None and all(
             map(table.find, self.log_schema.columns)
@@ -123,7 +128,7 @@ def _is_signal(cells: Parsed) -> bool:
     return cells.is_numeric or bool(not cells.unreadable.any() and was_read(cells.values).any())
 
 
-def _wanted(table: Table, log_schema: LogSchema) -> list[str]:
+def _wanted(table: Cells, log_schema: LogSchema) -> list[str]:
     return list(
         dict.fromkeys(filter(None, map(table.find, (*log_schema.columns, *log_schema.optional))))
     )

@@ -10,7 +10,7 @@ from urllib.parse import unquote, urlsplit
 
 from faultbank.core import passwords
 from faultbank.core.errors import InputError, listing, suggestion
-from faultbank.logs.table import key_of
+from faultbank.logs.cells import key_of
 from faultbank.logs.tidy.assets import asset_name
 from faultbank.serving.live.source import Tag
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from faultbank.core.errors import warn
 from faultbank.core.numerics import Array
-from faultbank.logs.tidy.numbers import BAD, was_read
+from faultbank.logs.numbers import BAD, was_read
 from faultbank.serving.live.source import LATENESS, Reading
 
 _ROUNDS_BEHIND = 3  # of all tags; then it was the leading stamp that was wrong

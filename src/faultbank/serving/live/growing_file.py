@@ -14,10 +14,10 @@ from typing import IO, Any
 import numpy as np
 
 from faultbank.core.errors import InputError, collected_warnings, warn
+from faultbank.logs.cells import Cells
 from faultbank.logs.formats.text import read_text
 from faultbank.logs.log import Layout
 from faultbank.logs.options import LONGEST_LINE, LogSchema, ReadOptions
-from faultbank.logs.table import Table
 from faultbank.logs.tidy.shapes import tidied
 from faultbank.serving.live.source import LATENESS, Delivery
 
@@ -148,7 +148,7 @@ class GrowingFile:
             return self._path
         return None
 
-    def _read(self, file: IO[bytes], quiet: bool, finished: bool) -> Table | None:
+    def _read(self, file: IO[bytes], quiet: bool, finished: bool) -> Cells | None:
         """The new whole lines, read behind the file's head so that they are understood alike."""
         place = self._place
         line_break = _WIDE_BREAKS.get(_bytes_at(file, 0, 2), b"\n")
@@ -173,7 +173,7 @@ class GrowingFile:
         place.lines, place.mark = place.lines + len(taken), _mark(file, place.offset)
         return table if len(table) else None
 
-    def _parsed(self, head: list[bytes], lines: list[bytes], line_break: bytes) -> Table | None:
+    def _parsed(self, head: list[bytes], lines: list[bytes], line_break: bytes) -> Cells | None:
         """The rows of `lines`, with the numbers that they have in the file, or None so far.
 
         A line that fits no row is left out, as a logger that was cut off leaves such a one.
@@ -184,7 +184,7 @@ class GrowingFile:
             try:
                 with collected_warnings() if head else contextlib.nullcontext():
                     pieces = read_text(iter([line_break.join([*text, b""])]), source, self._options)
-                    table = Table.joined(list(pieces))
+                    table = Cells.joined(list(pieces))
                 break
             except InputError as error:
                 found = re.match(rf"{re.escape(source)}, line (\d+)(.*)", str(error))
@@ -204,10 +204,10 @@ class GrowingFile:
             return None
         return replace(table, lines=table.lines + shift, whole=False).rows(table.lines > len(head))
 
-    def _is_log(self, table: Table) -> bool:
+    def _is_log(self, table: Cells) -> bool:
         return len(table) > _TITLE_LINES or all(map(table.find, self._log_schema.columns))
 
-    def _whole_times(self, table: Table, complete: bool) -> tuple[Table, int]:
+    def _whole_times(self, table: Cells, complete: bool) -> tuple[Cells, int]:
         """Where a time has several lines, the last time waits. Also the first line that does."""
         assert table.lines is not None
         count = len(table)

@@ -12,9 +12,9 @@ from faultbank.core.errors import InputError, warn
 from faultbank.core.numerics import Array
 from faultbank.diagnosis.events import Writer
 from faultbank.diagnosis.model import Model
+from faultbank.logs.cells import Cells
 from faultbank.logs.options import ReadOptions
 from faultbank.logs.sampling import RateError
-from faultbank.logs.table import Table
 from faultbank.logs.tidy.assets import asset_name
 from faultbank.logs.tidy.clock import LOCAL, Clock
 from faultbank.serving.live.gathering import Gatherer, GatheringState
@@ -127,7 +127,7 @@ class Judge:
         if due:
             frame, due[:] = pd.concat(due), []
             times = frame.index.to_numpy(float)
-            yield from self._on_the_clock(Table(frame.reset_index(drop=True)), times, times)
+            yield from self._on_the_clock(Cells(frame.reset_index(drop=True)), times, times)
 
     def _accepts(self, form: str) -> bool:
         """A stray message does not end a form that is in use, nor does it decide one for ever."""
@@ -183,7 +183,7 @@ class Judge:
         feed.arrival = arrival
         return feed.counted
 
-    def _on_the_clock(self, table: Table, times: Array, shown: Array) -> Iterator[Judged]:
+    def _on_the_clock(self, table: Cells, times: Array, shown: Array) -> Iterator[Judged]:
         """For rows whose times are our own, in seconds since 1970. Verdicts say them as dates."""
         layout, unit, clock = self._model.layout, self._pace.unit, Clock(home="UTC")
         by_the_day = layout.treatment is not None and layout.treatment.cycles
@@ -193,7 +193,7 @@ class Judge:
         frame = table.frame.assign(**{layout.time or "time": stamps})
         options = ReadOptions(timezone=self._options.timezone, missing=self._options.missing)
         options = replace(options, time_format=None if layout.conventions.home else "number")
-        table = Table(frame, self._source.name, options=options, whole=False)
+        table = Cells(frame, self._source.name, options=options, whole=False)
         for verdicts, seconds, _ in self._taken(table):
             onset = verdicts["onset"]
             began = onset.to_numpy(float) if onset.dtype.kind == "f" else _seconds(onset)
@@ -208,7 +208,7 @@ class Judge:
             dated = verdicts.assign(time=_dates(now), onset=_dates(now - (seconds - began) * unit))
             yield Judged(dated, now, _dates)
 
-    def _taken(self, table: Table) -> Iterator[Judged]:
+    def _taken(self, table: Cells) -> Iterator[Judged]:
         """A row that cannot be read is left out. A file that is wrong as a whole is refused."""
         width = self._model.layout.width
         try:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from faultbank.core.errors import InputError, listing, warn
-from faultbank.logs.tidy.numbers import STATES
+from faultbank.logs.numbers import STATES
 from faultbank.serving.live.access import Address, Credentials
 from faultbank.serving.live.source import Delivery, Reading, Tag, back_off, extra
 

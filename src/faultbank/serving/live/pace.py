@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from faultbank.core.errors import InputError
 from faultbank.diagnosis.model import Model
-from faultbank.logs.tidy.holding import step_of
-from faultbank.logs.tidy.treatment import Treatment
+from faultbank.logs.grid.holding import step_of
+from faultbank.logs.grid.treatment import Treatment
 from faultbank.logs.treating import seconds_per_unit
 from faultbank.serving.live.gathering import Gatherer
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from faultbank.core.errors import listing, warn
 from faultbank.diagnosis.model import Model
+from faultbank.logs.cells import key_of
 from faultbank.logs.names import TIME, is_only
-from faultbank.logs.table import key_of
 from faultbank.serving.live.source import Row
 
 

@@ -8,7 +8,7 @@ from types import ModuleType
 from typing import Any, NamedTuple, Protocol
 
 from faultbank.core.errors import InputError
-from faultbank.logs.table import Table
+from faultbank.logs.cells import Cells
 
 # Seconds by which one tag may trail another. A row whose tags have all come does not wait.
 LATENESS = 2.0
@@ -34,7 +34,7 @@ class Row(NamedTuple):
 
 @dataclass
 class Delivery:
-    tables: list[Table] = field(default_factory=list)
+    tables: list[Cells] = field(default_factory=list)
     rows: list[Row] = field(default_factory=list)
     readings: list[Reading] = field(default_factory=list)
     after_outage: bool = False  # whether samples before these may be lost

@@ -10,8 +10,8 @@ import pandas as pd
 
 from faultbank.core.errors import InputError
 from faultbank.core.numerics import Array
-from faultbank.logs.table import Table
-from faultbank.logs.tidy.numbers import STATES
+from faultbank.logs.cells import Cells
+from faultbank.logs.numbers import STATES
 
 _OPERATORS = {
     "<=": operator.le,
@@ -42,7 +42,7 @@ class Comparison:
             return (f"{self.column} == {self.word}",)
         return (self.column,) if self.other is None else (self.column, self.other)
 
-    def holds_word(self, table: Table) -> Array:
+    def holds_word(self, table: Cells) -> Array:
         cells = table.frame[table.require(self.column)]
         if cells.dtype.kind in "fiub":  # it has only states, which are numbers by now
             values = table.numbers(self.column)
@@ -63,7 +63,7 @@ class Condition:
     any_of: tuple[tuple[Comparison, ...], ...]  # it holds where all of one group do
 
     @classmethod
-    def parse(cls, text: str, table: Table) -> "Condition":
+    def parse(cls, text: str, table: Cells) -> "Condition":
         if len(text) > _LONGEST:
             raise InputError(f"--only-when has over {_LONGEST:,} characters, the limit.")
         groups = (_split(group, r"\s+and\s+|&&?") for group in _split(text, r"\s+or\s+|\|\|?"))
@@ -83,7 +83,7 @@ class Condition:
         return np.asarray(running[1:] == 1)
 
 
-def words_in(table: Table, column: str) -> pd.Series:
+def words_in(table: Cells, column: str) -> pd.Series:
     return table.frame[table.require(column)].astype("string").fillna("").str.strip().str.casefold()
 
 
@@ -94,7 +94,7 @@ def _split(text: str, at: str) -> list[str]:
     return [text[start:stop].strip() for start, stop in zip(edges[::2], edges[1::2], strict=True)]
 
 
-def _comparison(text: str, table: Table) -> Comparison:
+def _comparison(text: str, table: Cells) -> Comparison:
     found = re.fullmatch(
         rf"({_QUOTED}|[^<>=!]+?)\s*(<=|>=|==|!=|<|>|=)\s*({_QUOTED}|[^<>=!]+)", text
     )

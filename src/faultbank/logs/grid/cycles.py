@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from faultbank.core.numerics import Array
-from faultbank.logs.tidy.stamps import DAY
+from faultbank.logs.stamps import DAY
 
 PERIODS = {"time of day": DAY, "time of week": 7 * DAY}
 

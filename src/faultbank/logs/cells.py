@@ -1,4 +1,4 @@
-"""Rows as they were read, with enough about their origin to say where a mistake is."""
+"""Named columns of cells as they were read, and where each row came from."""
 
 import re
 import unicodedata
@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -14,14 +15,14 @@ import pyarrow.compute as pc
 
 from faultbank.core.errors import InputError, listing, suggestion
 from faultbank.core.numerics import Array
-from faultbank.logs.options import Conventions, ReadOptions
-from faultbank.logs.tidy.numbers import (
+from faultbank.logs.numbers import (
     Parsed,
     decimal_mark,
     parse_numbers,
     parse_signal,
     without_sentinels,
 )
+from faultbank.logs.options import ReadOptions
 
 UNITS = "faultbank.units"  # the key of a frame's attrs
 _SAMPLE = 1000  # cells
@@ -29,22 +30,19 @@ _LABELS = "fault", "size", "slope", "run", "split"
 
 
 @dataclass(frozen=True)
-class Table:
+class Cells:
     frame: pd.DataFrame
     source: str = "the data frame"
     lines: Array | None = None  # each row's line in a text file
     options: ReadOptions = field(default_factory=ReadOptions)
     notes: dict[str, str] = field(default_factory=dict)  # how the file was understood
     units: dict[str, str] = field(default_factory=dict)  # by column, where its name does not say
-    # Set once it is tidy: a row for each time, a column for each signal.
-    conventions: Conventions | None = None
-    time: str | None = None
     whole: bool = True  # False if more of the log may follow
     asset: str | None = None  # whose rows these are, once a fleet's table has been split
 
-    @classmethod
-    def of(cls, data: "pd.DataFrame | Table", source: str = "the data frame") -> "Table":
-        if isinstance(data, Table):
+    @staticmethod
+    def of(data: "pd.DataFrame | Cells", source: str = "the data frame") -> "Cells":
+        if isinstance(data, Cells):
             return data
         if not isinstance(data, pd.DataFrame):
             raise InputError(
@@ -55,10 +53,10 @@ class Table:
         options = ReadOptions(**data.attrs.get("faultbank", {}))  # what read_log was told
         names = [str(name).strip() for name in data.columns]
         renamed = data if names == list(data.columns) else data.set_axis(names, axis=1)
-        return cls(renamed, source, options=options, units=data.attrs.get(UNITS, {}))
+        return Cells(renamed, source, options=options, units=data.attrs.get(UNITS, {}))
 
     @classmethod
-    def joined(cls, tables: Sequence["Table"]) -> "Table":
+    def joined(cls, tables: Sequence[Self]) -> Self:
         if len(tables) == 1:
             return tables[0]
         frame = pd.concat([table.frame for table in tables], ignore_index=True)
@@ -68,11 +66,11 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
-    def rows(self, part: slice | Array) -> "Table":
+    def rows(self, part: slice | Array) -> Self:
         lines = None if self.lines is None else self.lines[part]
         return replace(self, frame=self.frame.iloc[part], lines=lines)
 
-    def renamed(self, names: Sequence[str]) -> "Table":
+    def renamed(self, names: Sequence[str]) -> Self:
         return replace(self, frame=self.frame.set_axis(list(names), axis=1))
 
     @cached_property

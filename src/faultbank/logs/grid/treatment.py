@@ -7,10 +7,10 @@ import numpy as np
 
 from faultbank.core.errors import listing
 from faultbank.core.numerics import Array
-from faultbank.logs.tidy.angles import Angle
-from faultbank.logs.tidy.condition import Comparison, Condition
-from faultbank.logs.tidy.counters import fresh_counters, rates
-from faultbank.logs.tidy.holding import HoldState, step_text
+from faultbank.logs.grid.angles import Angle
+from faultbank.logs.grid.condition import Comparison, Condition
+from faultbank.logs.grid.counters import fresh_counters, rates
+from faultbank.logs.grid.holding import HoldState, step_text
 
 
 @dataclass

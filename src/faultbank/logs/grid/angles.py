@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from faultbank.core.numerics import Array
+from faultbank.logs.grid.counters import FEWEST_READINGS
 from faultbank.logs.names import mentions, vocabulary
-from faultbank.logs.tidy.counters import FEWEST_READINGS
 
 _DIRECTIONS = vocabulary("direction dir angle heading azimuth yaw bearing course phase wd")
 _SECTORS = 36

@@ -8,7 +8,7 @@ import numpy as np
 
 from faultbank.core.errors import InputError
 from faultbank.core.numerics import Array
-from faultbank.logs.tidy.numbers import was_read
+from faultbank.logs.numbers import was_read
 
 _SECONDS = {"ms": 1e-3, "s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0, "d": 86_400.0}
 _SECONDS |= {"second": 1.0, "minute": 60.0, "hour": 3600.0, "day": 86_400.0}
