@@ -161,3 +161,15 @@ def serving(command, probe="/ping", **options):
         wait_until(answers)
         client.pid = process.pid
         yield client
+
+
+def labview(*segments):
+    """Each is the second at which it began, its X0, and a frame with a row for each second."""
+    lines = ["LabVIEW Measurement\t", "X_Columns\tNo", "***End_of_Header***"]
+    for second, first_x, frame in segments:
+        keys = {"Date": "2026/03/02", "Time": f"08:00:{second:02}", "X0": first_x, "Delta_X": 1}
+        lines += ["", f"Channels\t{frame.shape[1]}"]
+        lines += [key + f"\t{value}" * frame.shape[1] for key, value in keys.items()]
+        lines += ["***End_of_Header***", "\t".join(["X_Value", *frame, "Comment"])]
+        lines += ["".join(f"\t{value}" for value in row) for row in frame.to_numpy()]
+    return "\n".join(lines) + "\n"

@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -11,7 +12,7 @@ from faultbank import InputError
 from faultbank.storage import atomic
 from faultbank.storage.manifest import digest, manifest_bytes
 from faultbank.storage.schema import FORMAT
-from tests.support import assert_same_verdicts
+from tests.support import assert_same_verdicts, running
 
 
 @pytest.fixture
@@ -118,3 +119,23 @@ def test_a_model_s_requirements_never_ask_an_index_for_faultbank(copy):
     ended = subprocess.run([*command, "requirements.txt"], cwd=copy, capture_output=True, text=True)
     assert ended.returncode
     assert "--env-manager-local" in ended.stderr
+
+
+def test_what_a_killed_command_left_is_removed_by_the_next(tmp_path):
+    script = f"""
+import pathlib, time
+from faultbank.storage import atomic
+folder = pathlib.Path({str(tmp_path)!r})
+with atomic.replacing_file(folder / "a.csv"), atomic.replacing_folder(folder / "b", "model"):
+    print(flush=True)
+    time.sleep(600)
+"""
+    write = f"from faultbank.storage.atomic import *; write_file(Path({str(tmp_path)!r}, 'c'), '')"
+    with running([sys.executable, "-c", script], stdout=subprocess.PIPE) as writer:
+        writer.stdout.readline()
+        for path in tmp_path.iterdir():
+            os.utime(path, (0, 0))
+        subprocess.run([sys.executable, "-c", write], check=True)
+        assert len([*tmp_path.glob(".*.partial")]) == 2
+    subprocess.run([sys.executable, "-c", write], check=True)
+    assert [path.name for path in tmp_path.iterdir()] == ["c"]

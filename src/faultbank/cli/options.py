@@ -153,7 +153,16 @@ def reads_logs(command: Callable[..., None]) -> Callable[..., None]:
 
 def check_targets(logs: Sequence[str], table: Path | None, *others: Path | None) -> None:
     """Of a command that writes a `table` as CSV."""
-    for target, log in itertools.product(filter(None, (table, *others)), map(Path, logs)):
+    targets = [*filter(None, (table, *others))]
+    for one, other in itertools.combinations(targets, 2):
+        same = (
+            one.samefile(other)
+            if one.exists() and other.exists()
+            else one.resolve() == other.resolve()
+        )
+        if same and not one.is_char_device():
+            raise InputError(f"{one} is named for two outputs. Give each a file of its own.")
+    for target, log in itertools.product(targets, map(Path, logs)):
         if log.exists() and target.exists() and target.samefile(log):
             raise InputError(
                 f"{target} is the log itself, and is left alone. Write to another file."

@@ -28,7 +28,7 @@ def watch(
         Argument(
             metavar="SOURCE",
             help="A growing CSV file, opc.tcp://HOST:PORT, or mqtt://HOST:PORT/TOPIC (or mqtts). "
-            "A level + in the topic names the asset.",
+            "A level + in the topic names the asset. Sparkplug B has the topic spBv1.0/GROUP/NODE.",
         ),
     ],
     reading: ReadOptions,
@@ -68,6 +68,7 @@ def watch(
 
     loaded, header = load(model), True
     threadpool_limits(1)
+    sys.setswitchinterval(0.0002)  # the thread that receives waits for its turn after each read
     pace = Pace.of(loaded, every)
     opened = _source(source, loaded, tags, reading, pace.step * pace.unit)
 
@@ -104,10 +105,12 @@ def watch(
 def _source(
     place: str, model: "Model", tags: Path | None, reading: ReadOptions, step: float
 ) -> "Source":
-    from faultbank.serving.live.access import read_tags
+    from faultbank.serving.live.access import Address, read_tags
     from faultbank.serving.live.growing_file import GrowingFile
-    from faultbank.serving.live.mqtt import Mqtt
+    from faultbank.serving.live.json_topics import JsonTopics
+    from faultbank.serving.live.mqtt import VARIABLES, Mqtt
     from faultbank.serving.live.opcua import OpcUa
+    from faultbank.serving.live.sparkplug import NAMESPACE, Sparkplug
 
     if "://" not in place:
         if tags is not None:
@@ -121,4 +124,7 @@ def _source(
                 "For a fleet, --tags needs a table of nodes for each asset, as [pump-1]."
             )
         return OpcUa(place, model.log_schema.columns, places, step)
-    return Mqtt(place, signals, places, reading, model.layout.asset)
+    address = Address.of(place, VARIABLES)
+    if address.path.partition("/")[0] == NAMESPACE:
+        return Mqtt(address, Sparkplug(address.path, signals, places, model.fleet is not None))
+    return Mqtt(address, JsonTopics(address.path, signals, places, reading, model.layout.asset))

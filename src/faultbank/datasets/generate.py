@@ -32,13 +32,18 @@ def open_source(study: Study) -> Source:
 
 def generate(source: Source, out: str | Path, executor: Executor) -> Dataset:
     """Shards that an interrupted call finished are kept, and `out` appears only when all are."""
-    study, subject, target = source.study, source.subject, Place.of(out)
-    target.check_replaceable("dataset")
-    files = dict(zip(("subject.json", "subject.npz"), pack(subject), strict=True))
-    place = target.unfinished(_recipe(source, files))
-    indices = range(_shard_count(source))
+    (target := Place.of(out)).check_replaceable("dataset")
+    files = dict(zip(("subject.json", "subject.npz"), pack(source.subject), strict=True))
+    with target.unfinished(_recipe(source, files)) as place:
+        _write_dataset(source, files, place, executor)
+        place.publish(target, "dataset")
+    return Dataset.open(target.url)
 
-    job = source, place
+
+def _write_dataset(
+    source: Source, files: dict[str, bytes], place: Place, executor: Executor
+) -> None:
+    job, indices = (source, place), range(_shard_count(source))
     written = list(executor.map("Making runs", _write_runs, job, indices))
     digests = {shard_name("runs", index): file for index, (file, _) in enumerate(written)}
     details = _details(source, [content for _, content in written])
@@ -46,7 +51,7 @@ def generate(source: Source, out: str | Path, executor: Executor) -> Dataset:
     dataset = Dataset(place, json.loads(manifest_bytes("dataset", digests, **details)))
 
     executor.report("Identifying", 0, 1)
-    identified = identify(study, dataset)
+    identified = identify(source.study, dataset)
     executor.report("Identifying", 1, 1)
     digests |= _write_all(
         place, dict(zip(("banks.json", "banks.npz"), pack(identified), strict=True))
@@ -54,8 +59,6 @@ def generate(source: Source, out: str | Path, executor: Executor) -> Dataset:
     features = executor.map("Filtering runs", _write_features, (dataset, identified), indices)
     digests |= {shard_name("features", index): file for index, file in enumerate(features)}
     place.write(MANIFEST, manifest_bytes("dataset", digests, **details))
-    place.publish(target, "dataset")
-    return Dataset.open(target.url)
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ def marked_events(events: Cells, model: Model) -> Cells:
         events.require(name)
     spelt = {name.casefold(): name for name in model.faults} | {UNKNOWN: ""}
     spelt |= dict.fromkeys((*HEALTHY_WORDS, "false alarm", "false positive"), HEALTHY)
-    typed = names_in(events, events.require("fault")).str.replace(r"^'(?=[=+\-@])", "", regex=True)
+    typed = names_in(events, events.require("fault"))
     names = [spelt.setdefault(name.casefold(), name) for name in typed]
     pairs = {f"{first}+{second}" for first in model.faults for second in model.faults}
     teaching = np.array([name != "" and name not in pairs for name in names], dtype=bool)

@@ -66,8 +66,11 @@ class FleetStream(Stream):
 
     def interrupt(self, asset: str | None = None) -> None:
         treatment, count = self._model.layout.treatment, len(self._places)
-        if treatment and treatment.every and count and (asset is None or asset in self._places):
-            chosen = np.arange(count) if asset is None else np.array([self._places[asset]])
+        if not count or not (asset is None or asset in self._places):
+            return
+        chosen = np.arange(count) if asset is None else np.array([self._places[asset]])
+        self._state.rows[chosen] += self._counted_gap
+        if treatment and treatment.every:
             put_back(self._state.treatment, count, chosen, repeated(treatment.start(), len(chosen)))
 
     def _start(self) -> StreamState:

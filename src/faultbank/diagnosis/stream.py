@@ -133,7 +133,8 @@ class Stream:
         return Piece(frame, extract, log, diagnosis, said, state.clock)
 
     def interrupt(self, asset: str | None = None) -> None:
-        """For faultbank's own commands: no value is held from the rows so far to the next."""
+        """For faultbank's own commands: the next row does not follow the last."""
+        self._state.rows += self._counted_gap
         if (treatment := self._model.layout.treatment) and treatment.every:
             self._state.treatment = treatment.start()
 
@@ -244,6 +245,11 @@ class Stream:
         if len(last):
             put_back(old, assets, own[last], each_array(lambda array: array[cells(last)], new))
         return found
+
+    @property
+    def _counted_gap(self) -> int:
+        """Rows that make a gap, where time is their count."""
+        return 0 if self._model.layout.time else int(self._model.monitor.sampling.gap) + 1
 
     @property
     def _owner(self) -> str:

@@ -139,6 +139,7 @@ class Trees:
     def _judge(self, chances: Array) -> Judgement:
         chances = fading_mean(chances, self.memory)
         faulty = chances * (self.forest.classes_ >= 0)
-        # Cubed, so that the alarm's hysteresis is narrow on a scale that ends at 1.
-        strength = faulty.sum(axis=2) ** 3 / self.limit
+        # A chance ends at 1, and a limit with a margin above that would never be passed.
+        health = (chances - faulty).sum(axis=2).clip(np.finfo(float).tiny, 1)
+        strength = -np.log(health) / self.limit
         return Judgement(strength, self.forest.classes_[faulty.argmax(axis=2)], strength * np.nan)

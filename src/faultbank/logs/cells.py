@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 
 from faultbank.core.errors import InputError, listing, suggestion
 from faultbank.core.numerics import Array
+from faultbank.logs.names import unescaped
 from faultbank.logs.numbers import (
     Parsed,
     decimal_mark,
@@ -209,4 +210,4 @@ def mixed_units(place: str, signal: str, units: Sequence[str]) -> InputError:
 
 @lru_cache(maxsize=4096)
 def key_of(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", unescaped(name)).casefold().split())

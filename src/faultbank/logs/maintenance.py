@@ -6,21 +6,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from faultbank.core.errors import InputError, listing
+from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
 from faultbank.logs.cells import Cells
 from faultbank.logs.formats.detect import PathLike
+from faultbank.logs.names import unescaped, words
 from faultbank.logs.options import ASSET, ReadOptions
 from faultbank.logs.read import read_cells
+from faultbank.logs.stamps import DAY, fields_of
 from faultbank.logs.tidy.assets import asset_name
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.counted_time import EXCEL, NUMBER
 
 ABNORMAL = "abnormal"  # the name of an entry that gives none
 
-_DAY = 86_400.0
 _STAMP = re.compile(r"\d+[-/.:]\d+")
-_WHOLE_DAY = re.compile(r"\d+[-/.]\d+[-/.]\d+")
+_FAULT_COLUMNS = (
+    *("fault", "fault name", "fault type", "failure", "failure mode"),
+    *("cause", "root cause", "defect", "problem"),
+)
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,7 @@ class MaintenanceLog:
         if not len(table):
             raise InputError(f"{table.source} has no entry. Add one, or leave --labels out.")
         faults = np.full(len(table), ABNORMAL, dtype=object)
-        if column := table.find("fault"):
+        if column := _fault_column(table):
             typed = names_in(table, column).replace("", ABNORMAL)
             faults = typed.groupby(typed.str.casefold()).transform("first").to_numpy(dtype=object)
         sizes = table.numbers("size") if table.find("size") else np.full(len(table), np.nan)
@@ -59,10 +63,12 @@ class MaintenanceLog:
         """
         ends = self.table.frame[self.table.require("end")].astype("string").fillna("").str.strip()
         spans = np.full((len(ends), 2), np.inf)
-        spans[:, 0] = self._times("start", np.ones(len(ends), dtype=bool), clock, log)
+        spans[:, 0] = self._times("start", np.ones(len(ends), dtype=bool), clock, log)[0]
         if (closed := (ends != "").to_numpy(dtype=bool)).any():
-            whole_day = ends[closed].str.fullmatch(_WHOLE_DAY.pattern).to_numpy(dtype=bool)
-            spans[closed, 1] = self._times("end", closed, clock, log) + whole_day * (_DAY - 1e-3)
+            seconds, own = self._times("end", closed, clock, log)
+            longer = DAY - (own.wall(seconds + DAY) - own.wall(seconds))  # as the clocks change
+            whole_day = self._is_a_day(ends[closed], own.wall(seconds), own)
+            spans[closed, 1] = seconds + whole_day * (DAY + longer - 1e-3)
         if (backwards := spans[:, 1] < spans[:, 0]).any():
             place = self.table.place(int(np.argmax(backwards)))
             raise InputError(f"{place}: the entry ends before it starts. Correct its times.")
@@ -70,7 +76,16 @@ class MaintenanceLog:
             spans[~names_in(self.table, column).map(asset_name).isin(["", log.asset])] = np.nan
         return spans
 
-    def _times(self, column: str, rows: Array, clock: Clock, log: Cells) -> Array:
+    def _is_a_day(self, ends: pd.Series, wall: Array, clock: Clock) -> Array:
+        """Marks the ends without a time of day. A spreadsheet cannot tell those from midnight."""
+        midnight = (wall % DAY == 0) & bool(clock.home)
+        if self.table.notes.get("format") == "Excel" or clock.numbers == EXCEL:
+            return np.asarray(midnight)
+        stamps = map(fields_of, ends)
+        dates = [own is not None and own["hour"] is None for own in stamps]
+        return np.asarray(midnight & (dates | ends.str.fullmatch(r"\d{8}").to_numpy(bool)))
+
+    def _times(self, column: str, rows: Array, clock: Clock, log: Cells) -> tuple[Array, Clock]:
         table, zone = self.table, log.options.timezone or self.table.options.timezone
         # Where the log's stamps do not spell their zone out, the entries' need not either.
         spelt = "%z" in clock.pattern or not (clock.pattern or clock.numbers)
@@ -91,7 +106,19 @@ class MaintenanceLog:
                 f"Of {table.source} and {log.source}, only one gives its times with a zone. "
                 "Pass --timezone for the other, such as Europe/Berlin."
             )
-        return seconds
+        return seconds, own
+
+
+def _fault_column(table: Cells) -> str | None:
+    spelt = {" ".join(words(name)): name for name in table.single_names}
+    column = table.find("fault") or next(filter(None, map(spelt.get, _FAULT_COLUMNS)), None)
+    known = set(map(table.find, ("start", "end", "size", ASSET)))
+    if column is None and (unread := [name for name in table.names if name not in known]):
+        warn(
+            f"{table.source} has no column 'fault', so every entry is '{ABNORMAL}'. If one of "
+            f"{listing(unread)} names the faults, call it so."
+        )
+    return column
 
 
 def read_entries(path: PathLike, options: ReadOptions) -> Cells:
@@ -101,14 +128,18 @@ def read_entries(path: PathLike, options: ReadOptions) -> Cells:
 
 def names_in(table: Cells, column: str) -> pd.Series:
     """A column of fault names as text; faults may be called by number."""
-    text = table.frame[column].astype("string").fillna("").str.strip()
-    return text.str.removesuffix(".0") if table.frame[column].dtype.kind == "f" else text
+    text = table.frame[column].astype("string").fillna("").str.strip().map(unescaped)
+    return (
+        text.astype("string").str.removesuffix(".0")
+        if table.frame[column].dtype.kind == "f"
+        else text
+    )
 
 
 def _without_header(table: Cells) -> Cells:
     """The reader takes a first line of dates for names."""
     frame, lines = table.frame.set_axis(["start", "end"], axis=1), table.lines
-    if all(_STAMP.search(name) for name in table.names):
+    if all(_STAMP.search(name) or fields_of(name) for name in table.names):
         first = pd.DataFrame([table.names], columns=frame.columns)
         frame = pd.concat([first, frame.astype("string")], ignore_index=True)
         lines = None if lines is None else np.r_[max(lines[:1].sum() - 1, 1), lines]

@@ -9,6 +9,13 @@ _CALLED_TIME = re.compile(r"(time|timestamp|date|date[ _]?time)\s*([\[(].*[\])])
 _SUFFIXES = re.compile(r"(\.(csv|tsv|txt|dat|log|lvm|xlsx?|parquet|mat|gz))+$", re.IGNORECASE)
 _PERIOD = re.compile(r"[ _.-]+(19|20)\d\d([_.-][01]\d|[01]\d[0-3]\d)([T_.-]?\d\d){0,4}$")
 _NO_NAME = re.compile(r"data|values?|export|log|history|trend|\d{4}-\d\d(-\d\d)?", re.IGNORECASE)
+FORMULA = r"[=+\-@\t\r]"  # what a spreadsheet runs, at the start of a cell
+_ESCAPE = re.compile(f"^'(?={FORMULA})")
+
+
+def unescaped(text: str) -> str:
+    """Without the apostrophe that keeps a spreadsheet from running it."""
+    return _ESCAPE.sub("", text)
 
 
 def vocabulary(text: str) -> frozenset[str]:

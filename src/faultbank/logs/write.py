@@ -8,7 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-_FORMULA = r"^([=+\-@\t\r])"
+from faultbank.logs.names import FORMULA
+
+_FORMULA = f"^({FORMULA})"
 _NEEDS_QUOTES = r'[",\r\n]'
 
 

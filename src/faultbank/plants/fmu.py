@@ -1,7 +1,6 @@
 """A co-simulation FMU as a study's plant, through FMPy."""
 
 import shutil
-import threading
 import weakref
 from collections.abc import Mapping
 from functools import cached_property
@@ -14,10 +13,8 @@ from faultbank.core.errors import InputError, listing, suggestion
 from faultbank.core.numerics import Array
 from faultbank.faults.catalogue import changed
 from faultbank.plants.excitation import Excitation
+from faultbank.plants.fmu_run import FmuRunner, elements_of
 from faultbank.plants.plant import Scenario
-
-_ONE_AT_A_TIME = threading.Lock()  # many FMUs keep their state in global variables
-_REAL = ("Real", "Float64", "Float32")
 
 
 class FmuSettings(Excitation):
@@ -33,16 +30,25 @@ class FmuSettings(Excitation):
 class FmuPlant:
     def __init__(self, settings: FmuSettings, targets: Mapping[str, str]) -> None:
         """`targets` has, for each fault, the parameter or input that it changes."""
-        self._fmpy, self._settings, self._targets = _import_fmpy(), settings, targets
+        fmpy, self._settings, self._targets = _import_fmpy(), settings, targets
         try:
-            self._description = self._fmpy.read_model_description(settings.file)
-            self._folder = self._fmpy.extract(settings.file)
+            self._description = fmpy.read_model_description(settings.file)
+            self._folder = fmpy.extract(settings.file)
         except Exception as error:  # FMPy raises plain ones
             raise InputError(f"plant.file {settings.file} is no readable FMU: {error}") from error
         weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
         if self._description.coSimulation is None:
             raise InputError(f"{settings.file} is for model exchange. Export it for co-simulation.")
-        self._variables = {v.name: v for v in self._description.modelVariables if v.type in _REAL}
+        self._elements = elements_of(self._description)
+        self._runner = FmuRunner(
+            settings.file,
+            self._folder,
+            self._description,
+            self._elements,
+            settings.parameters,
+            settings.step,
+            settings.substeps,
+        )
         self.inputs, self.faults = tuple(settings.inputs or self._with("input")), tuple(targets)
         self.outputs = settings.outputs or tuple(self._with("output"))
         self.step, self.rows = settings.step, settings.rows
@@ -62,35 +68,7 @@ class FmuPlant:
             healthy = self.healthy_values[fault]
             course = courses.setdefault(name, np.full(len(asked), healthy))
             course[lead_in:] = changed(course[lead_in:], scenario.size(fault), healthy)
-        return np.hstack([asked, self._run(courses, len(asked))])[lead_in:]
-
-    def _run(self, courses: dict[str, Array], rows: int) -> Array:
-        settings, substeps = self._settings, self._settings.substeps
-        interval = self.step / substeps
-        # FMPy interpolates, so each value is given at both ends of its row.
-        knots = ((np.arange(rows)[:, None] + [0, 1]) * self.step).ravel()
-        columns = [knots, *(np.repeat(own, 2) for own in courses.values())]
-        held = np.rec.fromarrays(columns, dtype=[(name, float) for name in ("time", *courses)])
-        try:
-            with _ONE_AT_A_TIME:
-                result = self._fmpy.simulate_fmu(
-                    self._folder,
-                    validate=False,
-                    model_description=self._description,
-                    fmi_type="CoSimulation",
-                    start_time=0.0,
-                    stop_time=(rows - 1) * self.step,
-                    output_interval=interval,
-                    start_values=dict(settings.parameters),
-                    input=held if courses else None,
-                    output=list(self.outputs),
-                )
-        except Exception as error:
-            raise InputError(f"{settings.file} failed in a simulation: {error}") from error
-        found = np.searchsorted(result["time"], np.arange(rows) * self.step - interval / 2)
-        if found[-1] >= len(result):
-            raise InputError(f"{settings.file} stopped early, at time {result['time'][-1]:g}.")
-        return np.column_stack([result[name][found] for name in self.outputs])
+        return np.hstack([asked, self._runner.run(courses, self.outputs, len(asked))])[lead_in:]
 
     @cached_property
     def _sensor_noise(self) -> Array:
@@ -103,10 +81,12 @@ class FmuPlant:
         return {f: 1.0 if n in self.inputs else self._start(n) for f, n in self._targets.items()}
 
     def _with(self, causality: str) -> list[str]:
-        return [name for name, own in self._variables.items() if own.causality == causality]
+        """The real ones."""
+        elements = self._elements.items()
+        return [n for n, own in elements if own.is_real and own.variable.causality == causality]
 
     def _start(self, name: str) -> float:
-        return self._settings.parameters.get(name, float(self._variables[name].start or 0))
+        return self._settings.parameters.get(name, self._elements[name].start)
 
     def _check(self) -> None:
         settings, inputs = self._settings, self._with("input")
@@ -120,8 +100,8 @@ class FmuPlant:
         settable = [*inputs, *self._with("parameter")]
         for key, names, known in (
             ("plant.inputs", self.inputs, inputs),
-            ("plant.outputs", self.outputs, list(self._variables)),
-            ("plant.parameters", settings.parameters, list(self._variables)),
+            ("plant.outputs", self.outputs, list(self._elements)),
+            ("plant.parameters", settings.parameters, list(self._elements)),
             ("faults", self._targets.values(), settable),
         ):
             for name in names:
@@ -130,12 +110,27 @@ class FmuPlant:
                         f"{key}: the FMU has no '{name}' of that kind.{suggestion(name, known)} "
                         f"It has: {listing(known) or 'none'}."
                     )
+        for name, value in settings.parameters.items():
+            self._check_start(name, value)
         for name in self._targets.values():
-            if name not in inputs and self._variables[name].variability != "tunable":
+            if name not in inputs and self._elements[name].variable.variability != "tunable":
                 raise InputError(
                     f"faults: the FMU's parameter '{name}' is fixed, so it cannot change during a "
                     "run. Export it as tunable, or as an input."
                 )
+
+    def _check_start(self, name: str, value: float) -> None:
+        variable, is_real = self._elements[name].variable, self._elements[name].is_real
+        calculated = variable.start is None or variable.initial == "calculated"
+        if calculated or variable.variability == "constant":
+            raise InputError(
+                f"plant.parameters: the FMU works '{name}' out itself, and FMI does not let it be "
+                f"set. Set what it depends on, among: {listing(self._with('parameter'))}."
+            )
+        if variable.causality == "structuralParameter":
+            raise InputError(f"plant.parameters: '{name}' is structural. Set it before the export.")
+        if not is_real and (value % 1 or (variable.type == "Boolean" and value not in (0, 1))):
+            raise InputError(f"plant.parameters: '{name}' is {variable.type}, and not {value:g}.")
 
 
 def _import_fmpy() -> Any:

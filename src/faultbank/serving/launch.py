@@ -4,6 +4,7 @@ import ipaddress
 import os
 import socket
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import uvicorn
@@ -12,6 +13,7 @@ from fastapi import FastAPI
 from faultbank.core.errors import InputError
 from faultbank.diagnosis.model import load
 from faultbank.serving.app import create_app
+from faultbank.serving.connection import ImpatientProtocol
 from faultbank.serving.guard import METRICS_FOLDER
 
 TOKEN = "FAULTBANK_TOKEN"
@@ -33,9 +35,11 @@ def launch(
         )
     model = load(location)
     _check_free(host, port)
+    run = partial(
+        uvicorn.run, host=host, port=port, workers=workers, access_log=False, http=ImpatientProtocol
+    )
     if workers == 1:
-        app = create_app(model, estimator, _token())
-        uvicorn.run(app, host=host, port=port, workers=1, access_log=False)
+        run(create_app(model, estimator, _token()))
         return
     with tempfile.TemporaryDirectory(prefix="faultbank-") as scratch:
         # A copy, so that a restarted worker serves the same model even if the original changed.
@@ -43,8 +47,7 @@ def launch(
         os.environ.update(
             {_MODEL: f"{scratch}/model", _ESTIMATOR: estimator or "", METRICS_FOLDER: scratch}
         )
-        factory = f"{__name__}:{_worker_app.__name__}"
-        uvicorn.run(factory, factory=True, host=host, port=port, workers=workers, access_log=False)
+        run(f"{__name__}:{_worker_app.__name__}", factory=True)
 
 
 def _worker_app() -> FastAPI:

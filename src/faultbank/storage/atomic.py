@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import IO
 
 from faultbank.core.errors import InputError, listing, warn
+from faultbank.storage.scratch import held, scratch_beside
 
 MANIFEST = "manifest.json"
 # Left by file browsers and by MLflow's download; losing them loses nothing.
@@ -60,11 +61,12 @@ def check_replaceable(target: Path, kind: str) -> None:
 def replacing_folder(target: Path, kind: str) -> Iterator[Path]:
     """A scratch folder that takes the place of `target` if the block ends without an error."""
     check_replaceable(target, kind)
-    scratch = _scratch_beside(target)
+    scratch = scratch_beside(target)
     scratch.mkdir(parents=True)
     try:
-        yield scratch
-        publish(scratch, target, kind)
+        with held(scratch):
+            yield scratch
+            publish(scratch, target, kind)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
@@ -96,12 +98,12 @@ def recover(target: Path) -> None:
 
 def _replace_in_two_steps(finished: Path, target: Path) -> None:
     try:
-        target.rename(_scratch_beside(target).with_suffix(".previous"))
+        target.rename(scratch_beside(target).with_suffix(".previous"))
         finished.rename(target)
     finally:
         recover(target)
     for previous in _set_aside(target):  # under another name, so that no remnant is ever put back
-        shutil.rmtree(previous.rename(_scratch_beside(target)), ignore_errors=True)
+        shutil.rmtree(previous.rename(scratch_beside(target)), ignore_errors=True)
 
 
 def _set_aside(target: Path) -> list[Path]:
@@ -122,14 +124,14 @@ def replacing_file(target: Path) -> Iterator[IO[bytes]]:
         with target.open("wb") as device:
             yield device
         return
-    scratch = _scratch_beside(target)
+    scratch = scratch_beside(target)
     try:
         scratch.parent.mkdir(parents=True, exist_ok=True)
         file = scratch.open("wb")
     except (PermissionError, NotADirectoryError, FileExistsError) as error:
         raise InputError(f"{target} cannot be written: {error.strerror}.") from error
     try:
-        with file:
+        with file, held(scratch):
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -147,11 +149,6 @@ def replacing_file(target: Path) -> Iterator[IO[bytes]]:
 def write_file(target: Path, text: str) -> None:
     with replacing_file(target) as file:
         file.write(text.encode())
-
-
-def _scratch_beside(target: Path) -> Path:
-    target = target.resolve()
-    return target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
 
 
 def _exchange(first: Path, second: Path) -> bool:

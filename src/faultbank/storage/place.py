@@ -1,6 +1,7 @@
 """A folder on a disk or in an object store, so that the workers of a cluster can all reach it."""
 
 import contextlib
+import glob
 import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ import fsspec
 from faultbank.core import passwords
 from faultbank.core.errors import InputError
 from faultbank.storage import atomic
+from faultbank.storage.scratch import held, remove_unless_held
 
 # On these a file shows while it is being written, or cannot be written at all.
 _NO_OBJECT_STORES = "ftp", "sftp", "ssh", "http", "https", "smb"
@@ -55,13 +57,22 @@ class Place:
         scratch.write_bytes(content)
         scratch.replace(target)
 
-    def unfinished(self, tag: str) -> "Place":
-        """Where the work for this folder is kept until it is done."""
-        if self.is_local:
-            return Place(
-                str(Path(self.url).with_name(f".{Path(self.url).name[:100]}.{tag}.partial"))
-            )
-        return Place(f"{self.url}/.{tag}.partial")  # inside, since a bucket has nothing beside it
+    @contextlib.contextmanager
+    def unfinished(self, tag: str) -> Iterator["Place"]:
+        """Where the work for this folder is kept until it is done. Work under other tags goes."""
+        if not self.is_local:
+            yield Place(
+                f"{self.url}/.{tag}.partial"
+            )  # inside, since a bucket has nothing beside it
+            return
+        target = Path(self.url)
+        work = target.with_name(f".{target.name[:100]}.{tag}.partial")
+        others = target.parent.glob(f".{glob.escape(target.name[:100])}.{'?' * len(tag)}.partial")
+        for other in set(others) - {work}:
+            remove_unless_held(other)
+        work.mkdir(parents=True, exist_ok=True)
+        with held(work):
+            yield Place(str(work))
 
     def check_replaceable(self, kind: str) -> None:
         if self.is_local:

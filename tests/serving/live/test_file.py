@@ -26,7 +26,7 @@ def follower(model, path):
     judge, found = Judge(model, source, Pace.of(model, None), ReadOptions()), []
 
     def caught_up():
-        for _ in range(4):
+        for _ in range(6):
             found.extend(judged.verdicts for judged in judge.judge(source.poll(0)))
         return pd.concat(found) if found else []
 

@@ -23,7 +23,7 @@ class OneReader:
 
 
 @contextlib.contextmanager
-def server(port, first, files=None):
+def server(port, first, files=None, history=False):
     """A function that writes rows. `first` is the row that it starts with."""
     own = sync.Server()
     own.set_endpoint(f"opc.tcp://127.0.0.1:{port}")
@@ -48,6 +48,8 @@ def server(port, first, files=None):
 
     write(first)
     own.start()
+    for node in nodes.values() if history else ():
+        own.tloop.post(own.aio_obj.historize_node_data_change(node.aio_obj, period=None))
     try:
         yield write
     finally:
@@ -92,6 +94,26 @@ def test_an_outage_is_a_gap_and_a_killed_watcher_goes_on(model, model_folder, fa
             watcher.until_rows(170)
             found = as_seconds(pd.concat([before, watcher.out]), ORIGIN)
     assert_same_verdicts(found, model.diagnose(pd.concat([log[100:240], log[300:]])))
+
+
+def test_what_was_missed_is_read_from_the_history(model, model_folder, faulty_log, tags):
+    port, log, state = free_port(), faulty_log[150:260], tags.with_name("state")
+    arguments = model_folder, f"opc.tcp://127.0.0.1:{port}", "--tags", tags, "--state", state
+    with server(port, log[:1], history=True) as write:
+        with watching(*arguments) as watcher:
+            watcher.until_rows(1)
+            write(log[1:30])
+            watcher.until_rows(30)
+            watcher.process.terminate()
+            watcher.process.wait()
+            before = watcher.out
+        write(log[30:100])
+        with watching(*arguments) as watcher:
+            watcher.until_rows(60)
+            write(log[100:])
+            watcher.until_rows(80)
+            found = as_seconds(pd.concat([before, watcher.out]), ORIGIN)
+    assert_same_verdicts(found, model.diagnose(log))
 
 
 def test_signed_and_encrypted_modes_with_a_login(

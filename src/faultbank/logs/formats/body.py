@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
-from faultbank.logs.formats.dialect import is_data, is_marker, trimmed
+from faultbank.logs.formats.dialect import is_data, is_marker, stripped, trimmed
 from faultbank.logs.formats.head import Head
 from faultbank.logs.names import vocabulary, words
 
@@ -52,7 +52,7 @@ class Body:
         """The cells of the rows of data, and the line of each."""
         kept: list[Line] = []
         for line, row in lines:
-            cells = tuple(trimmed([cell.strip() for cell in row]))
+            cells = tuple(stripped(row))
             if not cells or cells in self._head.above or self._is_comment(row):
                 continue
             if not self._is_aside(cells) or len(self._asides) > _LONGEST_FOOTER:

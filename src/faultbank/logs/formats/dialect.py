@@ -2,12 +2,14 @@
 
 import codecs
 import csv
+import itertools
 import re
+import statistics
 from collections.abc import Sequence
 
 from faultbank.core.errors import InputError
 from faultbank.logs.numbers import MARKERS, looks_numeric
-from faultbank.logs.stamps import fields_of
+from faultbank.logs.stamps import fields_of, is_time_of_day
 
 WHITESPACE = " "
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
@@ -20,6 +22,8 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _STAMP = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}([ T].*)?|\d+:\d\d.*")
+_QUOTED_CELL = re.compile(r'(?<![^,;\t|\n]) *"(?:[^"]|""){0,1000}"(?![^,;\t|\n])')
+_WRAP = re.compile(r"\s*[\r\n]\s*")
 
 
 def sniff_encoding(start: bytes) -> str:
@@ -36,6 +40,12 @@ def sniff_encoding(start: bytes) -> str:
     return "utf-8"
 
 
+def records(text: str) -> tuple[list[str], list[int]]:
+    """Its lines, of which a quoted cell may join several; and how many come before each."""
+    found = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", "\r"), text).split("\n")
+    return found, [0, *itertools.accumulate(record.count("\r") + 1 for record in found)]
+
+
 def split_line(line: str, delimiter: str) -> list[str]:
     if delimiter == WHITESPACE:
         line = line.replace("\t", " ").strip()
@@ -48,30 +58,34 @@ def split_line(line: str, delimiter: str) -> list[str]:
 
 
 def sniff_delimiter(lines: Sequence[str], given: str | None) -> str:
-    """The delimiter that cuts the last lines into the most numbers, of an even count."""
+    """The delimiter that sets most digits free as numbers and times, under as many names."""
     if given is not None:
         delimiter = _NAMED_DELIMITERS.get(given, given)
         if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
             raise InputError(f"--delimiter takes one character, tab or space, not '{given}'.")
         return delimiter
-    sample = [line for line in lines if line.strip()][-30:]
+    filled = [line for line in lines if line.strip()]
 
-    def merit(delimiter: str) -> float:
-        rows = [split_line(line, delimiter) for line in sample]
-        cells = [cell for row in rows if any(map(is_data, row)) for cell in trimmed(row)[:200]]
+    def merit(delimiter: str) -> tuple[bool, bool, int]:
+        rows = [split_line(line, delimiter) for line in filled[-30:]]
+        cells = [cell for row in rows for cell in row[:200] if _is_value(cell)]
         if sum(len(row) > 1 for row in rows) * 2 < len(rows) or not cells:
-            return 0.0
-        # A wrong delimiter leaves the right one inside its cells.
-        others = [other for other in "\t;|" if other != delimiter]
-        torn = sum(any(other in cell.strip() for other in others) for cell in cells)
-        return (sum(map(is_data, cells)) > 0) * (2 - 2 * torn / len(cells) - (torn > 0) / 2) + (
-            delimiter != WHITESPACE
-        ) / 4
+            return False, False, 0
+        width = statistics.mode(map(len, reversed(rows)))
+        tops = (split_line(line, delimiter) for line in filled[:30])
+        named = any(len(row) == width and not any(map(is_data, row[:200])) for row in tops)
+        # Spaces cut finer than any other, so they are the last resort.
+        return delimiter != WHITESPACE, named, sum(map(str.isdigit, "".join(cells)))
 
     best = max(_DELIMITERS, key=merit)
-    if merit(best) > 0:
+    if any(merit(best)):
         return best
-    return next((d for d in _DELIMITERS[:-1] if sample and d in sample[0]), ",")
+    return next((d for d in _DELIMITERS[:-1] if filled and d in filled[0]), ",")
+
+
+def _is_value(cell: str) -> bool:
+    """Unlike `is_data`, it must be nothing else."""
+    return looks_numeric(cell) or is_time_of_day(cell) or fields_of(cell) is not None
 
 
 def is_data(cell: str) -> bool:
@@ -81,13 +95,17 @@ def is_data(cell: str) -> bool:
 def is_stamp(cell: str) -> bool:
     if looks_numeric(cell) and cell.count(".") != 2:
         return False
-    return _STAMP.fullmatch(cell.strip()) is not None or (
-        ":" in cell and fields_of(cell) is not None
-    )
+    worded = re.search(r":|[^\W\d]{3}.*\d{4}", cell) is not None  # such as 7 Jan 2025
+    return _STAMP.fullmatch(cell.strip()) is not None or (worded and fields_of(cell) is not None)
 
 
 def is_marker(cell: str) -> bool:
     return cell.strip().lower() in MARKERS
+
+
+def stripped(row: Sequence[str]) -> Sequence[str]:
+    """Without spaces round its cells, line breaks within them, or empty ones at its end."""
+    return trimmed([_WRAP.sub(" ", cell).strip() for cell in row])
 
 
 def trimmed(row: Sequence[str]) -> Sequence[str]:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from faultbank.core.errors import InputError
-from faultbank.logs.formats.dialect import is_data, is_marker, is_stamp, trimmed
-from faultbank.logs.names import TIME, mentions, vocabulary
+from faultbank.logs.formats.dialect import is_data, is_marker, is_stamp, stripped
+from faultbank.logs.names import TIME, mentions, unescaped, vocabulary
 from faultbank.logs.options import MOST_COLUMNS, ReadOptions
 
 Row: TypeAlias = Sequence[str]
@@ -51,7 +51,7 @@ class Head:
 
 
 def find_head(cells: Sequence[Row], options: ReadOptions, source: str) -> Head:
-    rows = [trimmed([cell.strip() for cell in row]) for row in cells]
+    rows = [stripped(row) for row in cells]
     filled = [row for row in rows if any(map(is_data, row))]
     widths = Counter(map(len, filled))
     width = max(widths, key=lambda size: (widths[size] * size, size), default=0)
@@ -81,7 +81,7 @@ def find_head(cells: Sequence[Row], options: ReadOptions, source: str) -> Head:
             "Give one name for each."
         )
     names = list(options.names) or names or [""] * width
-    names = [name or str(index + 1) for index, name in enumerate(names)]
+    names = [unescaped(name) or str(index + 1) for index, name in enumerate(names)]
     below = [] if header is None else rows[header + 1 : first_data]
     units = zip(names, next((row for row in below if _is_units(row)), ()), strict=False)
     counted = all(row and is_data(row[0]) for row in rows[first_data : first_data + 1])

@@ -2,12 +2,13 @@
 
 import struct
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
-from faultbank.core.errors import InputError, listing
+from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
 from faultbank.logs.cells import Cells
 from faultbank.logs.formats import parsers
@@ -44,7 +45,17 @@ def read_matlab(
     for name, scope in scopes.items():
         _add_scope(arrays, name, scope, source)
     if len({len(array) for array in arrays.values()}) != 1:
+        _warn_of_unread(
+            {n: own for n, own in chosen.items() if isinstance(own, parsers.Opaque)}, source
+        )
         choose(arrays, list(variables), "variable", source, options)
+    rows, used = len(next(iter(arrays.values()))), {*arrays, *scopes}
+    texts = {
+        name: _column_of(cells)
+        for name, cells in chosen.items()
+        if isinstance(cells, list) and len(cells) == rows and all(map(_is_cell, cells))
+    }
+    _warn_of_unread({n: own for n, own in chosen.items() if n not in {*used, *texts}}, source)
     columns = {}
     for name, array in arrays.items():
         if array.ndim == 1:
@@ -54,8 +65,38 @@ def read_matlab(
             prefix = name if len(arrays) > 1 else ""
             columns |= {f"{prefix}{index + 1}": column for index, column in enumerate(array.T)}
     native = {name: own.astype(own.dtype.newbyteorder("=")) for name, own in columns.items()}
-    notes = {"format": "MATLAB", "variables": listing(arrays)}
-    yield named(Cells(pd.DataFrame(native), source, None, options, notes))
+    if len(options.names) == len(native):  # they name the numbers alone
+        native, options = (
+            dict(zip(options.names, native.values(), strict=True)),
+            replace(options, names=()),
+        )
+    notes = {"format": "MATLAB", "variables": listing([*arrays, *texts])}
+    yield named(Cells(pd.DataFrame(texts | native), source, None, options, notes))
+
+
+def _is_cell(value: Any) -> bool:
+    return isinstance(value, str | int | float | None) or getattr(value, "size", 2) <= 1
+
+
+def _column_of(cells: list[Any]) -> Any:
+    """A cell array, or a matrix of characters, as text."""
+    plain = (next(own.flat, None) if isinstance(own, np.ndarray) else own for own in cells)
+    return pd.array(["" if own is None else str(own).strip() for own in plain], "string[pyarrow]")
+
+
+def _warn_of_unread(left: dict[str, Any], source: str) -> None:
+    """Single numbers and texts are settings, and no signals."""
+    for name, value in left.items():
+        if isinstance(value, parsers.Opaque):
+            cure = (
+                f"posixtime({name}) or cellstr({name})" if value.kind == "datetime" else "numbers"
+            )
+            warn(
+                f"{source}: '{name}' is a {value.kind}, which only MATLAB reads, and is left out. "
+                f"Save it as {cure}."
+            )
+        elif not _is_cell(value):
+            warn(f"{source}: '{name}' has no value for each row, and is left out. See --sheet.")
 
 
 def _add_scope(arrays: dict[str, Array], name: str, scope: dict[str, Any], source: str) -> None:

@@ -39,18 +39,19 @@ def read_text(pieces: Iterator[bytes], source: str, options: ReadOptions) -> Ite
         raise InputError(f"{source} is empty. Give a log with a row for each sample.")
     if text.startswith(labview.MAGIC):
         lines = (line for block in (text, *blocks) for line in block.split("\n")[:-1])
-        yield labview.read_labview(lines, source, options, notes)
+        yield labview.LabviewReader(source, options).read(lines, notes)
         return
-    delimiter, rows = _first_rows(text, options)
+    delimiter, rows, starts = _first_rows(text, options)
     if options.transposed:
-        signals = (text + "".join(blocks)).split("\n")
+        signals, _ = dialect.records(text + "".join(blocks))
         cells = [dialect.split_line(line, delimiter) for line in signals if line.strip()]
         yield table_of_cells(cells, source, options, notes, delimiter)
         return
     head = find_head(rows, options, source)
     notes |= {"delimiter": "spaces" if delimiter == " " else repr(delimiter)} | head.notes
-    data = "".join(text.split("\n", head.first_data)[head.first_data :])
-    for frame, numbers in _frames(itertools.chain([data], blocks), delimiter, head, source):
+    skipped = starts[head.first_data]
+    data = itertools.chain(text.split("\n", skipped)[skipped:], blocks)
+    for frame, numbers in _frames(data, skipped + 1, delimiter, head, source):
         if options.decimal is None:
             options = _with_decimal(options, frame, delimiter, source)
         notes = notes | {"decimal": options.decimal or "."}
@@ -116,19 +117,20 @@ def _whole_lines(pieces: Iterator[str], source: str) -> Iterator[str]:
         yield rest if rest.endswith("\n") else rest + "\n"
 
 
-def _first_rows(text: str, options: ReadOptions) -> tuple[str, list[list[str]]]:
-    lines = text.split("\n", SNIFFED_LINES)[:-1]
+def _first_rows(text: str, options: ReadOptions) -> tuple[str, list[list[str]], list[int]]:
+    """The delimiter, the rows, and the number of lines before each and after the last."""
+    lines, starts = dialect.records("\n".join(text.split("\n", SNIFFED_LINES)[:-1]))
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):
         options, lines[0] = replace(options, delimiter=options.delimiter or declared[1]), ""
     delimiter = dialect.sniff_delimiter(lines, options.delimiter)
-    return delimiter, [dialect.split_line(line, delimiter) for line in lines]
+    return delimiter, [dialect.split_line(line, delimiter) for line in lines], starts
 
 
 def _shows_data(text: str, options: ReadOptions, source: str) -> bool:
     """On a pipe, the first lines may be no more than a title."""
     if text.count("\n") >= SNIFFED_LINES or options.transposed or text.startswith(labview.MAGIC):
         return True
-    _, rows = _first_rows(text, options)
+    _, rows, _ = _first_rows(text, options)
     if (options.header or 0) >= len(rows):
         return False
     head = find_head(rows, replace(options, names=()), source)
@@ -150,10 +152,10 @@ def _with_decimal(
 
 
 def _frames(
-    blocks: Iterator[str], given: str, head: Head, source: str
+    blocks: Iterator[str], line: int, given: str, head: Head, source: str
 ) -> Iterator[tuple[pd.DataFrame, Array]]:
     """Every cell as text. pyarrow takes a regular block, and the csv module an irregular one."""
-    body, line = Body(head, source), head.first_data + 1
+    body = Body(head, source)
     for written in blocks:
         block, delimiter = written, given
         if delimiter == dialect.WHITESPACE and '"' not in block:

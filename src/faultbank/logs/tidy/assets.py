@@ -13,7 +13,7 @@ import pandas as pd
 from faultbank.core.errors import InputError, warn
 from faultbank.core.numerics import Array
 from faultbank.logs.cells import Cells, key_of
-from faultbank.logs.names import ASSETS, file_label, mentions
+from faultbank.logs.names import ASSETS, file_label, mentions, unescaped
 from faultbank.logs.options import ASSET, LogSchema
 
 Rows = TypeVar("Rows", bound=Cells)
@@ -47,7 +47,7 @@ class Owners(NamedTuple):
 
 def asset_name(value: object) -> str:
     """The same for 7, 7.0 and "007", as a reader may have made any of one of them."""
-    return re.sub(r"^0*(\d+)(\.0)?$", r"\1", str(value).strip())
+    return re.sub(r"^0*(\d+)(\.0)?$", r"\1", unescaped(str(value).strip()))
 
 
 def by_asset(table: Rows, column: str) -> Iterator[Rows]:

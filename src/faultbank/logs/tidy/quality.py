@@ -9,6 +9,7 @@ import pandas as pd
 
 from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
+from faultbank.logs import opc_status
 from faultbank.logs.cells import Cells
 from faultbank.logs.names import QUALITY, STATUS, VALIDITY, VALUE, is_only, mentions, stem, words
 from faultbank.logs.options import NONE
@@ -25,7 +26,6 @@ _BAD = re.compile(
 _ONLY_OF_VALUES = re.compile(r"good|bad|valid|uncertain|\{")  # `fault` may be said of the plant
 _MOST_OWN_CODES = 3  # in a scheme that is not OPC's
 _OPC_USABLE, _OPC_GOOD = 64, 192  # of OPC DA's byte: uncertain from the first, good from the second
-_UA_BAD = 0x8000_0000  # the top bit of OPC UA's status code
 _MOST_CODES = 24  # a column with more levels is a measurement
 
 
@@ -80,11 +80,11 @@ class Ratings:
             codes, levels = _levels(table, name)
             seen = self._seen.setdefault(name, {})
             seen |= dict.fromkeys(levels[:_MOST_CODES])
-            verdicts = self._of_levels(table, name, levels)
+            verdicts = self.of_levels(name, [*levels, *seen], table.options.good)
             if verdicts is None:
                 doubtful[name] = list(seen)
             else:
-                bad |= np.array([*verdicts, False])[codes]
+                bad |= np.array([*verdicts[: len(levels)], False])[codes]
         for name, levels in doubtful.items() if len(doubtful) == len(columns) else ():
             if len(levels) > 1:
                 raise InputError(
@@ -94,9 +94,10 @@ class Ratings:
             warn(f"{table.source}: the quality {listing(levels)} is taken as good. See --good.")
         return bad
 
-    def _of_levels(self, table: Cells, name: str, levels: list[str]) -> list[bool] | None:
-        if good := {_spelt(word) for word in table.options.good}:
-            return [level not in good for level in levels]
+    def of_levels(self, name: str, levels: list[str], good: Sequence[str]) -> list[bool] | None:
+        """Whether each level of a column is bad; None if they leave that open."""
+        if good:
+            return [level not in set(map(spelt, good)) for level in levels]
         if mentions(name, VALIDITY):
             return [level == "0" or _is_bad(level) for level in levels]
         codes = [int(level) % 2**32 for level in levels if _is_code(level)]
@@ -104,7 +105,7 @@ class Ratings:
             unknown = any(not (_GOOD.match(level) or _BAD.search(level)) for level in levels)
             return None if unknown and mentions(name, QUALITY) else [*map(_is_bad, levels)]
         if max(codes) > 0xFFFF or "statuscode" in "".join(words(name)):
-            return [code >= _UA_BAD for code in codes]
+            return [not opc_status.is_usable(code) for code in codes]
         usable = (code >= _OPC_GOOD or (code >= _OPC_USABLE and code % 4 == 0) for code in codes)
         self.opc = self.opc or any(usable)
         return [code % 256 < _OPC_USABLE for code in codes] if self.opc else None
@@ -129,7 +130,7 @@ def _holds_ratings(table: Cells, name: str, owner: str, opc: bool) -> bool:
     is_da = max(codes) <= 0xFF and (
         _OPC_GOOD in codes or (all(c % 4 == 0 for c in codes) and (opc or _OPC_USABLE in codes))
     )
-    if is_da or max(codes) >= _UA_BAD / 2:
+    if is_da or not opc_status.is_good(max(codes)):
         return True
     if not mentions(name, VALIDITY | QUALITY):
         return False
@@ -140,12 +141,11 @@ def _holds_ratings(table: Cells, name: str, owner: str, opc: bool) -> bool:
 def _levels(table: Cells, name: str) -> tuple[Array, list[str]]:
     """For each row the number of its level, or -1 if it is empty; and the levels."""
     codes, cells = pd.factorize(table.frame[name])
-    spelt = pd.Series([_spelt(cell) or None for cell in cells], dtype=object)
-    merged, levels = pd.factorize(spelt)
+    merged, levels = pd.factorize(pd.Series([spelt(cell) or None for cell in cells], dtype=object))
     return np.r_[merged, -1][codes], list(levels)
 
 
-def _spelt(cell: object) -> str:
+def spelt(cell: object) -> str:
     text = str(cell).strip().casefold().removesuffix(".0")
     return str(int(text, 16)) if re.fullmatch("0x[0-9a-f]+", text) else text
 
@@ -155,4 +155,6 @@ def _is_code(level: str) -> bool:
 
 
 def _is_bad(level: str) -> bool:
-    return _BAD.search(level) is not None and not level.startswith(("good", "uncertain"))
+    if level.startswith(("good", "uncertain")):
+        return opc_status.names_no_reading(level)
+    return _BAD.search(level) is not None

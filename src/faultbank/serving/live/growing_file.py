@@ -2,12 +2,10 @@
 
 import codecs
 import contextlib
-import hashlib
 import os
 import re
 import time
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,32 +13,23 @@ import numpy as np
 
 from faultbank.core.errors import InputError, collected_warnings, warn
 from faultbank.logs.cells import Cells
+from faultbank.logs.formats import dialect
+from faultbank.logs.formats.labview import MAGIC, LabviewReader
 from faultbank.logs.formats.text import read_text
 from faultbank.logs.log import Layout
 from faultbank.logs.options import LONGEST_LINE, LogSchema, ReadOptions
 from faultbank.logs.tidy.shapes import tidied
+from faultbank.serving.live.rotation import BYTES, Place, Rotation, bytes_at
 from faultbank.serving.live.source import LATENESS, Delivery
 
 _CHUNK = LONGEST_LINE + 2  # bytes that are read at once
-_MARK = 1024  # at its start, and before the place that was reached: they tell a file from any other
-_MOST_SIBLINGS = 200
 _TITLE_LINES = 30  # a file that shows no log within so many is refused
 _MOST_GARBLED = 50  # lines at once
 _SAMPLE = 1000  # rows
 _WIDE_BREAKS = {codecs.BOM_UTF16_LE: b"\n\0", codecs.BOM_UTF16_BE: b"\0\n"}
 
 
-@dataclass
-class _Place:
-    offset: int = 0  # bytes that have been delivered
-    lines: int = 0
-    head: int = 0  # bytes up to the end of the first row, which show how the rest is to be read
-    mark: str = ""
-
-
 class GrowingFile:
-    """A file is known by its content, so it is found again under any name in its folder."""
-
     vouches, connected = False, True
 
     def __init__(
@@ -49,27 +38,23 @@ class GrowingFile:
         if not path.is_file() and (path.exists() or not path.absolute().parent.is_dir()):
             raise InputError(f"{path} is no file, and none can appear there. Check the path.")
         self.name = str(path.absolute())
-        self._path, self._options, self._layout, self._log_schema = (
-            path,
-            options,
-            layout,
-            log_schema,
-        )
-        self._place, self._file = _Place(), path
-        self._held: IO[bytes] | None = None
+        self._path, self._options = path, options
+        self._layout, self._log_schema = layout, log_schema
         self._grown = 0, time.monotonic()  # the file's size, and since when
+        self._labview: LabviewReader | None = None
 
     @property
     def position(self) -> dict[str, Any]:
         return asdict(self._place)
 
     def open(self, position: dict[str, Any] | None) -> None:
-        self._place = _Place(**position or {})
+        self._place = Place(**position or {})
+        self._rotation = Rotation(self._path, self._place)
         if not self._path.exists():
             warn(f"{self._path} does not exist. Waiting for it.")
 
     def poll(self, patience: float) -> Delivery:
-        with self._found() as file:
+        with self._rotation.found() as file:
             delivery = Delivery() if file is None else self._next(file)
         if not delivery:
             time.sleep(patience)
@@ -79,105 +64,106 @@ class GrowingFile:
         """A file keeps its lines."""
 
     def close(self) -> None:
-        if self._held is not None:
-            self._held.close()
-        self._held = None
+        self._rotation.close()
 
     def _next(self, file: IO[bytes]) -> Delivery:
-        status = os.fstat(file.fileno())
+        place, status = self._place, os.fstat(file.fileno())
         if status.st_size != self._grown[0]:
             self._grown = status.st_size, time.monotonic()
-        quiet, successor = time.monotonic() - self._grown[1] > LATENESS, self._successor(status)
-        table = self._read(file, quiet or successor is not None, successor is not None)
-        if table is None and successor is not None:
-            self._place, self._file = _Place(), successor
-            self.close()
-        return Delivery([] if table is None else [table])
+        place.heading = place.heading or bytes_at(file, 0, place.head).decode(BYTES)
+        opening = place.heading[:2].encode(BYTES) or bytes_at(file, 0, 2)
+        line_break = _WIDE_BREAKS.get(opening, b"\n")
+        successor, offset = self._rotation.successor(status), place.offset
+        if place.ended_at:
+            delivery = self._begun(file, line_break)
+        else:
+            quiet = successor is not None or time.monotonic() - self._grown[1] > LATENESS
+            table = self._read(file, line_break, quiet)
+            delivery = Delivery([] if table is None else [table])
+        if successor is not None and not delivery and place.offset == offset:
+            rest = b"" if place.ended_at else bytes_at(file, offset, _CHUNK)
+            self._rotation.turn_to(successor, rest * bool(place.heading))
+        return delivery
 
-    @contextlib.contextmanager
-    def _found(self) -> Iterator[IO[bytes] | None]:
-        """The file that is being read, wherever it is now."""
-        if self._held is None or not self._place.offset or not self._is_it(self._held):
-            self.close()
-            self._held = self._searched()
-        try:
-            yield self._held
-        finally:
-            if os.name == "nt":  # there, a logger cannot rename a file that is open
-                self.close()
+    def _begun(self, file: IO[bytes], line_break: bytes) -> Delivery:
+        """A new file may be a copy of the old one, go on without a header, or have its own."""
+        place, head = self._place, self._head(line_break)
+        if self._rotation.skip_copied(file, line_break):
+            self._labview = None
+            return Delivery(rewound=True)
+        hole = 0  # a logger that does not append writes on where it was, behind zeros
+        while line_break == b"\n" and (chunk := bytes_at(file, hole, _CHUNK))[:1] == b"\0":
+            hole += len(chunk) - len(chunk.lstrip(b"\0"))
+        first, whole, _ = bytes_at(file, hole, _CHUNK).partition(line_break)
+        if not whole or self._rotation.is_being_copied(file):
+            return Delivery()
+        rest = place.unfinished.encode(BYTES)
+        torn = bool(rest) and self._fits(rest + first, line_break)
+        last = self._parsed(head, [rest + first * torn], line_break) if rest else None
+        if not (torn or self._fits(first, line_break)):
+            place.heading, self._labview = "", None
+        place.advance(file, hole + torn * len(first + line_break), int(torn))
+        place.ended_at, place.unfinished = 0, ""
+        return Delivery([] if last is None or not len(last) else [last], rewound=True)
 
-    def _searched(self) -> IO[bytes] | None:
-        for path in self._candidates():
-            with contextlib.suppress(OSError), contextlib.ExitStack() as opened:
-                if self._is_it(file := opened.enter_context(path.open("rb", buffering=0))):
-                    opened.pop_all()
-                    return file
-        if self._place.offset:
-            warn(f"{self._path} has been replaced, and any unread end of the old one is lost.")
-        self._place, self._file = _Place(), self._path
-        return None
+    def _head(self, line_break: bytes) -> list[bytes]:
+        return self._place.heading.encode(BYTES).split(line_break)[:-1]
 
-    def _candidates(self) -> Iterator[Path]:
-        yield self._file
-        if self._place.offset:
-            yield from (path for _, path in self._siblings()[::-1][:_MOST_SIBLINGS])
+    def _fits(self, line: bytes, line_break: bytes) -> bool:
+        """Whether it has the fields of the heading's row, and a value where that has its first."""
+        if not (heading := self._place.heading.encode(BYTES)):
+            return False
+        *above, row, new = self._text(heading + line + line_break).split("\n")[:-1]
+        delimiter = dialect.sniff_delimiter([*above, row], self._options.delimiter)
+        known, cells = (dialect.split_line(own.rstrip("\r"), delimiter) for own in (row, new))
+        key = next((at for at, cell in enumerate(known) if dialect.is_data(cell)), 0)
+        return len(cells) == len(known) and dialect.is_data(cells[key])
 
-    def _is_it(self, file: IO[bytes]) -> bool:
-        return not self._place.offset or _mark(file, self._place.offset) == self._place.mark
+    def _text(self, content: bytes) -> str:
+        return content.decode(self._options.encoding or dialect.sniff_encoding(content), "replace")
 
-    def _siblings(self) -> list[tuple[int, Path]]:
-        """The files of the folder, oldest first."""
-        found = []
-        with contextlib.suppress(OSError):
-            for path in self._path.absolute().parent.iterdir():
-                with contextlib.suppress(OSError):
-                    found += [(path.stat().st_mtime_ns, path)] * path.is_file()
-        return sorted(found)
-
-    def _successor(self, status: os.stat_result) -> Path | None:
-        """The next file, once the logger has turned to it. It may be rotated already too."""
-        assert self._held is not None
-        with contextlib.suppress(OSError):
-            if os.path.samestat(now := self._path.stat(), status) or not now.st_size:
-                return None
-            siblings = self._siblings()
-            own = [path for _, path in siblings if os.path.samestat(path.stat(), status)]
-            for changed, path in siblings if own else ():
-                if changed > status.st_mtime_ns and _rotated_alike(self._path, own[0], path):
-                    return path
-            return self._path
-        return None
-
-    def _read(self, file: IO[bytes], quiet: bool, finished: bool) -> Cells | None:
+    def _read(self, file: IO[bytes], line_break: bytes, quiet: bool) -> Cells | None:
         """The new whole lines, read behind the file's head so that they are understood alike."""
-        place = self._place
-        line_break = _WIDE_BREAKS.get(_bytes_at(file, 0, 2), b"\n")
-        head = _bytes_at(file, 0, place.head).split(line_break)[:-1]
-        chunk = _bytes_at(file, place.offset, _CHUNK)
-        (*lines, rest), more = chunk.split(line_break), len(chunk) == _CHUNK
+        place, head = self._place, self._head(line_break)
+        chunk = bytes_at(file, place.offset, _CHUNK)
+        (*lines, _), more = chunk.split(line_break), len(chunk) == _CHUNK
         if more and not lines:
             raise InputError(f"{self._path} has a line of over {LONGEST_LINE:,} bytes, the limit.")
-        lines += [rest] * bool(finished and rest and not more)
+        if place.heading.startswith(MAGIC) and self._labview is None:
+            self._labview = self._labview_at(file)
         table = self._parsed(head, lines, line_break) if lines else None
         if table is None or table.lines is None:
             return None
         first_row = int(table.lines[0]) if len(table) else 0
-        table, waiting = self._whole_times(table, quiet and not more)
+        is_labview = table.notes.get("format") == "LabVIEW"
+        table, waiting = (table, 0) if is_labview else self._whole_times(table, quiet and not more)
         if not (head or len(table)):
             return None  # a title or a header may not be complete yet
         taken = lines[: waiting - place.lines - 1] if waiting else lines
-        ends = place.offset + np.cumsum([0, *(len(line) + len(line_break) for line in taken)])
         if not head:
-            place.head = int(ends[first_row])
-        place.offset = min(int(ends[-1]), place.offset + len(chunk))
-        place.lines, place.mark = place.lines + len(taken), _mark(file, place.offset)
+            heading = line_break.join([*lines[: first_row - place.lines], b""])
+            place.head, place.heading = len(heading), heading.decode(BYTES)
+        length = sum(len(line) + len(line_break) for line in taken)
+        place.advance(file, place.offset + length, len(taken))
         return table if len(table) else None
+
+    def _labview_at(self, file: IO[bytes]) -> LabviewReader:
+        """A row's time and channels depend on all that is above it, so that is read once more."""
+        reader, rest = LabviewReader(str(self._path), self._options), b""
+        for start in range(0, self._place.offset, _CHUNK):
+            block = rest + bytes_at(file, start, min(_CHUNK, self._place.offset - start))
+            text, _, rest = block.rpartition(b"\n")
+            reader.read(self._text(text).split("\n"), {})
+        return reader
 
     def _parsed(self, head: list[bytes], lines: list[bytes], line_break: bytes) -> Cells | None:
         """The rows of `lines`, with the numbers that they have in the file, or None so far.
 
         A line that fits no row is left out, as a logger that was cut off leaves such a one.
         """
+        if self._labview is not None:
+            rows = self._labview.read(self._text(b"\n".join(lines)).split("\n"), {})
+            return replace(rows, whole=False)
         source, shift = str(self._path), self._place.lines - len(head)
         text = [*head, *lines]
         for _ in range(_MOST_GARBLED):
@@ -215,31 +201,7 @@ class GrowingFile:
             count -= count % self._layout.width
         elif count and not complete and not all(map(table.find, self._log_schema.columns)):
             with collected_warnings(), contextlib.suppress(InputError):  # the real pass says them
-                conventions = tidied(
-                    table.rows(slice(-_SAMPLE, None)), self._log_schema
-                ).conventions
-                stamps = (
-                    table.frame[[*conventions.time]].to_numpy()
-                    if conventions
-                    else table.lines[:, None]
-                )
+                parts = tidied(table.rows(slice(-_SAMPLE, None)), self._log_schema).conventions.time
+                stamps = table.frame[[*parts]].to_numpy()
                 count -= int(np.argmin(np.r_[(stamps == stamps[-1]).all(axis=1)[::-1], False]))
         return table.rows(slice(count)), int(table.lines[count]) if count < len(table) else 0
-
-
-def _rotated_alike(watched: Path, rotated: Path, other: Path) -> bool:
-    """Whether two names differ only in the numbers that rotation has added, as a.csv.1 and .2."""
-    shared = os.path.commonprefix([watched.name, rotated.name])  # noqa: RUF071
-    added = re.sub(r"\d+", r"\\d+", re.escape(rotated.name[len(shared) :]))
-    return re.fullmatch(re.escape(shared) + added, other.name) is not None
-
-
-def _bytes_at(file: IO[bytes], offset: int, count: int) -> bytes:
-    file.seek(offset)
-    return file.read(count)
-
-
-def _mark(file: IO[bytes], offset: int) -> str:
-    count = min(offset, _MARK)
-    ends = _bytes_at(file, 0, count) + _bytes_at(file, offset - count, count)
-    return hashlib.sha256(ends).hexdigest()[:32]

@@ -19,6 +19,7 @@ from faultbank.logs.tidy.assets import asset_name
 from faultbank.logs.tidy.clock import LOCAL, Clock
 from faultbank.serving.live.gathering import Gatherer, GatheringState
 from faultbank.serving.live.pace import Pace, gatherer_for, on_a_grid
+from faultbank.serving.live.repeats import Repeats
 from faultbank.serving.live.rows import RowShaper
 from faultbank.serving.live.source import Delivery, Reading, Row, Source
 from faultbank.serving.messages import table_of_records
@@ -66,6 +67,7 @@ class Judge:
         self._on_trial: list[Judged] | None = None  # held back, after a wrong rate
         self._rows = RowShaper(model, source.name)
         self._accepted = time.monotonic()
+        self._repeats = Repeats()
 
     @property
     def signals(self) -> tuple[str, ...]:
@@ -77,10 +79,12 @@ class Judge:
             "form": self._form,
             "stream": self._stream.state,
             "partial": self._rows.partial,
+            "repeats": asdict(self._repeats),
             "feeds": {asset: feed.state for asset, feed in self._feeds.items()},
         }
 
     def resume(self, state: dict[str, Any]) -> None:
+        self._repeats = Repeats(**state.get("repeats", {}))
         self._begin(state["form"], state["stream"])
         self._rows.partial = [Row(*row) for row in state["partial"]]
         for asset, own in state.get("feeds", {"": state}).items():  # format 1 has only the one
@@ -93,11 +97,15 @@ class Judge:
 
     def judge(self, delivery: Delivery) -> Iterator[Judged]:
         self._stream.warn_afresh()
+        if delivery.rewound and self._model.layout.conventions.home:
+            self._repeats.expect()
         for table in delivery.tables:
             self._form = _STAMPED
-            yield from self._taken(table)
-        if delivery.after_outage:
-            self._after_outage = True
+            for verdicts, seconds, written in self._taken(table):
+                if (new := self._repeats.are_new(verdicts, seconds, self._source.name)).any():
+                    yield Judged(verdicts[new], seconds[new], written)
+        self._after_outage |= delivery.after_outage
+        if delivery.after_outage or delivery.resumed:
             for feed in self._feeds.values():
                 feed.arrival = -np.inf
         yield from self._of_rows(delivery.rows)

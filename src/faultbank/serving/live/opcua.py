@@ -1,6 +1,7 @@
 """An OPC UA server as a source. Its nodes are subscribed to, and never written."""
 
 import asyncio
+import collections
 import contextlib
 import datetime
 import logging
@@ -8,22 +9,25 @@ import queue
 import threading
 import time
 from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from faultbank.core.errors import InputError, listing, warn
-from faultbank.logs.numbers import STATES
 from faultbank.serving.live.access import Address, Credentials
-from faultbank.serving.live.source import Delivery, Reading, Tag, back_off, extra
+from faultbank.serving.live.opcua_samples import Sample, Samples
+from faultbank.serving.live.opcua_security import secure
+from faultbank.serving.live.source import Delivery, Tag, back_off, extra
 
 _PUBLISHING = 100  # milliseconds between the server's reports
 _SERVER_QUEUE = 1000  # changes of one node that may wait for a report
 _WAITING = 1_000_000  # readings
-_POLICIES = "Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"
-_MODES = "SignAndEncrypt", "Sign"
+_STALL = 10.0  # seconds for which a server may not answer; it keeps its changes meanwhile
+_LONGEST_HISTORY = datetime.timedelta(days=3650)  # a request needs an end
 _DENIALS = "Identity", "UserAccess", "Certificate", "Security", "Signature"  # in a status's name
+
+
+class _Beginning(NamedTuple):
+    first: list[Sample]  # a new subscription's value of each node
+    past: list[Sample]
 
 
 class OpcUa:
@@ -43,22 +47,33 @@ class OpcUa:
                 f"--tags must give the node of {listing(lacking)}, in a TOML file with lines "
                 f'such as "{lacking[0]}" = "ns=2;s=Plant.Tag".'
             )
-        self._nodes = {self._node_id(place): name for name, place in tags.items()}
+        self._nodes = {self._node_id(place): place for place in tags.values()}
+        self._samples = Samples({place: tag for tag, place in tags.items()}, self.name, step)
         self._sampling = 1000 * min(step / 2, 1.0)  # milliseconds
-        self._inbox: queue.Queue[Reading | list[Reading] | str | Exception] = queue.Queue(_WAITING)
-        self._first: dict[Tag, Reading] | None = None  # gathers a subscription's first values
+        self._inbox: queue.Queue[Sample | _Beginning | str | Exception] = queue.Queue(_WAITING)
+        self._due: collections.deque[Delivery] = collections.deque()
+        self._reached: dict[str, float] = {}  # the stamps, as far as they have been delivered
+        self._early: list[Sample] | None = None  # what comes while the history is read
         self._stopping, self._was_connected, self.connected = threading.Event(), False, False
         self._thread = threading.Thread(target=lambda: asyncio.run(self._keep()), daemon=True)
         logging.getLogger("asyncua").setLevel(logging.CRITICAL)  # we say what matters of that
 
     @property
     def position(self) -> dict[str, Any]:
-        return {}
+        return {"stamps": self._reached}
 
     def open(self, position: dict[str, Any] | None) -> None:
+        self._reached = (position or {}).get("stamps", {})
+        self._samples.stamps = dict(self._reached)
         self._thread.start()
 
     def poll(self, patience: float) -> Delivery:
+        delivery = self._due.popleft() if self._due else self._received(patience)
+        if not self._due:
+            self._reached = dict(self._samples.stamps)
+        return delivery
+
+    def _received(self, patience: float) -> Delivery:
         delivery = Delivery()
         with contextlib.suppress(queue.Empty):
             for count in range(_WAITING // 10):
@@ -67,9 +82,11 @@ class OpcUa:
                     raise news
                 if isinstance(news, str):
                     warn(news)
-                    break  # so that what follows an outage begins a delivery
-                delivery.after_outage |= isinstance(news, list)
-                delivery.readings += news if isinstance(news, list) else [news]
+                elif isinstance(news, _Beginning):
+                    self._due.extend(self._samples.begun(*news))
+                    break
+                else:
+                    delivery.readings.append(self._samples.reading(news))
         return delivery
 
     def commit(self) -> None:
@@ -81,38 +98,12 @@ class OpcUa:
 
     def datachange_notification(self, node: Any, value: Any, data: Any) -> None:
         """Called by asyncua."""
-        sample, tag = data.monitored_item.Value, self._nodes[node.nodeid]
-        stamp = sample.SourceTimestamp or sample.ServerTimestamp
-        seconds = stamp.replace(tzinfo=datetime.UTC).timestamp() if stamp else time.time()
-        bad = sample.StatusCode is not None and sample.StatusCode.is_bad()
-        reading = Reading(
-            tag.signal, seconds, np.nan if bad else self._number(tag.signal, value), tag.asset
-        )
-        if self._first is not None and tag not in self._first:
-            self._first[tag] = reading
-            if len(self._first) == len(self._nodes):
-                self._hand_over_first()
-        else:
-            self._hand_over_first()
-            self._inbox.put(reading)
+        sample = Sample.of(self._nodes[node.nodeid], data.monitored_item.Value, time.time())
+        (self._inbox.put if self._early is None else self._early.append)(sample)
 
     def status_change_notification(self, _: Any) -> None:
         """Called by asyncua when the subscription has ended."""
         self.connected = False
-
-    def _hand_over_first(self) -> None:
-        """Each has the time of its last change, and together they hold from the latest of those."""
-        if self._first is not None:
-            latest = max(reading.time for reading in self._first.values())
-            self._inbox.put([reading._replace(time=latest) for reading in self._first.values()])
-        self._first = None
-
-    def _number(self, tag: str, value: Any) -> float:
-        try:
-            return float(STATES.get(str(value).casefold(), np.nan if value is None else value))
-        except (TypeError, ValueError):
-            self._inbox.put(f"{self.name}: '{tag}' holds no number, and is missing.")
-            return np.nan
 
     def _node_id(self, text: str) -> Any:
         try:
@@ -143,12 +134,12 @@ class OpcUa:
         return None
 
     async def _follow(self) -> None:
-        client = self._library.Client(self.name)
-        await self._secure(client)
+        client = self._library.Client(self.name, timeout=_STALL, watchdog_intervall=_STALL)
+        await secure(client, self._credentials)
         async with client:
             nodes = [client.get_node(node_id) for node_id in self._nodes]
             subscription = await client.create_subscription(_PUBLISHING, self)
-            self._first = {}
+            self._early = []
             self._inbox.put(f"Watching {self.name}.")
             handles = await subscription.subscribe_data_change(
                 nodes, queuesize=_SERVER_QUEUE, sampling_interval=self._sampling
@@ -159,55 +150,38 @@ class OpcUa:
                         f"{self.name} refuses the node {node.to_string()}: {handle.name}"
                     )
             self.connected = self._was_connected = self._subscribed = True
+            await self._begin(nodes)
             while not self._stopping.is_set():
                 await asyncio.sleep(0.2)
                 await client.check_connection()
                 if not self.connected:
                     raise ConnectionError("the subscription has ended")
 
-    async def _secure(self, client: Any) -> None:
-        given, prefix = self._credentials, self._credentials.prefix
-        if user := given.text("USER"):
-            client.set_user(user)
-            client.set_password(given.secret("PASSWORD") or "")
-        files = [given.file(name) for name in ("CERT", "KEY", "SERVER_CERT")]
-        policy, mode = given.text("POLICY"), given.text("MODE")
-        if not (any(files) or policy or mode):
-            return
-        if not all(files):
-            raise InputError(f"A secure mode needs {prefix}_CERT, _KEY and _SERVER_CERT.")
-        policy, mode = policy or _POLICIES[0], mode or _MODES[0]
-        if policy not in _POLICIES or mode not in _MODES:
-            raise InputError(
-                f"{prefix}_POLICY is one of {listing(_POLICIES)}, and _MODE of {listing(_MODES)}."
-            )
-        from asyncua.crypto import security_policies, uacrypto
-        from cryptography import x509
+    async def _begin(self, nodes: list[Any]) -> None:
+        """Hand over each node's first value and what was missed before it, then the changes."""
+        early, deadline = self._early, time.monotonic() + _STALL
+        assert early is not None
+        while len({own.node for own in early}) < len(nodes) and time.monotonic() < deadline:
+            await asyncio.sleep(0.02)
+        past = [sample for node in nodes for sample in await self._history(node)]
+        first = {sample.node: sample for sample in reversed(early)}
+        if first:
+            self._inbox.put(_Beginning([*first.values()], past))
+        for sample in early:
+            if sample is not first[sample.node]:
+                self._inbox.put(sample)
+        self._early = None
 
-        own, key, server = (_in_any_encoding(Path(str(file))) for file in files)
-        key.password = given.secret("KEY_PASSWORD")
+    async def _history(self, node: Any) -> list[Sample]:
+        """From the node's last reading on, with the one before that."""
+        place = self._nodes[node.nodeid]
+        if (since := self._samples.stamps.get(place)) is None:
+            return []
+        start = datetime.datetime.fromtimestamp(since, datetime.UTC)
         try:
-            certificate = await uacrypto.load_certificate(own.path_or_content, own.extension)
-            names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName)
-            client.application_uri = names.value.get_values_for_type(
-                x509.UniformResourceIdentifier
-            )[0]
-            await client.set_security(
-                getattr(security_policies, f"SecurityPolicy{policy}"),
-                own,
-                key,
-                server_certificate=server,
-                mode=self._library.ua.MessageSecurityMode[mode],
-            )
-        except (ValueError, TypeError, IndexError, x509.ExtensionNotFound) as error:
-            raise InputError(
-                f"{prefix}_CERT, _KEY or _SERVER_CERT cannot be used. Each must be in PEM or DER, "
-                "and the first must name its application's URI."
-            ) from error
-
-
-def _in_any_encoding(path: Path) -> Any:
-    from asyncua.crypto.uacrypto import CertProperties
-
-    content = path.read_bytes()
-    return CertProperties(content, "pem" if b"-----BEGIN" in content else "der")
+            values = await node.read_raw_history(start, start + _LONGEST_HISTORY)
+        except (self._library.ua.UaError, TimeoutError, AttributeError, TypeError):
+            return []  # it keeps none, or not for us
+        bounds = "BadBoundNotFound", "BadBoundNotSupported"
+        kept = (own for own in values if getattr(own.StatusCode, "name", "") not in bounds)
+        return [Sample.of(place, own, time.time()) for own in kept]

@@ -16,6 +16,19 @@ _IN_FLIGHT = 500
 _PATIENCE = 5.0  # seconds for which a connected broker may hold the watcher up
 
 
+class _Sender(Broker):
+    def __init__(self, address: Address, credentials: Credentials) -> None:
+        super().__init__(address, credentials)
+        self.answers: dict[int, Any] = {}  # the broker's reason code, by the message's number
+
+    def _listen(self) -> None:
+        self.client.on_publish = lambda _, __, mid, reason, ___: self.answers.update({mid: reason})
+
+    def _on_session(self, resumed: bool) -> None:
+        if not self.speaks_5 and self.connections == 1:
+            self._news.put(f"{self.address} speaks MQTT 3, which does not report refused messages.")
+
+
 class Publisher:
     def __init__(self, url: str, source: Source) -> None:
         credentials = Credentials("FAULTBANK_PUBLISH")
@@ -28,11 +41,10 @@ class Publisher:
         elsewhere = isinstance(source, Mqtt) and source.address[1:3] != address[1:3]
         if not elsewhere and not any(map(credentials.text, ("USER", "CA", "CERT"))):
             credentials = Credentials("FAULTBANK_MQTT")
-        self._broker = Broker(address, credentials)
+        self._broker = _Sender(address, credentials)
         self._waiting: collections.deque[str] = collections.deque()
         self._sent: collections.deque[tuple[str, Any]] = collections.deque()
-        self._acknowledged: set[int] = set()
-        self._broker.client.on_publish = lambda _, __, mid, *___: self._acknowledged.add(mid)
+        self.refused = 0
         self._broker.start()
 
     @property
@@ -45,12 +57,12 @@ class Publisher:
         self._broker.check()
         deadline = time.monotonic() + _PATIENCE
         while self._broker.connected and (self._waiting or self._sent):
-            while self._waiting and len(self._sent) < _IN_FLIGHT:
+            while self._waiting and len(self._sent) < min(_IN_FLIGHT, self._broker.window):
                 message = self._waiting.popleft()
                 sent = self._broker.client.publish(self._broker.address.path, message, qos=1)
                 self._sent.append((message, sent.mid))  # paho repeats it after an outage
-            if self._sent[0][1] in self._acknowledged:
-                self._acknowledged.remove(self._sent.popleft()[1])
+            if self._sent[0][1] in self._broker.answers:
+                self._heed(self._broker.answers.pop(self._sent.popleft()[1]))
                 deadline = time.monotonic() + _PATIENCE
             elif time.monotonic() > deadline:
                 break
@@ -59,6 +71,14 @@ class Publisher:
         if len(self._waiting) > _MOST_WAITING:
             warn(f"Over {_MOST_WAITING:,} verdicts wait for {self._broker.address}; older ones go.")
             self._waiting = collections.deque([*self._waiting][-_MOST_WAITING:])
+
+    def _heed(self, answer: Any) -> None:
+        if answer.is_failure:
+            self.refused += 1
+            warn(
+                f"{self._broker.address} refuses our verdicts: {answer}. Give a login that may "
+                "publish there in FAULTBANK_PUBLISH_USER and FAULTBANK_PUBLISH_PASSWORD."
+            )
 
     def close(self) -> None:
         self._broker.close()

@@ -1,14 +1,16 @@
 """What every live source gives, and what they share."""
 
 import importlib
+import math
 import random
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any, NamedTuple, Protocol
 
-from faultbank.core.errors import InputError
+from faultbank.core.errors import InputError, warn
 from faultbank.logs.cells import Cells
+from faultbank.logs.numbers import STATES
 
 # Seconds by which one tag may trail another. A row whose tags have all come does not wait.
 LATENESS = 2.0
@@ -38,9 +40,11 @@ class Delivery:
     rows: list[Row] = field(default_factory=list)
     readings: list[Reading] = field(default_factory=list)
     after_outage: bool = False  # whether samples before these may be lost
+    resumed: bool = False  # the same, where those that have a time will show it
+    rewound: bool = False  # whether rows that were delivered before may follow
 
     def __bool__(self) -> bool:
-        return bool(self.tables or self.rows or self.readings or self.after_outage)
+        return any(vars(self).values())
 
 
 class Source(Protocol):
@@ -64,6 +68,15 @@ class Source(Protocol):
         """All that was delivered has its verdict, and need not come again."""
 
     def close(self) -> None: ...
+
+
+def as_number(value: Any, signal: str, source: str) -> float:
+    """Of a number, a truth value or a word such as ON."""
+    try:
+        return float(STATES.get(str(value).casefold(), math.nan if value is None else value))
+    except (TypeError, ValueError):
+        warn(f"{source}: '{signal}' holds no number, and is missing.")
+        return math.nan
 
 
 def back_off() -> Iterator[float]:

@@ -79,6 +79,8 @@ class Watcher:
                     self.step()
             if self.publisher and not self.state_file and (left := self.publisher.unconfirmed):
                 self.say(f"Warning: {len(left):,} rows could not be published.")
+            if self.publisher and self.publisher.refused:
+                raise InputError(f"The broker refused {self.publisher.refused:,} rows.")
 
     def step(self) -> None:
         delivery = self.source.poll(_PATIENCE)
