@@ -13,6 +13,7 @@ from faultbank.diagnosis.model import Model
 from faultbank.evaluation.fit_baselines import Baseline, fit_baselines
 from faultbank.logs.cells import Cells
 from faultbank.logs.tidy.clock import Clock
+from faultbank.logs.tidy.shapes import tidied
 from faultbank.reports.wording import ESTIMATORS
 from faultbank.studies.study_file import build_study
 from faultbank.training.train import train
@@ -39,7 +40,7 @@ class Contest:
         if name not in self.baselines:
             return self.model.diagnose(frame, name)
         names = np.array([*self.model.faults, "unknown", "healthy"])
-        extract = self.model.layout.extract(Cells.of(frame), Clock())
+        extract = self.model.layout.extract(tidied(Cells.of(frame), self.model.log_schema), Clock())
         baseline = self.baselines[name]
         [judgement] = baseline.method.judge([extract.log.values])
         said = baseline.verdicts_of(judgement)

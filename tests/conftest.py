@@ -1,5 +1,6 @@
 import gc
 import os
+import shutil
 import sys
 from typing import NamedTuple
 
@@ -13,11 +14,12 @@ from faultbank.cli.console import COMPILING
 from faultbank.cli.main import main
 from faultbank.evaluation import fit_baselines, peers
 from faultbank.reports import diagnosis_report, pages  # noqa: F401 - it keeps the true `png`
+from tests.databases import postgres_server
 from tests.fleets import fleet_log, with_bias
 from tests.support import INPUTS, THOROUGH, biased, strip_log, tank_log
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
-for name in ("MLFLOW_TRACKING_URI", "FAULTBANK_TOKEN"):
+for name in ("MLFLOW_TRACKING_URI", "FAULTBANK_TOKEN", "FAULTBANK_NOTIFY", "FAULTBANK_URL"):
     os.environ.pop(name, None)
 
 BRIEF_BASELINES = [
@@ -171,3 +173,37 @@ def cli(tmp_path, monkeypatch, capfd):
         return Finished(stopped.value.code or 0, out, err.replace(f"{COMPILING}\n", ""))
 
     return run
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with postgres_server() as server:
+        yield server
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def database(request, tmp_path):
+    """The URL of an empty one."""
+    if request.param == "sqlite":
+        return f"sqlite:///{tmp_path}/plant.db"
+    return request.getfixturevalue("postgres").new_database()
+
+
+@pytest.fixture
+def page():
+    if not (chromium := shutil.which("chromium") or shutil.which("google-chrome")):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not installed")
+    from playwright.sync_api import sync_playwright
+
+    offline = (
+        "--disable-background-networking",
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    )
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=offline)
+        opened = browser.new_page(viewport={"width": 390, "height": 700})
+        errors = []
+        opened.on("pageerror", lambda error: errors.append(error))
+        yield opened
+        browser.close()
+    assert not errors

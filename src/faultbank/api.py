@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import pandas as pd
 
-from faultbank.core.errors import InputError, warn
+from faultbank.core.errors import InputError, warn, warnings_noted
 from faultbank.core.logging_state import settings_kept
 from faultbank.diagnosis.model import Model, load
 from faultbank.logs.cells import Cells
@@ -21,6 +21,7 @@ Frames: TypeAlias = pd.DataFrame | Sequence[pd.DataFrame]
 
 
 @settings_kept()
+@warnings_noted()
 def fit(
     frames: Frames,
     *,
@@ -95,6 +96,7 @@ def fit(
 
 
 @settings_kept()
+@warnings_noted()
 def update(
     model: Model | PathLike,
     frames: Frames = (),
@@ -158,6 +160,7 @@ def open_dataset(path: PathLike) -> "OpenDataset":
 
 
 @settings_kept()
+@warnings_noted()
 def train(
     study: PathLike,
     *,

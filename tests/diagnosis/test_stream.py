@@ -1,3 +1,5 @@
+import base64
+import hashlib
 import itertools
 
 import numpy as np
@@ -64,6 +66,26 @@ def test_a_refused_piece_leaves_the_stream_as_it_was(model, faulty_log):
     with pytest.raises(InputError, match="'oops' is not a number"):
         stream.update(faulty_log[100:110].assign(flow="oops"))
     assert_same_verdicts(stream.update(faulty_log[100:]), model.diagnose(faulty_log)[100:])
+
+
+def forged(token, change):
+    """With a right checksum."""
+    raw = base64.b64decode(token)
+    body = b"\n".join(change(*raw[32:].split(b"\n", 1)))
+    return base64.b64encode(raw[:16] + hashlib.sha256(body).digest()[:16] + body).decode()
+
+
+def test_a_right_checksum_does_not_make_a_state_sound(model, faulty_log):
+    (stream := model.stream()).update(faulty_log[:250])
+    assert model.stream(state=forged(stream.state, lambda *parts: parts)).state == stream.state
+    tokens = [forged(stream.state, lambda _, numbers: (b"[" * 100_000, numbers))]
+    for value in (np.nan, np.inf, 1e300):
+        broken = model.stream(state=stream.state)
+        broken._state.monitor.evidence.filters.mean.flat[3] = value
+        tokens.append(broken.state)
+    for token in tokens:
+        with pytest.raises(InputError, match="damaged"):
+            model.stream(state=token)
 
 
 def test_a_damaged_or_foreign_state_is_refused(model, grid_model):

@@ -8,6 +8,7 @@ from faultbank.datasets.run import Subject
 from faultbank.evaluation.smallest_faults import Trials, smallest_faults, smallest_size
 from faultbank.logs.cells import Cells
 from faultbank.logs.tidy.clock import Clock
+from faultbank.logs.tidy.shapes import tidied
 from faultbank.studies.study import LimitSettings
 from tests.support import tank_log
 
@@ -26,7 +27,7 @@ def test_a_false_alarm_is_no_detection(model):
     jumpy = replace(monitor.estimators["glr"], limit=1e-9)
     jumpy = replace(jumpy, estimator=replace(jumpy.estimator, tolerated=np.zeros(3)))
     monitor = replace(monitor, estimators={"mlp": monitor.estimators["mlp"], "jumpy": jumpy})
-    log = model.layout.extract(Cells.of(tank_log(300, 7)), Clock()).log
+    log = model.layout.extract(tidied(Cells.of(tank_log(300, 7)), model.log_schema), Clock()).log
     scale, none = log.values.std(axis=(0, 1)), np.zeros(5)
     subject = Subject(model.layout, monitor.sampling, monitor.faults, 300, none, scale, none, none)
     trials = Trials(monitor, subject, [log], LimitSettings(repeats=2), 0)

@@ -1,28 +1,14 @@
 import io
-import os
-import shutil
+import re
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
-from tests.support import FAULTBANK, assert_same_verdicts, biased, serving, tank_log
-
-OFFLINE = [
-    "--disable-background-networking",
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-]
-
-
-@pytest.fixture
-def page():
-    if not (chromium := shutil.which("chromium") or shutil.which("google-chrome")):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not installed")
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=OFFLINE)
-        yield browser.new_page(viewport={"width": 380, "height": 700})
-        browser.close()
+import faultbank
+from tests.support import FAULTBANK, INPUTS, SMALL, assert_same_verdicts, biased, serving, tank_log
 
 
 def fits_and_shows_its_pictures(page):
@@ -59,7 +45,9 @@ def test_a_dropped_log_is_answered_with_its_report(page, model_folder, faulty_lo
             }""",
             faulty_log.to_csv(index=False),
         )
-        expect(page.locator("#report .answer")).to_contain_text("It is flow", timeout=60_000)
+        expect(page.locator("#report .answer")).to_contain_text(
+            re.compile(r"flow reads 0\.\d+ too high, since 100"), timeout=60_000
+        )
         expect(page.locator("#report h1")).to_have_text("Diagnosis of <b>today.csv")
         assert fits_and_shows_its_pictures(page)
         assert marked(page, "healthy")["fault"].tolist() == ["healthy"]
@@ -73,7 +61,7 @@ def test_events_are_marked_in_the_report_and_come_as_the_command_writes_them(
     )
     ended = cli("diagnose", model_folder, "a.csv", "--events", "--report", "a.html")
     page.goto(Path("a.html").absolute().as_uri())
-    expected = pd.read_csv(io.StringIO(ended.out)).assign(fault=['\'=seal, "worn"', None])
+    expected = pd.read_csv(io.StringIO(ended.out)).assign(fault=[None, '\'=seal, "worn"'])
     pd.testing.assert_frame_equal(marked(page, '=seal, "worn"'), expected)
 
 
@@ -84,8 +72,101 @@ def test_the_report_leads_with_what_is_still_going_on(page, cli, model_folder):
     cli("diagnose", model_folder, "a.csv", "--report", "a.html")
     page.goto(Path("a.html").absolute().as_uri())
     expect(page.locator(".answer p")).to_contain_text(
-        ["2 events", "Still going on is level, from 21", "The longest was flow, from 25"]
+        [
+            "2 events",
+            re.compile("Still going on: level reads .* since 21"),
+            re.compile("The longest: flow .* from 25"),
+        ]
     )
+
+
+@pytest.fixture(scope="module")
+def server(model_folder):
+    with serving([*FAULTBANK, "serve", model_folder]) as client:
+        yield str(client.base_url)
+
+
+def choose(page, path):
+    page.set_input_files("#file", path)
+    expect(page.locator("#report h1")).to_be_visible(timeout=60_000)
+
+
+def test_marks_outlast_a_reload_an_option_and_saving(page, server, faulty_log, tmp_path):
+    faulty_log.to_csv(log := tmp_path / "a.csv", index=False)
+    page.goto(server)
+    choose(page, log)
+    page.get_by_label("what it was").fill("false-alarm")
+    page.get_by_label("end").fill("150")
+    page.get_by_text("If a file is misread").click()
+    page.get_by_label("Decimal mark").select_option(".")
+    expect(page.get_by_label("what it was")).to_have_value("false-alarm", timeout=60_000)
+    warned = []
+    page.once("dialog", lambda dialog: (warned.append(dialog.type), dialog.accept()))
+    page.reload()
+    choose(page, log)
+    assert warned == ["beforeunload"]
+    with page.expect_download() as download:
+        page.get_by_text("Save this report").click()
+    download.value.save_as(tmp_path / "saved.html")
+    page.goto((tmp_path / "saved.html").as_uri())
+    expect(page.get_by_label("what it was")).to_have_value("false-alarm")
+    assert marked(page, "leak")[["end", "fault"]].values.tolist() == [[150, "leak"]]
+
+
+def test_the_report_is_of_the_latest_file_and_options(page, server, faulty_log, tmp_path):
+    faulty_log[:200].to_csv(log := tmp_path / "a.csv", index=False)
+    page.goto(server)
+    choose(page, log)
+    expect(page.locator("#report .calm")).to_contain_text("No alarm")
+    faulty_log.to_csv(log, index=False)
+    choose(page, log)
+    expect(page.locator("#report .alarm")).to_contain_text("flow reads", timeout=60_000)
+    page.get_by_text("If a file is misread").click()
+    with page.expect_response(re.compile("dates=dmy&decimal")):
+        page.get_by_label("Dates").select_option("dmy")
+        page.get_by_label("Decimal mark").select_option(".")
+    expect(page.locator("#report h1")).to_have_count(1)
+    page.wait_for_load_state("networkidle")
+    expect(page.locator("#review")).to_have_count(1)
+
+
+def test_an_ambiguous_date_opens_its_control(page, server, faulty_log, tmp_path):
+    days = [f"0{1 + row % 3}/0{4 + row % 3}/2025" for row in range(3)]
+    faulty_log[:3].assign(time=days).to_csv(tmp_path / "a.csv", index=False)
+    page.goto(server)
+    page.set_input_files("#file", tmp_path / "a.csv")
+    expect(page.get_by_label("Dates")).to_be_focused(timeout=60_000)
+    expect(page.locator("#status")).to_contain_text('month first. Set "Dates" above.')
+
+
+def test_every_event_can_be_marked_and_a_phone_shows_the_latest(page, cli, model_folder):
+    log = tank_log(5100, 1)
+    log["flow"] += 1.5 * (log.index % 60 >= 40)
+    log.to_csv("a.csv", index=False)
+    events = pd.read_csv(
+        io.StringIO(cli("diagnose", model_folder, "a.csv", "--events", "--report", "a.html").out)
+    )
+    page.goto(Path("a.html").absolute().as_uri())
+    assert page.get_by_label("what it was").count() == len(events) > 80
+    expect(page.locator("#review li").first).to_contain_text("since 2540")
+    assert fits_and_shows_its_pictures(page)
+    assert page.evaluate(
+        "[...document.images].every(own => own.getBoundingClientRect().right <= 390)"
+    )
+
+
+def test_a_model_s_report_has_the_warnings_of_its_fit_and_spans_in_words(page, tmp_path):
+    log = tank_log(900, 0).assign(time=pd.date_range("2025-03-01", periods=900, freq="min"))
+    log["weather"] = np.random.default_rng(0).normal(size=900).cumsum()
+    with pytest.warns(faultbank.DataWarning) as said:
+        faultbank.fit(log, inputs=INPUTS, settings=SMALL).save(tmp_path / "model")
+    page.goto((tmp_path / "model/report.html").as_uri())
+    expect(page.locator("h1 + .answer")).to_contain_text(
+        re.compile("with care.*Weak sensors: weather", re.S)
+    )
+    ours = [str(own.message) for own in said if own.category is faultbank.DataWarning]
+    assert page.locator("h2 + ul li").all_inner_texts() == ours
+    assert re.search(r"MLP in [\d.]+ minutes", page.inner_text("body"))
 
 
 def test_the_study_report_works_offline_and_opens_with_the_answer(page, model_folder):

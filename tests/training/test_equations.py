@@ -25,7 +25,9 @@ from faultbank.evaluation.isolability import isolability_table
 from faultbank.faults.catalogue import Episode
 from faultbank.logs.cells import Cells
 from faultbank.logs.log import Log
+from faultbank.logs.options import LogSchema
 from faultbank.logs.tidy.clock import Clock
+from faultbank.logs.tidy.shapes import tidied
 from faultbank.residuals.bank import run_bank
 from faultbank.studies.matrices import keys_of
 from faultbank.studies.study_file import build_study
@@ -88,7 +90,7 @@ def test_a_superposed_fault_is_the_real_one_with_the_logs_own_noise():
     healthy, faulty = (TANKS.log(1500, 0, "leak", size, 700) for size in (0.0, 0.01))
     source = source_of(healthy, TANKS.study(), TANKS.faults, inputs=["pump"])
     columns = list(source.subject.layout.signals)
-    whole = source.subject.layout.extract(Cells.of(healthy), Clock()).log
+    whole = source.subject.layout.extract(tidied(Cells.of(healthy), LogSchema()), Clock()).log
     superposed, labels = with_faults(whole, source.subject, [Episode(0, 0.01, 700, 1500)], None)
     effect = (faulty - healthy)[columns].to_numpy()
     assert np.abs(effect).max() > 0.3

@@ -67,7 +67,9 @@ def diagnose(
         from faultbank.reports.diagnosis_report import report_on
 
         sketch = report_on(
-            loaded, estimator or loaded.estimator, listing((Path(log).name for log in logs), 3)
+            loaded,
+            estimator or loaded.estimator,
+            listing((Path(log).name.partition("?")[0] for log in logs), 3),
         )
     ahead, header = reading_ahead(logs), True
     recordings = recordings_in_pieces(logs, reading, loaded.layout, loaded.log_schema)
@@ -141,11 +143,14 @@ def serve(
     port: Annotated[int, Option(min=0, max=65535)] = 8000,
     workers: Annotated[int, Option(min=1, max=256, help="Processes that answer requests.")] = 1,
     estimator: options.Estimator = None,
+    store: options.Store = None,
     allow_unauthenticated: Annotated[
         bool, Option("--allow-unauthenticated", help="Serve beyond loopback without a token.")
     ] = False,
 ) -> None:
     """Answer over HTTP: POST /diagnose, POST /invocations, and a page at / that takes a log.
+
+    With --store, / shows the alarms, and that page is at /upload.
 
     If FAULTBANK_TOKEN is set, every route but /ping and /health needs it as a bearer token.
 
@@ -153,4 +158,4 @@ def serve(
     """
     from faultbank.serving.launch import launch
 
-    launch(model, estimator, host, port, workers, allow_unauthenticated)
+    launch(model, estimator, host, port, workers, allow_unauthenticated, store, console.say)

@@ -24,10 +24,10 @@ def show_findings(model: Model) -> None:
         "Observers: x where one should respond to a signal's fault, and how often it did",
         wording.observers(model),
     )
-    show("Comparison on the test split", wording.comparison(model.table("comparison")))
+    show("Comparison on the test split", wording.comparison(model))
     show("The sweep: means over the seeds, and their standard deviation", wording.sweep(model))
     show(
-        "Smallest detectable faults, within a delay in the log's units of time",
+        "The smallest faults that raise an alarm within the stated time",
         wording.smallest(model),
     )
     show_text("\n".join(filter(None, [wording.isolability(model), wording.confusions(model)])))

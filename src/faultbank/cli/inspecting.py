@@ -44,7 +44,7 @@ def inspect(
     Example: faultbank inspect export.csv
     """
     recover(Path(target := targets[0]))
-    if "://" in target or _is_dataset(Path(target)):
+    if ("://" in target and not (reading.table or reading.query)) or _is_dataset(Path(target)):
         _show_dataset(target)
     elif mlflow_store.is_address(target) or _is_model(Path(target)):
         _show_model(target)

@@ -20,7 +20,7 @@ from faultbank.cli import (
     updating,
     watching,
 )
-from faultbank.core.errors import DataWarning, InputError
+from faultbank.core.errors import DataWarning, InputError, warnings_noted
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -83,7 +83,7 @@ def main() -> None:
     _keep_freed_memory()
     console.warned.clear()
     console.set_up()
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"), warnings_noted():
         warnings.simplefilter("always", DataWarning)
         warnings.showwarning = console.show_warning
         try:

@@ -54,6 +54,10 @@ Scheduler = Annotated[
 Track = Annotated[
     bool, Option(help="Record the study in MLflow (mlruns/, or MLFLOW_TRACKING_URI).")
 ]
+Store = Annotated[
+    str | None,
+    Option(metavar="FILE|URL", help="The alarms' store: a SQLite file, or a PostgreSQL URL."),
+]
 Register = Annotated[
     str | None, Option(metavar="NAME", help="Add the model to MLflow's registry under this name.")
 ]
@@ -120,6 +124,8 @@ _READING: dict[str, tuple[Any, str]] = {
     "quality": (str, "The column that rates the values of its row, or none."),
     "good": (str, "The qualities A,B,… of a good value."),
     "join": (bool, "Whether the files are one recording, to be joined on time."),
+    "table": (str, "Where the log is a SQLAlchemy URL or a SQLite file: its table or view."),
+    "query": (str, "Or else a SELECT."),
 }
 
 
@@ -133,7 +139,8 @@ def reads_logs(command: Callable[..., None]) -> Callable[..., None]:
     parameters = [p for p in signature.parameters.values() if p.name != "reading"]
     for name, (kind, text) in _READING.items():
         spelt = "--join/--no-join" if name == "join" else f"--{name.replace('_', '-')}"
-        flag = Option(spelt, help=text, rich_help_panel="If a file is misread")
+        panel = "From a database" if name in ("table", "query") else "If a file is misread"
+        flag = Option(spelt, help=text, rich_help_panel=panel)
         annotation = Annotated[kind | None, flag]  # type: ignore[valid-type]
         keyword = inspect.Parameter.KEYWORD_ONLY
         parameters.append(inspect.Parameter(name, keyword, default=None, annotation=annotation))

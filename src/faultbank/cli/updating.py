@@ -1,14 +1,17 @@
 """The command that teaches a model what has changed."""
 
+import contextlib
 import itertools
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from faultbank.cli import console, options
 from faultbank.cli.making import make_model
 from faultbank.core.errors import InputError
+from faultbank.logs.cells import Cells
 from faultbank.logs.options import ReadOptions
 from faultbank.storage.atomic import MANIFEST, check_replaceable
 
@@ -36,6 +39,7 @@ def update(
         list[str] | None,
         Option("--log", metavar="LOG", help="The log of those events. May be repeated."),
     ] = None,
+    store: options.Store = None,
     forget_before: Annotated[
         str | None, Option(metavar="TIME", help="Drop what the plant did before this time.")
     ] = None,
@@ -45,7 +49,7 @@ def update(
     track: options.Track = True,
     register: options.Register = None,
 ) -> None:
-    """Make a model with the same settings that also knows new logs, or events that you marked.
+    """Make a model with the same settings that also knows new logs, marked events or closed alarms.
 
     It first says how the new healthy rows differ, and ends with old and new side by side.
 
@@ -64,14 +68,26 @@ def update(
     check_replaceable(out, "model")
     if Path(model).resolve() in out.resolve().parents:
         raise InputError(f"{out} would lie within the old model. Choose another --out.")
+    events = None if reviewed is None else read_entries(reviewed, reading)
+    stored: list[dict[str, Any]] = []
+    logs: Sequence[Cells] = read_logs(log or [], reading, old.log_schema)
+    if store is not None:
+        from faultbank.alarms.closed import closed_alarms
+        from faultbank.alarms.store import Store
+
+        if reviewed or log:
+            raise InputError("Give either --store or --reviewed, and the other in a second update.")
+        with contextlib.closing(Store(store, create=False)) as opened:
+            events, logs, stored = closed_alarms(opened, old)
     planned = Update.plan(
         old,
         read_logs(healthy or [], reading, old.log_schema),
         read_labelled(labelled or [], reading, old.log_schema),
-        None if reviewed is None else read_entries(reviewed, reading),
-        read_logs(log or [], reading, old.log_schema),
+        events,
+        logs,
         forget_before,
         forget_all,
+        stored=stored,
     )
     console.show(
         "How the new healthy rows differ from what the model expects, in each signal's units. "

@@ -23,14 +23,33 @@ class DataWarning(UserWarning):
 
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+_given: ContextVar[dict[str, None] | None] = ContextVar("given", default=None)
+_MOST_NOTED = 30
 
 
 def warn(message: str) -> None:
     message = redacted(message)
     if (messages := _collected.get()) is None:
         warnings.warn(message, DataWarning, stacklevel=3)
+        if (given := _given.get()) is not None and len(given) < _MOST_NOTED:
+            given[message] = None
     elif message not in messages:
         messages.append(message)
+
+
+@contextlib.contextmanager
+def warnings_noted() -> Iterator[None]:
+    """They are raised as ever, and `noted_warnings` has them too, for a model's report."""
+    previous = _given.set({})
+    try:
+        yield
+    finally:
+        _given.reset(previous)
+
+
+def noted_warnings() -> list[str]:
+    """A model may go to anyone, so its files keep their names but not their folders."""
+    return [re.sub(r"(?<![^\s(])(?:[A-Z]:)?[/\\]\S+[/\\]", "", own) for own in _given.get() or ()]
 
 
 @contextlib.contextmanager

@@ -1,7 +1,10 @@
-"""SciPy for the modules that a diagnosis imports: it needs none, and may be installed without."""
+"""Packages that may not be installed: the extras, and SciPy, of which a diagnosis needs none."""
 
 import importlib
+from types import ModuleType
 from typing import Any
+
+from faultbank.core.errors import InputError
 
 
 class _Scipy:
@@ -12,3 +15,13 @@ class _Scipy:
 
 
 scipy = _Scipy()
+
+
+def extra(module: str, name: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"This needs the package {module.partition('.')[0]}. Install faultbank with its extra "
+            f"[{name}]."
+        ) from error

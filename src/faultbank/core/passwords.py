@@ -25,6 +25,14 @@ def hide(secret: str) -> None:
         _known.add(secret)
 
 
+def without_password(url: str) -> str:
+    if "://" not in url:
+        return url
+    bare = _AFTER_A_USER.sub(lambda found: f"{found[1][:-1]}@", url)
+    # ODBC's parameter holds a whole login, with a quoting of its own.
+    return bare.partition("?")[0] if "odbc_connect=" in url else _IN_A_QUERY.sub(r"\1", bare)
+
+
 def redacted(text: str) -> str:
     for secret in sorted(_known, key=len, reverse=True):
         text = text.replace(secret, _HIDDEN)

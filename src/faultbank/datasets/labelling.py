@@ -8,7 +8,7 @@ import numpy as np
 
 from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
-from faultbank.faults.catalogue import HEALTHY, SLOTS, Fault, Labels
+from faultbank.faults.catalogue import HEALTHY, SLOTS, Fault, Labels, meaning_of
 from faultbank.logs.cells import Cells
 from faultbank.logs.log import Extract, Layout
 from faultbank.logs.maintenance import MaintenanceLog, names_in
@@ -17,7 +17,6 @@ from faultbank.logs.tidy.table import Table
 UNSURE = ""  # a row that is learned neither as healthy nor as faulty
 FEWEST_FAULTY_ROWS = 25
 
-HEALTHY_WORDS = HEALTHY, "normal", "ok", "none", "no fault", "nf", "0", "0.0", "false"
 # An entry's times are rough: a fault is often noticed late, and a plant recovers slowly. So these
 # shares of its length are unsure: before it, at either end within it, and after it.
 _BEFORE, _WITHIN, _AFTER = 0.5, 0.1, 0.25
@@ -46,7 +45,7 @@ def fault_names(table: Cells) -> Array:
             f"{table.place(int(np.argmax(text == '')))}: column 'fault' is empty. "
             f"Write '{HEALTHY}' or the fault's name."
         )
-    sound = text.str.casefold().isin(HEALTHY_WORDS)
+    sound = text.isin([own for own in text.unique() if meaning_of(own) == HEALTHY])
     if others := set(text[sound].str.casefold()) - {HEALTHY}:
         warn(f"{table.source}: the label {listing(sorted(others))} is taken to mean {HEALTHY}.")
     return text.mask(sound, HEALTHY).to_numpy(dtype=object)
@@ -82,7 +81,7 @@ def entry_marks(
     entries: MaintenanceLog, spans: Sequence[Array], extracts: Sequence[Extract]
 ) -> list[Marks]:
     """For each log, from the entries' `spans` on its clock."""
-    faulty = np.array([str(name).casefold() not in HEALTHY_WORDS for name in entries.faults])
+    faulty = np.array([meaning_of(str(name)) != HEALTHY for name in entries.faults])
     marks, met = [], np.zeros(len(faulty), dtype=bool)
     for extract, own in zip(extracts, spans, strict=True):
         time = extract.log.time

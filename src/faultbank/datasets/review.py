@@ -9,11 +9,11 @@ import numpy as np
 
 from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
-from faultbank.datasets.labelling import HEALTHY_WORDS, UNSURE, Marks
+from faultbank.datasets.labelling import UNSURE, Marks
 from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.piece import Piece
 from faultbank.estimators.verdicts import NO_FAULT
-from faultbank.faults.catalogue import HEALTHY, UNKNOWN
+from faultbank.faults.catalogue import HEALTHY, UNKNOWN, meaning_of
 from faultbank.logs.cells import Cells
 from faultbank.logs.maintenance import MaintenanceLog, names_in
 from faultbank.logs.options import ASSET
@@ -28,9 +28,8 @@ def marked_events(events: Cells, model: Model) -> Cells:
     for name in ("start", "end", "fault", *["position"] * bool(model.layout.positions)):
         events.require(name)
     spelt = {name.casefold(): name for name in model.faults} | {UNKNOWN: ""}
-    spelt |= dict.fromkeys((*HEALTHY_WORDS, "false alarm", "false positive"), HEALTHY)
     typed = names_in(events, events.require("fault"))
-    names = [spelt.setdefault(name.casefold(), name) for name in typed]
+    names = [spelt.setdefault(name.casefold(), meaning_of(name)) for name in typed]
     pairs = {f"{first}+{second}" for first in model.faults for second in model.faults}
     teaching = np.array([name != "" and name not in pairs for name in names], dtype=bool)
     if not teaching.any():

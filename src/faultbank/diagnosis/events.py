@@ -83,6 +83,8 @@ class _Event:
             **dict(zip(_FORECAST, times, strict=False)),
             "unjudged_rows": self.unjudged,
             "note": max(reading.notes, key=reading.notes.__getitem__, default=""),
+            "first": min(each.course.first[0][0] for each in self.readings.values()),
+            "last": max(each.course.last[-1][0] for each in self.readings.values()),
         }
 
 
@@ -135,11 +137,15 @@ class EventList:
                     self._close(position)
         self._seen += len(verdicts)
 
-    def table(self, up_to_date: bool = False) -> pd.DataFrame:
-        """If `up_to_date`, an ongoing event goes by what it is now, and not by most of its past."""
+    def table(self, up_to_date: bool = False, seconds: bool = False) -> pd.DataFrame:
+        """If `up_to_date`, an ongoing event goes by what it is now, and not by most of its past.
+
+        `seconds` adds its `first` and `last`.
+        """
         columns = [*[ASSET] * self._fleet, "start", "end", *["position"] * self._grid]
         columns += ["rows", "fault", "signals", "onset"]
         columns += [*_MEASURES, "trend", "ongoing", *_FORECAST, "unjudged_rows", "note"]
+        columns += ["first", "last"] * seconds
         ongoing = {
             event.order: event.record(True, self._highs, event.settled if up_to_date else "")
             for event in self._open.values()
@@ -170,6 +176,14 @@ class EventList:
     def _close(self, position: float | str) -> None:
         if event := self._open.pop(position, None):
             self._closed[event.order] = event.record(False, self._highs)
+
+
+def plain(value: Any) -> Any:
+    """An event's cell, for JSON."""
+    if pd.isna(value):
+        return None
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if isinstance(value, str | int | float) else str(value)
 
 
 def _places(verdicts: pd.DataFrame) -> Owners:

@@ -78,7 +78,7 @@ class FleetStream(Stream):
         self._stack = repeated(self._fresh, 0)
         return self._stack.stream
 
-    def _resume(self, token: str) -> None:
+    def _resume(self, token: str) -> object:
         text, _, rest = token.partition(".")
         try:
             names = json.loads(base64.b64decode(text, validate=True))
@@ -100,6 +100,7 @@ class FleetStream(Stream):
                 repeated(self._fresh.stream.monitor, len(changed)),
             )
             self._stack.learned = learned
+        return self._stack
 
     def _enlist(self, names: list[str]) -> None:
         if not (new := [name for name in names if name not in self._places]):

@@ -38,6 +38,15 @@ class Piece(NamedTuple):
         """The time of each verdict."""
         return self.extract.log.time[self.extract.cells // self.extract.log.values.shape[1]]
 
+    @property
+    def samples(self) -> Array:
+        """For each verdict, its time and the model's signals, NaN while the plant is off."""
+        values, running = self.extract.log.values, self.extract.running
+        values = values if running is None else np.where(running[:, None, None], values, np.nan)
+        return np.column_stack(
+            [self.seconds, values.reshape(-1, values.shape[2])[self.extract.cells]]
+        )
+
     def indexed_like(self, table: Table, rows: pd.DataFrame) -> pd.DataFrame:
         """`rows`, one for each verdict, with the table's index if they stand for its rows."""
         if len(rows) == len(table) and self.extract.origins is None:

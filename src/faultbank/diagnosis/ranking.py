@@ -97,11 +97,8 @@ def _ongoing(model: Model, event: Mapping[Any, Any], score: float) -> tuple[floa
     )
     severity = (severity + (event["trend"] == "growing")) / (severity + 2)
     confirmed = event["rows"] / (event["rows"] + _CONFIRMING_ROWS)
-    since = event["start"] if pd.isna(event["onset"]) else event["onset"]
-    text = f"{sentences.what_is_wrong(model, event)}, since {sentences.moment(since)}"
-    if fault is not None and pd.notna(event["high_at"]):
-        high = sentences.fault_size(model, fault.name, fault.high, 2)
-        text += f"; it will be off by {high} at about {sentences.moment(event['high_at'])}"
+    parts = sentences.whole_event(model, event), sentences.forecast(model, event)
+    text = "; ".join(filter(None, parts))
     return float(np.interp(confirmed * (1 + 3 * severity) / 4, [0, 1], _ALARMING)), text
 
 

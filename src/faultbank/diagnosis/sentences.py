@@ -61,15 +61,31 @@ def duration(span: Any, layout: Layout) -> str:
     """Of a span in the logs' unit of time."""
     if pd.isna(span):
         return "-"
-    if (seconds := seconds_per_time_unit(layout)) is None:
-        return f"{number(span)} {'time units' if layout.time else 'rows'}"
-    return clock_time(span * seconds)
+    length, unit = time_unit(layout, span)
+    return _counted(span / length, unit)
 
 
 def clock_time(seconds: float) -> str:
+    length, unit = _unit_for(seconds)
+    return _counted(seconds / length, unit)
+
+
+def time_unit(layout: Layout, span: float) -> tuple[float, str]:
+    """The one that suits a span: its length in the logs' unit of time, and its name."""
+    if (seconds := seconds_per_time_unit(layout)) is None:
+        return 1.0, "time units" if layout.time else "rows"
+    length, unit = _unit_for(span * seconds)
+    return length / seconds, unit
+
+
+def _unit_for(seconds: float) -> tuple[float, str]:
     name = next((own for own, span in _SPANS.items() if abs(seconds) >= 2 * span), "second")
-    count = number(seconds / _SPANS[name], 2)
-    return f"{count} {name}{'s' * (count != '1')}"
+    return _SPANS[name], f"{name}s"
+
+
+def _counted(count: float, unit: str) -> str:
+    text = number(count, 2)
+    return f"{text} {unit.removesuffix('s') if text == '1' else unit}"
 
 
 def fault_size(model: Model, name: str, size: Any, digits: int = 3) -> str:
@@ -113,6 +129,29 @@ def what_is_wrong(model: Model, event: Mapping[Any, Any]) -> str:
         text += f", beside a fault of {name[len(fault.name) + 1 :]}" * (name != fault.name)
     trend = {"growing": worse, "shrinking": "easing"}.get(event["trend"])
     return f"{text}, and {trend}" if trend and event["ongoing"] else text
+
+
+def whole_event(model: Model, event: Mapping[Any, Any]) -> str:
+    """What is wrong, where, and since when."""
+    since = moment(event["start"] if pd.isna(event["onset"]) else event["onset"])
+    text = what_is_wrong(model, event)
+    text += f", at position {event['position']:g}" if "position" in event else ""
+    if not model.layout.time and since.isdigit():
+        since = f"row {since}"
+    return (
+        f"{text}, since {since}"
+        if event["ongoing"]
+        else f"{text}, from {since} to {moment(event['end'])}"
+    )
+
+
+def forecast(model: Model, event: Mapping[Any, Any]) -> str:
+    """Empty unless it grows."""
+    if pd.isna(event.get("high_at")) or (fault := fault_called(model, event["fault"])) is None:
+        return ""
+    high = fault_size(model, fault.name, fault.high, 2)
+    when = moment(event["high_at"])
+    return f"at this pace it reaches {high}, the largest size taught, at about {when}"
 
 
 def _unknown(model: Model, event: Mapping[Any, Any]) -> str:

@@ -13,11 +13,12 @@ from faultbank.core.stacks import each_array, put_back, stacked
 from faultbank.diagnosis.fleet import Fleet
 from faultbank.diagnosis.monitoring import Monitoring
 from faultbank.diagnosis.piece import Piece, expected_readings
+from faultbank.diagnosis.state_check import check_state
 from faultbank.diagnosis.table import note_columns, verdict_columns
 from faultbank.diagnosis.troubles import Troubles
 from faultbank.diagnosis.turns import Workers
 from faultbank.diagnosis.unjudged import held
-from faultbank.estimators.verdicts import UNKNOWN_FAULT, Diagnosis, Verdicts
+from faultbank.estimators.verdicts import Diagnosis, Verdicts
 from faultbank.logs import treated
 from faultbank.logs.cells import Cells
 from faultbank.logs.grid.treatment import TreatmentState
@@ -27,8 +28,8 @@ from faultbank.logs.several_assets import SeveralAssets
 from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.shapes import tidied
 from faultbank.logs.tidy.table import Table
-from faultbank.storage.token import DAMAGED, from_token, to_token
-from faultbank.validation.notes import RowNote, SignalNote
+from faultbank.storage.token import from_token, to_token
+from faultbank.validation.notes import RowNote
 
 
 @dataclass
@@ -76,8 +77,7 @@ class Stream:
         self._several = SeveralAssets(model.log_schema)
         self._state = self._start()
         if state is not None:
-            self._resume(state)
-            self._check_indices()
+            check_state(self._resume(state), len(model.monitor.faults), len(model.layout.suspects))
 
     @property
     def state(self) -> str:
@@ -156,8 +156,9 @@ class Stream:
             layout.treatment.start() if layout.treatment else None,
         )
 
-    def _resume(self, token: str) -> None:
+    def _resume(self, token: str) -> object:
         self._state = from_token(token, self._state, self._owner, self._model.format)
+        return self._state
 
     def _read(self, table: Table) -> tuple[Extract, Array, Array]:
         """With the `RowNote` of each new row that is not to be judged, and marks on the rows that
@@ -184,15 +185,6 @@ class Stream:
         )
         diagnosis = self._model.monitor.advance(state.monitor, log)
         return diagnosis, diagnosis.verdicts[self._estimator]
-
-    def _check_indices(self) -> None:
-        """A client can change its state and the checksum with it."""
-        latest, notes = self._state.latest, self._state.notes
-        faults = np.r_[latest.fault, latest.second]
-        sound = np.isin(faults, range(UNKNOWN_FAULT, len(self._model.monitor.faults))).all()
-        sound &= np.isin(latest.suspects, range(-1, len(self._model.layout.suspects))).all()
-        if not sound or notes[:, 0].max() >= len(RowNote) or notes.max() >= len(SignalNote):
-            raise InputError(DAMAGED)
 
     def _notes_of(self, diagnosis: Diagnosis, source: str) -> Array:
         if diagnosis.notes is not None:

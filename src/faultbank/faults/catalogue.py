@@ -8,6 +8,11 @@ import numpy as np
 from faultbank.core.numerics import Array
 
 HEALTHY, UNKNOWN = "healthy", "unknown"
+CHANGED = "the plant has changed"  # what a person may say of an alarm
+_MEANINGS = {
+    HEALTHY: "healthy|normal|ok|none|no fault|nf|0|0.0|false|false alarm|false positive|falsealarm",
+    CHANGED: f"{CHANGED}|plant has changed|the plant changed|plant changed|plant change|changed",
+}
 SENSOR_KINDS = ("bias", "gain", "stuck", "noise")
 SLOTS = 2  # faults that can be present at once
 
@@ -144,3 +149,9 @@ def draw_episode(
     beyond = (highest - lowest) // 6  # the edges are unlike the rest, and get more than their share
     first = int(np.clip(rng.integers(lowest - beyond, highest + beyond + 1), lowest, highest))
     return Episode(fault, float(size), onset, end, bool(ramp), first, first + extent - 1)
+
+
+def meaning_of(label: str) -> str:
+    """HEALTHY or CHANGED, however a person has spelt that; or else the label, as a fault's name."""
+    spelt = " ".join(label.casefold().replace("-", " ").replace("_", " ").split())
+    return next((own for own, words in _MEANINGS.items() if spelt in words.split("|")), label)

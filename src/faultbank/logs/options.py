@@ -30,6 +30,8 @@ class ReadOptions:
     quality: str | None = None  # the column that rates every value of its row
     good: tuple[str, ...] = ()  # the qualities of a good value
     join: bool | None = None  # whether several files are one recording
+    table: str | None = None  # of a database
+    query: str | None = None
 
     __pydantic_config__ = {"extra": "forbid"}
 

@@ -11,7 +11,7 @@ import numpy as np
 from faultbank.core.errors import InputError, collected_warnings
 from faultbank.logs.cells import Cells
 from faultbank.logs.fleet_files import read_fleet
-from faultbank.logs.formats.detect import read_pieces, source_of
+from faultbank.logs.formats.detect import is_database, read_pieces, source_of
 from faultbank.logs.log import Layout
 from faultbank.logs.options import LogSchema, ReadOptions
 from faultbank.logs.read import recordings_of
@@ -34,10 +34,11 @@ def recordings_in_pieces(
     raw = [read_pieces(path, options) for path in paths]
     first = next(raw[0])
     raw[0] = itertools.chain([first], raw[0])
-    if len(paths) > 1 or first.source != source_of(paths[0]):
+    if len(paths) > 1 or (first.source != source_of(paths[0]) and not is_database(paths[0])):
         tables = recordings_of(raw, paths, log_schema)
         return [(table.source, _with_rows(iter([table]), table.source)) for table in tables]
-    again = partial(read_pieces, paths[0], options) if Path(paths[0]).is_file() else None
+    lasts = Path(paths[0]).is_file() or is_database(paths[0])
+    again = partial(read_pieces, paths[0], options) if lasts else None
     return [(first.source, _with_rows(_tidy(raw[0], again, layout, log_schema), first.source))]
 
 

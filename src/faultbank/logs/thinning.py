@@ -7,7 +7,7 @@ from pathlib import Path
 
 from faultbank.core.errors import collected_warnings, warn
 from faultbank.logs.cells import Cells
-from faultbank.logs.formats.detect import PathLike, read_pieces
+from faultbank.logs.formats.detect import PathLike, is_database, read_pieces
 from faultbank.logs.options import LogSchema, ReadOptions
 from faultbank.logs.read import read_logs
 from faultbank.logs.tidy.shapes import SAMPLE, shape_of, tidied
@@ -26,9 +26,10 @@ def read_thinned(
 ) -> list[Table]:
     """As `read_logs`. But of very long logs, blocks at even distances are the recordings."""
     files = [own for path in map(Path, paths) for own in sorted(path.glob("*")) or [path]]
-    if options.join or log_schema.asset or not all(file.is_file() for file in files):
+    in_database = all(map(is_database, paths))
+    if options.join or log_schema.asset or not (in_database or all(map(Path.is_file, files))):
         return read_logs(paths, options, log_schema)
-    if sum(file.stat().st_size for file in files) > _SMALL_FILES:
+    if in_database or sum(file.stat().st_size for file in files) > _SMALL_FILES:
         pieces = (piece for path in paths for piece in read_pieces(path, options))
         if (sample := thinned(pieces, log_schema)) is not None:
             return sample

@@ -4,12 +4,13 @@ import shutil
 import weakref
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
 from faultbank.core.errors import InputError, listing, suggestion
+from faultbank.core.lazy import extra
 from faultbank.core.numerics import Array
 from faultbank.faults.catalogue import changed
 from faultbank.plants.excitation import Excitation
@@ -30,7 +31,7 @@ class FmuSettings(Excitation):
 class FmuPlant:
     def __init__(self, settings: FmuSettings, targets: Mapping[str, str]) -> None:
         """`targets` has, for each fault, the parameter or input that it changes."""
-        fmpy, self._settings, self._targets = _import_fmpy(), settings, targets
+        fmpy, self._settings, self._targets = extra("fmpy", "fmu"), settings, targets
         try:
             self._description = fmpy.read_model_description(settings.file)
             self._folder = fmpy.extract(settings.file)
@@ -131,11 +132,3 @@ class FmuPlant:
             raise InputError(f"plant.parameters: '{name}' is structural. Set it before the export.")
         if not is_real and (value % 1 or (variable.type == "Boolean" and value not in (0, 1))):
             raise InputError(f"plant.parameters: '{name}' is {variable.type}, and not {value:g}.")
-
-
-def _import_fmpy() -> Any:
-    try:
-        import fmpy
-    except ImportError as error:
-        raise InputError("An FMU needs FMPy. Install faultbank with its extra [fmu].") from error
-    return fmpy

@@ -1,5 +1,6 @@
 """Small line charts as SVG paths, for pages that have too many to draw as pictures."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,29 @@ class Chart(NamedTuple):
     alarms: list[tuple[int, int]]  # where each begins, and its width
 
 
-def chart(
+def charts_of(
+    outputs: Sequence[str],
+    titles: Sequence[str],
+    named: str,
+    series: tuple[Array, Array, Array, Array],
+    most: int,
+    points: int,
+) -> list[Chart]:
+    """Of the outputs that are `named`, and then of those that are furthest off.
+
+    `series` has the time, the readings and what was expected (time, outputs), and the alarms.
+    """
+    time, read, expected, alarm = series
+    if not len(time):
+        return []
+    spread = np.fmax.reduce(read) - np.fmin.reduce(read)
+    off = np.nansum(np.abs(read - expected), axis=0) / np.fmax(spread, 1e-300)
+    is_named = np.array([f"+{name}+" in f"+{named}+" for name in outputs])
+    shown = np.lexsort((-off, ~is_named))[:most]
+    return [_chart(titles[k], time, read[:, k], expected[:, k], alarm, points) for k in shown]
+
+
+def _chart(
     title: str, time: Array, read: Array, expected: Array, alarm: Array, points: int
 ) -> Chart:
     """Of series in time order. Each of the `points` shows the extremes of its rows."""

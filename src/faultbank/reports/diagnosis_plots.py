@@ -38,8 +38,10 @@ class Timeline(NamedTuple):
     def label(self, axis: Any) -> None:
         axis.set_xlabel("time")
         axis.margins(x=0.005)
-        if self.time.dtype.kind == "M":
-            ticks: Any = AutoDateLocator(maxticks=8)  # type: ignore[no-untyped-call]
+        if self.time.dtype.kind != "M":
+            axis.ticklabel_format(axis="x", style="plain", useOffset=False)
+        else:
+            ticks: Any = AutoDateLocator(minticks=3, maxticks=6)  # type: ignore[no-untyped-call]
             labels: Any = ConciseDateFormatter(ticks)  # type: ignore[no-untyped-call]
             axis.xaxis.set(major_locator=ticks, major_formatter=labels)
 
@@ -59,7 +61,14 @@ def signals(model: Model, line: Timeline, outputs: list[int]) -> Figure:
         _title(axis, plain(wording.with_unit(model, model.layout.outputs[output]), 70))
     line.label(axis)
     handles = [*axis.get_legend_handles_labels()[0], Patch(color=_ALARM_SHADE, label="alarm")]
-    made.legend(handles=handles, loc="outside upper right", ncols=4, fontsize=9, frameon=False)
+    made.legend(
+        handles=handles,
+        loc="outside upper right",
+        ncols=4,
+        fontsize=8,
+        frameon=False,
+        columnspacing=1,
+    )
     return made
 
 

@@ -13,8 +13,8 @@ from faultbank.estimators.verdicts import UNKNOWN_FAULT
 from faultbank.reports import diagnosis_plots, wording
 from faultbank.reports.diagnosis_plots import Timeline
 from faultbank.reports.fleet_report import FleetReport
-from faultbank.reports.pages import png, render
-from faultbank.reports.review import most_urgent_first, review_of
+from faultbank.reports.pages import pictures, render
+from faultbank.reports.review import most_urgent_first, review_of, told
 from faultbank.reports.sketch import Sketch
 
 _MOST_ONGOING = 3
@@ -112,12 +112,12 @@ class DiagnosisReport:
             unjudged=dict(self._unjudged.most_common()),
             is_watched=unwatched <= _FEW * self._counts["rows"],
             event_count=len(events),
-            main=wording.leading_events(model, main[~main.index.duplicated()]),
-            review=review_of(model, events),
+            main=[told(model, own) for own in main[~main.index.duplicated()].to_dict("records")],
+            review=review_of(model, events, self._name),
             warnings=warnings[:20],
             hidden=len(outputs) - len(shown),
             stride=self._sketches["time"].stride,
-            plots={name: png(figure) for name, figure in figures.items()},
+            plots={name: pictures(figure) for name, figure in figures.items()},
         )
 
     def _shown_outputs(self) -> list[int]:

@@ -19,9 +19,9 @@ from faultbank.logs.cells import Cells
 from faultbank.logs.options import ASSET
 from faultbank.logs.tidy.assets import Owners, asset_name
 from faultbank.reports import wording
-from faultbank.reports.charts import chart
+from faultbank.reports.charts import charts_of
 from faultbank.reports.diagnosis_plots import Timeline
-from faultbank.reports.pages import ORANGE, RED, figure, plain, png, render
+from faultbank.reports.pages import ORANGE, RED, figure, pictures, plain, render
 from faultbank.reports.review import review_of
 
 _POINTS, _FEWEST_POINTS, _MOST_POINTS = 20_000, 30, 300  # in a line: of all assets, and of each
@@ -70,9 +70,9 @@ class FleetReport:
             judged=verdicts["judged"].mean(),
             event_count=len(events),
             monthly=len(events) / watched if watched > 0 else None,
-            review=review_of(model, events),
+            review=review_of(model, events, self._name),
             warnings=warnings[:20],
-            heat_map=png(
+            heat_map=pictures(
                 _heat_map(verdicts, seconds, [*map(asset_name, ranking[ASSET])], last.dated)
             ),
         )
@@ -94,20 +94,15 @@ class FleetReport:
             for own in self._pieces
             if own.diagnosis
         ]
-        owners, time, read, score, expected, band = map(np.concatenate, zip(*parts, strict=True))
+        owners, time, read, score, expected, _ = map(np.concatenate, zip(*parts, strict=True))
         names = self._pieces[-1].assets
         rows_of = dict(zip(names, Owners(owners, [*names], owners).rows(), strict=True))
         points = int(np.clip(_POINTS // len(ranking), _FEWEST_POINTS, _MOST_POINTS))
-        off, found, ends = np.nan_to_num(np.abs(read - expected) / band), [], list[float]()
+        titles, found, ends = [wording.with_unit(model, n) for n in outputs], [], list[float]()
         for asset, signals in zip(ranking[ASSET], ranking["signals"], strict=True):
             rows = rows_of[asset_name(asset)]
-            named = np.array([f"+{name}+" in f"+{signals}+" for name in outputs])
-            shown = np.lexsort((-off[rows].sum(axis=0), ~named))[: _SIGNALS * bool(len(rows))]
-            series = (
-                (wording.with_unit(model, outputs[k]), time[rows], read[rows, k], expected[rows, k])
-                for k in shown
-            )
-            found.append([chart(*own, score[rows] >= 1, points) for own in series])
+            series = time[rows], read[rows], expected[rows], score[rows] >= 1
+            found.append(charts_of(outputs, titles, str(signals), series, _SIGNALS, points))
             ends += time[rows[[0, -1]]].tolist() if len(rows) else [np.nan] * 2
         times = [*map(sentences.moment, written(np.array(ends)))]
         return [{"charts": own, "ends": times[2 * k : 2 * k + 2]} for k, own in enumerate(found)]
@@ -141,5 +136,5 @@ def _heat_map(verdicts: pd.DataFrame, seconds: Array, names: list[str], dated: b
     handles = [
         Patch(facecolor=colour, edgecolor="0.6", label=state) for state, colour in _STATES.items()
     ]
-    made.legend(handles=handles, loc="outside upper right", ncols=5, fontsize=9, frameon=False)
+    made.legend(handles=handles, loc="outside upper right", ncols=3, fontsize=9, frameon=False)
     return made

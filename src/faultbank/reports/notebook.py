@@ -17,5 +17,5 @@ def summary(model: Model) -> str:
         "False-alarm rate": percent(model.false_alarm_rate),
     }
     lines = "".join(f"<b>{key}:</b> {escape(value)}<br>" for key, value in facts.items())
-    table = wording.comparison(model.table("comparison")).to_html(index=False, border=0)
+    table = wording.comparison(model).to_html(index=False, border=0)
     return f"<h4>faultbank model: {escape(model.name)}</h4><p>{lines}</p>{table}"

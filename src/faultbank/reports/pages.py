@@ -3,13 +3,13 @@
 import base64
 import io
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
-from faultbank.diagnosis.sentences import number, percent
+from faultbank.diagnosis.sentences import duration, number, percent
 
 BLUE, ORANGE, GREEN, GREY, RED, PURPLE = (
     "#1f6feb",
@@ -30,6 +30,7 @@ ESTIMATOR_COLOURS = {
     "raw_classifier": PURPLE,
     "residual_classifier": "#bf3989",
 }
+_NARROW = 4.6  # inches
 
 
 def figure(
@@ -63,6 +64,17 @@ def png(made: Figure) -> bytes:
     return file.getvalue()
 
 
+class Pictures(NamedTuple):
+    wide: bytes
+    narrow: bytes  # for a phone, on which the latest rows must show without scrolling
+
+
+def pictures(made: Figure) -> Pictures:
+    wide = png(made)
+    made.set_figwidth(_NARROW)
+    return Pictures(wide, png(made))
+
+
 def render(template: str, **values: Any) -> str:
     return _templates().get_template(template).render(**values)
 
@@ -74,5 +86,5 @@ def _templates() -> jinja2.Environment:
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
     templates.filters["base64"] = lambda picture: base64.b64encode(picture).decode()
-    templates.globals |= {"percent": percent, "number": number}
+    templates.globals |= {"percent": percent, "number": number, "duration": duration}
     return templates

@@ -10,6 +10,7 @@ from matplotlib.ticker import NullFormatter, PercentFormatter
 
 from faultbank.core.numerics import Array
 from faultbank.diagnosis.model import Model
+from faultbank.diagnosis.sentences import time_unit
 from faultbank.estimators.verdicts import NO_FAULT, Verdicts
 from faultbank.evaluation.metrics import Scorecard
 from faultbank.evaluation.operating_curve import FAULTY, RIGHT
@@ -54,7 +55,9 @@ def study_plots(
     return plots | {f"example-{n + 1}": draw(model, example) for n, example in enumerate(examples)}
 
 
-def study_report(model: Model, plots: dict[str, bytes], per: str, shape: str) -> str:
+def study_report(
+    model: Model, plots: dict[str, bytes], per: str, shape: str, warnings: Sequence[str]
+) -> str:
     better, losses = wording.recommendation(model)
     table = model.table("comparison")
     limits = model.findings["limits"]
@@ -71,7 +74,10 @@ def study_report(model: Model, plots: dict[str, bytes], per: str, shape: str) ->
         trials=limits[0]["trials"] if limits else 0,
         smallest=wording.smallest(model, (model.estimator,)),
         all_smallest=wording.smallest(model),
-        comparison=wording.comparison(table, intervals=True),
+        comparison=wording.comparison(model, intervals=True),
+        trust=wording.trust(model),
+        weak=wording.weak_sensors(model),
+        warnings=warnings,
         confusions=wording.confusions(model),
         update=wording.update(model),
         differences=wording.differences(model.table("differences"))
@@ -142,12 +148,13 @@ def _sizes(model: Model, cards: dict[str, Scorecard]) -> Figure:
 
 def _detection(model: Model, cards: dict[str, Scorecard]) -> Figure:
     made, [[by_size, by_delay]] = figure(1, 2, 3.6, sharey=True)
+    length, unit = time_unit(model.layout, 100 * model.monitor.sampling.step)
     for name, card in cards.items():
         style = _style(name, cards)
         points = _points(model, card).dropna(subset="true")
         octave = 2 ** np.round(np.log2(points["true"].abs().clip(lower=1 / 8).astype(float)))
         by_size.plot(points.groupby(octave)["right"].mean(), marker="o", ms=4, **style)
-        delays = np.sort([run["delay"] for run in card.runs if run["faulty_cells"]])
+        delays = np.sort([run["delay"] for run in card.runs if run["faulty_cells"]]) / length
         by_delay.step(delays, np.arange(1, len(delays) + 1) / len(delays), where="post", **style)
     if len(points):
         by_size.set_xscale("log", base=2)
@@ -156,7 +163,7 @@ def _detection(model: Model, cards: dict[str, Scorecard]) -> Figure:
     by_size.set(
         title="Rows with the right fault", xlabel="size / smallest size taught", ylim=(0, 1.02)
     )
-    by_delay.set(title="Runs with an alarm", xlabel="time since onset")
+    by_delay.set(title="Runs with an alarm", xlabel=f"{unit} since onset")
     return _with_legend(made, by_delay)
 
 
@@ -187,9 +194,15 @@ def _with_legend(made: Figure, axis: Any) -> Figure:
     return made
 
 
+def _from_its_start(log: Log, model: Model) -> tuple[Log, str]:
+    length, unit = time_unit(model.layout, np.ptp(log.time))
+    return Log((log.time - log.time[0]) / length, log.values), unit
+
+
 def _example(model: Model, example: Example) -> Figure:
     log, labels, said = example
     made, [[size], [score]] = figure(2, 1, 3.4, sharex=True)
+    log, unit = _from_its_start(log, model)
     fault = labels.fault[:, 0, 0].max()
     estimate = np.where(said.fault == fault, said.size, np.nan)
     size.plot(
@@ -203,13 +216,14 @@ def _example(model: Model, example: Example) -> Figure:
     score.axhline(1, c=RED, linewidth=0.8)
     score.set_yscale("symlog", linthresh=1)
     score.yaxis.set_major_formatter("{x:g}")
-    score.set(xlabel="time", ylabel="score", ylim=(0, None))
+    score.set(xlabel=unit, ylabel="score", ylim=(0, None))
     return made
 
 
 def _grid_example(model: Model, example: Example) -> Figure:
     log, labels, said = example
     made, [axes] = figure(1, 3, 2.8, sharey=True)
+    log, unit = _from_its_start(log, model)
     truth = labels.fault[:, :, 0]
     right = np.where(said.fault == truth.ravel(), 1.0, 0.4) * (said.fault != NO_FAULT)
     maps = {
@@ -221,6 +235,6 @@ def _grid_example(model: Model, example: Example) -> Figure:
         grid = np.reshape(cells, truth.shape).T
         axis.pcolormesh(log.time, model.layout.positions, grid, cmap="Blues", vmin=0, vmax=1)
         axis.set_title(title, fontsize=10)
-        axis.set_xlabel("time")
+        axis.set_xlabel(unit)
     axes[0].set_ylabel("position")
     return made

@@ -7,18 +7,16 @@ import pandas as pd
 
 from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.sentences import (
-    fault_called,
+    duration,
     fault_size,
-    moment,
     number,
     percent,
     unit_of,
     unit_of_size,
 )
 from faultbank.estimators.alarm import MISSED
-from faultbank.faults.catalogue import HEALTHY, UNKNOWN
+from faultbank.faults.catalogue import HEALTHY
 from faultbank.logs.names import unit_in
-from faultbank.logs.options import ASSET
 
 ESTIMATORS = {
     "mlp": "MLP",
@@ -32,6 +30,8 @@ ESTIMATORS = {
     "residual_classifier": "Trees on residuals",
 }
 _MONTHLY = "false_events_per_month"
+_WEAK = 3.0  # times LOW, which is half of HIGH by default
+_MOSTLY_RIGHT = 0.6  # of the faulty rows, of which a ramp's first cannot show
 _WORTH_A_CHANGE = 0.01  # of the faulty rows
 
 
@@ -51,7 +51,9 @@ def _in(name: str, unit: str) -> str:
     return name if unit in ("", unit_in(name)) else f"{name} [{unit}]"
 
 
-def comparison(table: pd.DataFrame, intervals: bool = False) -> pd.DataFrame:
+def comparison(model: Model, intervals: bool = False) -> pd.DataFrame:
+    table = model.table("comparison")
+
     def column(key: str, text: Callable[[Any], str] = percent) -> list[str]:
         triples = zip(table[key], table[f"{key}_low"], table[f"{key}_high"], strict=True)
         return [
@@ -73,7 +75,7 @@ def comparison(table: pd.DataFrame, intervals: bool = False) -> pd.DataFrame:
             "detected": column("detection_rate"),
             "right fault": column("right_fault_rate"),
             **({"at equal rate": equal} if (equal := _at_equal_rate(table)) else {}),
-            "delay": column("delay", number),
+            "delay": column("delay", lambda span: duration(span, model.layout)),
             "runs missed": [f"{never} of {runs}" for never, runs in missed],
             "size error": column("size_error"),
             "slope error": column("slope_error"),
@@ -204,52 +206,10 @@ def smallest(model: Model, estimators: tuple[str, ...] = ()) -> pd.DataFrame:
     rows: dict[str, dict[str, str]] = {}
     for found in model.findings["limits"]:
         if found["estimator"] in estimators or not estimators:
-            title = f"{title_of(found['estimator'])} in {number(found['delay'])}"
+            title = f"{title_of(found['estimator'])} in {duration(found['delay'], model.layout)}"
             size = fault_size(model, found["fault"], found["smallest"])
             rows.setdefault(found["fault"], {"fault": found["fault"]})[title] = size
     return pd.DataFrame(rows.values())
-
-
-def leading_events(model: Model, events: pd.DataFrame) -> list[dict[Any, Any]]:
-    """With when each began, and what is broken where nothing else names it."""
-    broken = (events["fault"] == UNKNOWN) & events["note"].astype(str).str.contains(":")
-    more = {
-        "onset": [*map(moment, events["onset"])],
-        "note": events["note"].where(broken, "").array,
-    }
-    return event_table(model, events).assign(**more).to_dict("records")
-
-
-def event_table(model: Model, events: pd.DataFrame) -> pd.DataFrame:
-    def size(event: Any) -> str:
-        texts = [
-            fault_size(model, event.fault, s) for s in (event.size, event.size_low, event.size_high)
-        ]
-        return "-" if pd.isna(event.size) else "{}\n{} to {}".format(*texts)
-
-    def trend(event: Any) -> str:
-        if pd.isna(event.high_at):
-            return str(event.trend)
-        latest = "later" if pd.isna(event.high_at_latest) else moment(event.high_at_latest)
-        fault = fault_called(model, event.fault)
-        assert fault is not None  # only a named fault has a forecast
-        reaches = f"{fault_size(model, fault.name, fault.high)}\nat {moment(event.high_at)}"
-        return f"{event.trend}\nto {reaches}\n({moment(event.high_at_earliest)}\nto {latest})"
-
-    return pd.DataFrame(
-        {
-            **({ASSET: event.asset} if ASSET in events else {}),
-            "fault": event.fault,
-            **({"position": f"{event.position:g}"} if "position" in events else {}),
-            "start": moment(event.start).replace(" ", "\n", 1),
-            "end": "ongoing" if event.ongoing else moment(event.end).replace(" ", "\n", 1),
-            "size": size(event),
-            "trend": trend(event),
-            "rows": f"{event.rows:,}",
-            "signals": event.signals.replace("+", "\n+"),
-        }
-        for event in events.itertuples()
-    )
 
 
 def differences(table: pd.DataFrame) -> pd.DataFrame:
@@ -289,6 +249,36 @@ def confusions(model: Model) -> str:
         for row in model.findings["confusions"]
     ]
     return "\n".join(["The MLP confuses:", *found]) if found else "The MLP confuses no faults."
+
+
+def trust(model: Model) -> tuple[bool, str]:
+    """Whether its own test speaks for it, and why."""
+    own = model.table("comparison").set_index("estimator").loc[model.estimator]
+    doubts = [
+        "it raises more false alarms than were asked for"
+        if own["false_alarm_rate"] > MISSED * model.false_alarm_rate
+        else "",
+        "it misses or misnames many faults" if not own["right_fault_rate"] >= _MOSTLY_RIGHT else "",
+        "some sensors show only large faults" if weak_sensors(model) else "",
+    ]
+    if any(doubts):
+        return False, f"Use it with care: {', and '.join(filter(None, doubts))}."
+    return True, "Its own test speaks for it, within the range of its healthy logs."
+
+
+def weak_sensors(model: Model) -> list[str]:
+    """Those on which the model's error hides biases far above LOW."""
+    shifts = {model.layout.signals[f.signal or 0]: f for f in model.monitor.faults if f.is_shift}
+    weak = []
+    for row in model.findings.get("sensors", ()):
+        if (fault := shifts.get(name := row["signal"])) is None:
+            continue
+        if (least := row["smallest_standing"]) is None:
+            weak.append(f"{name} (no standing bias that was tried is named)")
+        elif row.get("limited_by") != "LOW" and (fault.kind == "gain" or least > _WEAK * fault.low):
+            amount = f"{number(least, 2)} {unit_of(model.layout, name)}".rstrip()
+            weak.append(f"{name} (a standing bias is named from {amount})")
+    return weak
 
 
 def recommendation(model: Model) -> tuple[str | None, list[str]]:

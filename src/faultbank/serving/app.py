@@ -1,9 +1,10 @@
 """The routes. The server keeps no state of a diagnosis: the client carries it."""
 
+import hmac
 import json
 from collections.abc import Callable
 from importlib import metadata
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from anyio import CapacityLimiter, to_thread
 from fastapi import FastAPI, Request, Response
@@ -16,9 +17,13 @@ from starlette.requests import ClientDisconnect
 from faultbank.core.errors import InputError
 from faultbank.diagnosis.model import Model
 from faultbank.serving import messages
-from faultbank.serving.guard import Guard, Metrics, refusal
+from faultbank.serving.access import COOKIE, cookie_for, is_from_another_site
+from faultbank.serving.guard import SIGN_IN, Guard, Metrics, refusal
 from faultbank.serving.messages import Diagnose, Diagnosed, Invocation, Predictions, Query, Refusal
 from faultbank.serving.service import LARGEST_BODY, Reply, Service
+
+if TYPE_CHECKING:
+    from faultbank.alarms.store import Store
 
 _PROTOCOL = "3.16.0"  # the earliest MLflow that it is tested against
 _LARGE_BODY = 1 << 20
@@ -26,7 +31,14 @@ _LONGEST_WARNINGS = 4000  # proxies refuse long headers
 _FILE = {"schema": {"type": "string", "format": "binary"}}
 
 
-def create_app(model: Model, estimator: str | None = None, token: str | None = None) -> FastAPI:
+def create_app(
+    model: Model,
+    estimator: str | None = None,
+    token: str | None = None,
+    store: "Store | None" = None,
+    hosts: tuple[str, ...] = (),
+) -> FastAPI:
+    """If `hosts` are given, alarms are served under those names alone."""
     metrics = Metrics()
     service = Service(model, estimator or model.estimator, metrics)
     app = FastAPI(
@@ -98,10 +110,27 @@ def create_app(model: Model, estimator: str | None = None, token: str | None = N
         """Counts and timings for Prometheus."""
         return Response(metrics.text(), media_type=CONTENT_TYPE_LATEST)
 
-    @app.get("/", response_class=HTMLResponse)
-    def page() -> str:
+    @app.post(SIGN_IN, include_in_schema=False)
+    async def sign_in(request: Request) -> Response:
+        if is_from_another_site(request):
+            return refusal(403, "Sign in on the server's own page.")
+        given = await request.body()
+        if token is None or not hmac.compare_digest(given.strip(), token.encode()):
+            return refusal(403, "That is not the server's token.")
+        secure = "https" in (request.url.scheme, request.headers.get("x-forwarded-proto"))
+        reply = Response(status_code=204)
+        reply.set_cookie(COOKIE, cookie_for(token), secure=secure, httponly=True, samesite="lax")
+        return reply
+
+    @app.get("/" if store is None else "/upload", response_class=HTMLResponse)
+    def upload() -> str:
         """A page that shows the model and takes a log."""
         return service.page
+
+    if store is not None:
+        from faultbank.serving.alarm_routes import add_alarm_routes
+
+        add_alarm_routes(app, store, model, hosts)
 
     return app
 

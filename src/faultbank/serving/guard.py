@@ -1,25 +1,39 @@
 """What stands before the routes: the token, the limit on a body's size, and the metrics."""
 
-import base64
-import contextlib
-import hmac
 import os
 import time
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest
 from prometheus_client.multiprocess import MultiProcessCollector
-from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
-from starlette.responses import JSONResponse
+from starlette.requests import HTTPConnection
+from starlette.responses import HTMLResponse, JSONResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from faultbank.serving.access import has_token, wants_a_page
+
+SIGN_IN = "/sign-in"
 METRICS_FOLDER = "PROMETHEUS_MULTIPROC_DIR"
-_ERROR_CODES = {401: "UNAUTHENTICATED", 404: "ENDPOINT_NOT_FOUND"}  # as MLflow words them
+_ERROR_CODES = {
+    401: "UNAUTHENTICATED",
+    403: "PERMISSION_DENIED",
+    404: "ENDPOINT_NOT_FOUND",
+}  # as MLflow words them
 
 
 def refusal(status: int, message: str) -> JSONResponse:
     code = _ERROR_CODES.get(status, "BAD_REQUEST")
     return JSONResponse({"error_code": code, "message": message}, status)
+
+
+def page(template: str, path: str, status: int = 200, **values: object) -> HTMLResponse:
+    """Its links are relative, so that a proxy may serve it below a prefix."""
+    from faultbank.reports.pages import render
+
+    text = render(template, root="../" * (path.count("/") - 1) or "./", **values)
+    # No other site may frame it, to have its buttons pressed.
+    headers = {"Content-Security-Policy": "frame-ancestors 'self'", "Cache-Control": "no-store"}
+    return HTMLResponse(text, status, headers)
 
 
 class Metrics:
@@ -77,28 +91,20 @@ class Guard:
 
         await (self._refused(scope) or self._app)(scope, limited, counted)
 
-    def _refused(self, scope: Scope) -> JSONResponse | None:
-        headers = Headers(scope=scope)
-        if scope["path"] not in ("/ping", "/health") and not self._admits(
-            headers.get("authorization", "")
-        ):
-            reply = refusal(
+    def _refused(self, scope: Scope) -> Response | None:
+        request, path = HTTPConnection(scope), scope["path"]
+        is_open = self._token is None or path in ("/ping", "/health", SIGN_IN)
+        if not (is_open or has_token(request, self._token or "")):
+            reply: Response = refusal(
                 401, "Send the server's token in the header Authorization: Bearer TOKEN."
             )
+            was_wrong = "authorization" in request.headers
+            if wants_a_page(request):
+                reply = page("sign_in.html", path, 401, was_wrong=was_wrong)
             reply.headers.append("WWW-Authenticate", "Bearer")
-            reply.headers.append("WWW-Authenticate", 'Basic realm="faultbank"')
+            if not (was_wrong and wants_a_page(request)):  # or a browser asks again without a word
+                reply.headers.append("WWW-Authenticate", 'Basic realm="faultbank"')
             return reply
-        if int(headers.get("content-length", 0)) > self._largest:
+        if int(request.headers.get("content-length", 0)) > self._largest:
             return refusal(413, self._too_large)
         return None
-
-    def _admits(self, authorization: str) -> bool:
-        """A browser cannot send a bearer token, so the token also serves as any user's password."""
-        if self._token is None:
-            return True
-        scheme, _, credentials = authorization.encode("latin-1").partition(b" ")
-        given = credentials.strip() if scheme.lower() == b"bearer" else b""
-        if scheme.lower() == b"basic":
-            with contextlib.suppress(ValueError):
-                given = base64.b64decode(credentials).partition(b":")[2]
-        return hmac.compare_digest(given, self._token.encode())

@@ -60,7 +60,7 @@ def from_token(token: str, fresh: State, owner: str, version: int) -> State:
     try:
         scalars = iter(json.loads(text))
         state: State = _mapped(fresh, fill, schema(written[signer]))
-    except (ValueError, TypeError, StopIteration) as error:
+    except (ValueError, TypeError, StopIteration, RecursionError, OverflowError) as error:
         raise damaged from error
     if offset != len(numbers):
         raise damaged

@@ -6,8 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import Field, PositiveFloat, field_serializer, model_validator
 
+from faultbank.core.passwords import without_password
 from faultbank.core.settings import Settings
 from faultbank.estimators.mlp_settings import MlpSettings, Seed
 from faultbank.estimators.own_settings import OwnEstimator
@@ -46,6 +47,15 @@ class LogSettings(Settings):
     angles: tuple[str, ...] = ()
     calendar: bool = True  # whether the time of day and of the week may become inputs
     format: ReadOptions = ReadOptions()
+
+    @field_serializer("healthy", "labelled", "labels")
+    def _without_passwords(self, paths: tuple[str, ...] | str | None) -> Any:
+        """A study is saved with its model, its dataset and its run in MLflow."""
+        return (
+            tuple(map(without_password, paths))
+            if isinstance(paths, tuple)
+            else paths and without_password(paths)
+        )
 
     @property
     def log_schema(self) -> LogSchema:
@@ -218,7 +228,7 @@ class Study(Settings):
 
     def _with_paths(self, changed: Callable[[str], str], folder: Path) -> "Study":
         def file(path: str | None) -> str | None:
-            return path if path in (None, "-") else changed(path or "")
+            return path if path in (None, "-") or "://" in (path or "") else changed(path or "")
 
         def code(target: str | None) -> str | None:
             where, _, name = (target or "").rpartition(":")

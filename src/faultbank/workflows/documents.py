@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from faultbank.core.errors import InputError
+from faultbank.core.errors import InputError, noted_warnings
 from faultbank.diagnosis.model import COMPARISON, REPORT, STUDY, Model
 from faultbank.logs.write import csv_text
 from faultbank.studies.study_file import study_text
@@ -21,6 +21,7 @@ class Documents(Mapping[str, str]):
     model: Model
     assessment: Assessment
     folder: Path = field(default_factory=Path.cwd)  # that the paths in the study are relative to
+    warnings: list[str] = field(default_factory=noted_warnings)
 
     def __getitem__(self, name: str) -> str:
         if name == STUDY:
@@ -66,4 +67,6 @@ class Documents(Mapping[str, str]):
         from faultbank.reports.study_report import study_report
 
         study = self.assessment.training.study
-        return study_report(self.model, self.plots, study.alarms.per, study.limits.shape)
+        return study_report(
+            self.model, self.plots, study.alarms.per, study.limits.shape, self.warnings
+        )

@@ -13,15 +13,18 @@ from faultbank.faults.catalogue import HEALTHY
 from faultbank.workflows.assessment import records_of
 
 
-def with_own_numbers(model: Model, parts: Sequence[Part], afresh: bool) -> tuple[Model, list[Part]]:
-    """The model, and the parts as those of its typical asset."""
+def with_own_numbers(
+    model: Model, parts: Sequence[Part], afresh: set[str]
+) -> tuple[Model, list[Part]]:
+    """The model, and the parts as those of its typical asset. Those `afresh` forget their past."""
     assert model.fleet is not None
     fleet, parts = model.fleet, [part for part in parts if len(part.log)]
     if not parts:
         return model, []
     sound = [(part.asset, part.log[rows]) for part in parts if (rows := _healthy_rows(part)).any()]
-    if sound:
-        fleet = fleet.learning([name for name, _ in sound], [log for _, log in sound], afresh)
+    for forgets in (False, True):
+        if own := [pair for pair in sound if (pair[0] in afresh) == forgets]:
+            fleet = fleet.learning([name for name, _ in own], [log for _, log in own], forgets)
     healthy = np.array([_healthy_rows(part).all() for part in parts])
     typical = fleet.typical_logs(
         [part.asset for part in parts], [part.log for part in parts], healthy

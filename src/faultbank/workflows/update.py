@@ -39,6 +39,7 @@ from faultbank.training.train import train
 from faultbank.workflows.assessment import Assessment
 from faultbank.workflows.changes import Differences, side_by_side
 from faultbank.workflows.fleet_update import concerns_all, with_own_numbers
+from faultbank.workflows.new_normal import new_normal
 from faultbank.workflows.stages import Outcome, conclude, generated
 
 
@@ -47,6 +48,7 @@ class Update:
     old: Model
     source: LogSource | Model  # a model where only some assets' own numbers change
     differences: Differences  # of the new healthy rows from what `old` expects
+    alarms: Sequence[Mapping[str, Any]] = ()  # of stores, that the new model has learned from
 
     @classmethod
     def plan(
@@ -59,8 +61,12 @@ class Update:
         forget_before: Any = None,
         forget_all: bool = False,
         estimators: Mapping[str, Any] | None = None,
+        stored: Sequence[Mapping[str, Any]] = (),
     ) -> "Update":
-        """Reads and checks everything, and fits nothing yet. `events` are those of `logs`."""
+        """Reads and checks everything, and fits nothing yet. `events` are those of `logs`.
+
+        If they are `stored` alarms, the logs hold the model's own signals, as it has treated them.
+        """
         study = _with_own_estimators(study_to_update(old, forget_all), estimators)
         if forget_all and forget_before is not None:
             raise InputError("Give either --forget-before or --forget-all.")
@@ -74,7 +80,8 @@ class Update:
             )
         since = -np.inf if forget_before is None else _seconds(forget_before, old.layout)
 
-        taken = [[*_taken(old, own)] for own in (healthy, labelled, logs)]
+        untreating = replace(old, layout=replace(old.layout, treatment=None)) if stored else old
+        taken = [[*_taken(*own)] for own in ((old, healthy), (old, labelled), (untreating, logs))]
         tables = [table for own in taken for table, _, _ in own]
         sound, given = len(taken[0]), len(taken[0]) + len(taken[1])
         check_healthy(tables[:sound], tables[sound:])
@@ -90,6 +97,7 @@ class Update:
             by_log = events_by_log(marked_events(events, old), tables[given:])
             for own, table, piece in zip(by_log, tables[given:], pieces[given:], strict=True):
                 marks.append(reviewed_marks(own, table, piece, old))
+        normals = [*map(new_normal, pieces, marks)]
         for table, piece, own_marks in zip(tables, pieces, marks, strict=True):
             _check_since(table.source, piece.extract.log.time, since)
             own_marks.names[~np.isin(piece.extract.log.time, piece.log.time)] = UNSURE
@@ -105,13 +113,20 @@ class Update:
             raise InputError(
                 "No row is left to learn from. Mark the events that the model got wrong."
             )
-        learner = old
+        learner, alarms = old, [*old.findings.get("alarms", ()), *stored]
+        changes = {t.asset or "": own for t, own in zip(tables, normals, strict=True) if own}
+        if old.fleet is None and changes:
+            kept, new = ([*map(changes[""].applied, own)] for own in (kept, new))
         if old.fleet is not None:
-            learner, new = with_own_numbers(old, new, forget_all or forget_before is not None)
+            new = [p.since(changes[p.asset].since) if p.asset in changes else p for p in new]
+            forgets = forget_all or forget_before is not None
+            learner, new = with_own_numbers(
+                old, new, {p.asset for p in new} if forgets else {*changes}
+            )
             if not (forget_all or forget_before is not None or concerns_all(old.fleet, new)):
-                return cls(old, learner, differences)
+                return cls(old, learner, differences, alarms)
         source = merged_source(learner, study, [part.since(since) for part in kept], new)
-        return cls(old, source, differences)
+        return cls(old, source, differences, alarms)
 
     @property
     def new_rows(self) -> Counter[str]:
@@ -126,8 +141,9 @@ class Update:
 
     def carry_out(self, executor: Executor) -> Outcome | Model:
         """The old model takes the place of the outside baselines in the comparison."""
+        learned = {"alarms": [*self.alarms]} if self.alarms else {}
         if isinstance(self.source, Model):
-            return self.source
+            return replace(self.source, findings=dict(self.source.findings) | learned)
         executor = executor.suited_to(self.source.subject)
         with generated(self.source, executor) as dataset:
             training = train(self.source.study, dataset, executor)
@@ -141,6 +157,7 @@ class Update:
                     models, (cards[1, "mlp"], cards[0, "mlp"]), dataset, first_new
                 ),
             }
+            tables |= {name: pd.DataFrame(records) for name, records in learned.items()}
             own = {key: card for key, card in cards.items() if key[0] == 0}
             return conclude(Assessment(training, dataset, executor, tables, own))
 

@@ -26,6 +26,7 @@ PathLike = str | os.PathLike[str]
 
 _PIECE = 4 << 20
 _GZIP, _ZIP = b"\x1f\x8b", b"PK\x03\x04"
+_SQLITE = b"SQLite format 3\0"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _NO_LOGS = vocabulary(".md .pdf .json .xml .html .htm .png .jpg .jpeg .toml .yaml .yml .ini .docx")
 _NO_LOG_NAMES = vocabulary("readme license licence thumbs _success _metadata _common_metadata")
@@ -33,6 +34,17 @@ _NO_LOG_NAMES = vocabulary("readme license licence thumbs _success _metadata _co
 
 def source_of(path: PathLike) -> str:
     return "standard input" if path == "-" else os.fspath(path)
+
+
+def is_database(path: PathLike) -> bool:
+    """A URL, or a SQLite file."""
+    if "://" in os.fspath(path):
+        return True
+    with contextlib.suppress(OSError):
+        if Path(path).is_file():
+            with Path(path).open("rb") as file:
+                return file.read(len(_SQLITE)) == _SQLITE
+    return False
 
 
 def files_in(path: PathLike) -> list[PathLike]:
@@ -49,6 +61,11 @@ def read_pieces(path: PathLike, options: ReadOptions) -> Iterator[Cells]:
     A folder or a zip gives those of each file in it, which differ in their `source`.
     """
     source = source_of(path)
+    if is_database(path):
+        from faultbank.logs.formats.sql import SqlTable
+
+        yield from SqlTable(source, options).pieces()
+        return
     if path != "-" and Path(path).is_dir():
         for own in files_in(path):
             yield from read_pieces(own, options)

@@ -90,6 +90,7 @@ def _from_hdf5(node: Any) -> Any:
     if h5py.check_ref_dtype(node.dtype):
         return [_from_hdf5(node.file[reference]) for reference in values.ravel()]
     if node.attrs.get("MATLAB_class") == b"char":
-        texts = [row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in values]
+        lines = values.reshape(1, -1) if 1 in values.shape else values
+        texts = [row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in lines]
         return texts[0] if len(texts) == 1 else texts
     return _plain(values.squeeze())

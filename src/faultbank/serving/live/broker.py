@@ -8,8 +8,9 @@ import time
 from typing import Any, NamedTuple
 
 from faultbank.core.errors import InputError, warn
+from faultbank.core.lazy import extra
 from faultbank.serving.live.access import Address, Credentials
-from faultbank.serving.live.source import FIRST_WAIT, LONGEST_WAIT, extra
+from faultbank.serving.live.source import FIRST_WAIT, LONGEST_WAIT
 
 _KEEPALIVE = 15  # seconds
 _LONGEST_TOPIC = 65_535  # bytes
@@ -40,7 +41,7 @@ class Broker:
         """With a `session` name, the broker keeps what comes while we are away."""
         self._mqtt, self._credentials = extra("paho.mqtt.client", "mqtt"), credentials
         self.address, self._prefix, self._session = address, credentials.prefix, session
-        self.connected, self.connections = False, 0
+        self.connected, self.connections, self.connected_at = False, 0, 0.0
         self.speaks_5, self.window = True, WINDOW  # the messages that we may send ahead
         self._news: queue.SimpleQueue[str | InputError] = queue.SimpleQueue()
         self._told = False  # of the present outage
@@ -110,7 +111,7 @@ class Broker:
             self.connections, self._told = self.connections + 1, False
             self.window = getattr(properties, "ReceiveMaximum", WINDOW)
             self._on_session(flags.session_present)
-            self.connected = True
+            self.connected_at, self.connected = time.monotonic(), True
 
     def _on_disconnect(self, *_: Any) -> None:
         """A broker of MQTT 3 may just hang up on a client of 5."""

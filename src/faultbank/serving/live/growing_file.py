@@ -30,7 +30,7 @@ _WIDE_BREAKS = {codecs.BOM_UTF16_LE: b"\n\0", codecs.BOM_UTF16_BE: b"\0\n"}
 
 
 class GrowingFile:
-    vouches, connected = False, True
+    vouches, connected, caught_up = False, True, False
 
     def __init__(
         self, path: Path, options: ReadOptions, layout: Layout, log_schema: LogSchema
@@ -54,8 +54,10 @@ class GrowingFile:
             warn(f"{self._path} does not exist. Waiting for it.")
 
     def poll(self, patience: float) -> Delivery:
+        before = replace(self._place)
         with self._rotation.found() as file:
             delivery = Delivery() if file is None else self._next(file)
+        self.caught_up = self._place == before
         if not delivery:
             time.sleep(patience)
         return delivery
@@ -69,7 +71,8 @@ class GrowingFile:
     def _next(self, file: IO[bytes]) -> Delivery:
         place, status = self._place, os.fstat(file.fileno())
         if status.st_size != self._grown[0]:
-            self._grown = status.st_size, time.monotonic()
+            age = 0.0 if self._grown[0] else max(time.time() - status.st_mtime, 0.0)
+            self._grown = status.st_size, time.monotonic() - age
         place.heading = place.heading or bytes_at(file, 0, place.head).decode(BYTES)
         opening = place.heading[:2].encode(BYTES) or bytes_at(file, 0, 2)
         line_break = _WIDE_BREAKS.get(opening, b"\n")

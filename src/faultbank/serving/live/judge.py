@@ -33,6 +33,7 @@ class Judged(NamedTuple):
     verdicts: pd.DataFrame
     seconds: Array
     written: Writer
+    samples: Array  # as `Piece.samples`
 
 
 @dataclass
@@ -101,9 +102,9 @@ class Judge:
             self._repeats.expect()
         for table in delivery.tables:
             self._form = _STAMPED
-            for verdicts, seconds, written in self._taken(table):
+            for verdicts, seconds, written, samples in self._taken(table):
                 if (new := self._repeats.are_new(verdicts, seconds, self._source.name)).any():
-                    yield Judged(verdicts[new], seconds[new], written)
+                    yield Judged(verdicts[new], seconds[new], written, samples[new])
         self._after_outage |= delivery.after_outage
         if delivery.after_outage or delivery.resumed:
             for feed in self._feeds.values():
@@ -202,7 +203,7 @@ class Judge:
         options = ReadOptions(timezone=self._options.timezone, missing=self._options.missing)
         options = replace(options, time_format=None if layout.conventions.home else "number")
         table = Cells(frame, self._source.name, options=options, whole=False)
-        for verdicts, seconds, _ in self._taken(table):
+        for verdicts, seconds, _, samples in self._taken(table):
             onset = verdicts["onset"]
             began = onset.to_numpy(float) if onset.dtype.kind == "f" else _seconds(onset)
             now = seconds * unit
@@ -214,7 +215,7 @@ class Judge:
                     else shown[-len(now) :]
                 )
             dated = verdicts.assign(time=_dates(now), onset=_dates(now - (seconds - began) * unit))
-            yield Judged(dated, now, _dates)
+            yield Judged(dated, now, _dates, samples)
 
     def _taken(self, table: Cells) -> Iterator[Judged]:
         """A row that cannot be read is left out. A file that is wrong as a whole is refused."""
@@ -236,7 +237,9 @@ class Judge:
                 warn(f"A row gets no verdict. {error}")
             return
         self._verdicts += len(piece.verdicts)
-        judged = [Judged(piece.verdicts, piece.seconds, piece.written)] * bool(len(piece.verdicts))
+        if not len(piece.verdicts):
+            return
+        judged = [Judged(piece.verdicts, piece.seconds, piece.written, piece.samples)]
         if self._on_trial is None:
             yield from judged
             return

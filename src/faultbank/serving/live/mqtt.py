@@ -13,7 +13,7 @@ from typing import Any, Protocol
 from faultbank.core.errors import InputError, listing, warn
 from faultbank.serving.live.access import Address, Credentials
 from faultbank.serving.live.broker import WINDOW, Broker, Message
-from faultbank.serving.live.source import Delivery
+from faultbank.serving.live.source import LATENESS, Delivery
 
 VARIABLES = "FAULTBANK_MQTT"
 AT_ONCE = 1000  # messages
@@ -108,6 +108,11 @@ class Mqtt:
     @property
     def connected(self) -> bool:
         return self._broker.connected
+
+    @property
+    def caught_up(self) -> bool:
+        settled = time.monotonic() > self._broker.connected_at + LATENESS
+        return self.connected and settled and self._broker.inbox.empty()
 
     @property
     def position(self) -> dict[str, Any]:

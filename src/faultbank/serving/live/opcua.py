@@ -12,10 +12,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from faultbank.core.errors import InputError, listing, warn
+from faultbank.core.lazy import extra
 from faultbank.serving.live.access import Address, Credentials
 from faultbank.serving.live.opcua_samples import Sample, Samples
 from faultbank.serving.live.opcua_security import secure
-from faultbank.serving.live.source import Delivery, Tag, back_off, extra
+from faultbank.serving.live.source import Delivery, Tag, back_off
 
 _PUBLISHING = 100  # milliseconds between the server's reports
 _SERVER_QUEUE = 1000  # changes of one node that may wait for a report
@@ -57,6 +58,10 @@ class OpcUa:
         self._stopping, self._was_connected, self.connected = threading.Event(), False, False
         self._thread = threading.Thread(target=lambda: asyncio.run(self._keep()), daemon=True)
         logging.getLogger("asyncua").setLevel(logging.CRITICAL)  # we say what matters of that
+
+    @property
+    def caught_up(self) -> bool:
+        return self.connected and self._early is None and self._inbox.empty() and not self._due
 
     @property
     def position(self) -> dict[str, Any]:

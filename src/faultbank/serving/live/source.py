@@ -1,14 +1,12 @@
 """What every live source gives, and what they share."""
 
-import importlib
 import math
 import random
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from types import ModuleType
 from typing import Any, NamedTuple, Protocol
 
-from faultbank.core.errors import InputError, warn
+from faultbank.core.errors import warn
 from faultbank.logs.cells import Cells
 from faultbank.logs.numbers import STATES
 
@@ -55,6 +53,10 @@ class Source(Protocol):
     def connected(self) -> bool: ...
 
     @property
+    def caught_up(self) -> bool:
+        """Whether it has delivered all that there was."""
+
+    @property
     def position(self) -> dict[str, Any]:
         """How far it has delivered, in plain values."""
 
@@ -85,13 +87,3 @@ def back_off() -> Iterator[float]:
     while True:
         yield wait * random.uniform(0.8, 1.0)
         wait = min(2 * wait, LONGEST_WAIT)
-
-
-def extra(module: str, name: str) -> ModuleType:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise InputError(
-            f"This needs the package {module.partition('.')[0]}. Install faultbank with its extra "
-            f"[{name}]."
-        ) from error

@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from faultbank.core.errors import InputError
-from faultbank.serving.live.source import extra
+from faultbank.core.lazy import extra
 
 # Of each message, the fields that are read. Text is taken as bytes, which cannot be invalid.
 _FIELDS = {

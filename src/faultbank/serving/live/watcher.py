@@ -7,26 +7,39 @@ import re
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import pandas as pd
 
 from faultbank.core.errors import InputError, collected_warnings, warn
-from faultbank.diagnosis.events import EventList
+from faultbank.diagnosis.events import EventList, plain
 from faultbank.logs.options import ASSET
 from faultbank.serving.live.judge import Judge, Judged
 from faultbank.serving.live.publisher import Publisher
 from faultbank.serving.live.source import Source
 from faultbank.serving.messages import records_json
-from faultbank.storage.atomic import write_file
+
+if TYPE_CHECKING:
+    from faultbank.alarms.recorder import Recorder
 
 _PATIENCE = 0.1  # seconds of one poll
 _REMINDER = 600.0  # seconds before the same kind of warning comes again
 _MOST_KINDS = 1000
 _AGEING = 1.25  # a growing event is told again each time that it has become this much longer
 _STATE_FORMAT = 2
+_UNSAVED = 8  # times as long as the last saving took, before the next: a fleet's state is large
+_UNREACHED = 30.0  # seconds after which --once gives a source up
 _CONNECTION_NEWS = re.compile(r"^Watching | is connected\.$| Trying again\.$")
+
+
+class Keeper(Protocol):
+    """Where a watcher's place is kept."""
+
+    name: str
+
+    def held(self) -> contextlib.AbstractContextManager[str]: ...
+
+    def save(self, state: str) -> None: ...
 
 
 class EventNews:
@@ -39,7 +52,7 @@ class EventNews:
         self.events, self.told = events, dict[str, list[str]]()
 
     def of(self, judged: Judged) -> pd.DataFrame:
-        self.events.add(*judged)
+        self.events.add(judged.verdicts, judged.seconds, judged.written)
         table = self.events.table(up_to_date=True)
         self.events.forget_closed()
         places = map(str, table.get(ASSET, table.get("position", [""] * len(table))))
@@ -61,12 +74,16 @@ class Watcher:
     silence: float  # seconds without data that are worth a warning
     news: EventNews | None = None
     publisher: Publisher | None = None
-    state_file: Path | None = None
+    keeper: Keeper | None = None
+    recorder: "Recorder | None" = None  # of alarms, which it saves with the place as the keeper
+    shown: Callable[[pd.DataFrame], pd.DataFrame] = lambda verdicts: verdicts
+    _unsaved: bool = False
+    _next_saving: float = 0.0
     _heard: float = field(default_factory=time.monotonic)
     _silent: bool = False
     _said: dict[str, float] = field(default_factory=dict)
 
-    def run(self, stopped: Callable[[], bool]) -> None:
+    def run(self, stopped: Callable[[], bool], once: bool = False) -> None:
         with contextlib.ExitStack() as held:
             if self.publisher is not None:
                 held.callback(self.publisher.close)
@@ -77,7 +94,10 @@ class Watcher:
             while not stopped():
                 with self._warnings_said():
                     self.step()
-            if self.publisher and not self.state_file and (left := self.publisher.unconfirmed):
+                if once and self._is_done():
+                    break
+            self._save()
+            if self.publisher and not self.keeper and (left := self.publisher.unconfirmed):
                 self.say(f"Warning: {len(left):,} rows could not be published.")
             if self.publisher and self.publisher.refused:
                 raise InputError(f"The broker refused {self.publisher.refused:,} rows.")
@@ -85,10 +105,11 @@ class Watcher:
     def step(self) -> None:
         delivery = self.source.poll(_PATIENCE)
         self._listen(bool(delivery.tables or delivery.rows or delivery.readings))
-        tables = [
-            self.news.of(judged) if self.news else judged.verdicts
-            for judged in self.judge.judge(delivery)
-        ]
+        tables = []
+        for judged in self.judge.judge(delivery):
+            if self.recorder is not None:
+                self.recorder.add(*judged)
+            tables.append(self.news.of(judged) if self.news else self.shown(judged.verdicts))
         for table in tables:
             self.write(table)
         waiting = 0
@@ -97,9 +118,20 @@ class Watcher:
             rows = (row for table in tables for row in json.loads(records_json(table)))
             self.publisher.send(map(json.dumps, rows))
             waiting -= len(self.publisher.unconfirmed)
-        if delivery or tables or waiting:
+        self._unsaved |= bool(delivery or tables or waiting)
+        if not self._unsaved:
+            self.source.commit()
+        elif time.monotonic() >= self._next_saving:
             self._save()
-        self.source.commit()
+
+    @property
+    def has_saved(self) -> bool:
+        return self._next_saving > 0
+
+    def _is_done(self) -> bool:
+        if not self.source.connected and time.monotonic() - self._heard > _UNREACHED:
+            raise InputError(f"{self.source.name} cannot be reached.")
+        return self.source.caught_up
 
     def _listen(self, heard: bool) -> None:
         quiet_for = time.monotonic() - self._heard
@@ -109,6 +141,8 @@ class Watcher:
             self.say(f"Warning: {self.source.name} has been silent for {quiet_for:.0f} s.")
         self._silent = not heard and quiet_for > self.silence
         self._heard = time.monotonic() if heard else self._heard
+        if self.recorder is not None:
+            self._unsaved |= self.recorder.listen(heard, self._silent)
 
     @contextlib.contextmanager
     def _warnings_said(self) -> Iterator[None]:
@@ -131,9 +165,15 @@ class Watcher:
                         self._said = dict([*self._said.items()][-_MOST_KINDS:]) | {kind: now}
 
     def _save(self) -> None:
-        if self.state_file is None:
-            return
-        state = {
+        began = time.monotonic()
+        if self.keeper is not None:
+            self.keeper.save(json.dumps(self._state(), default=plain))
+        self.source.commit()
+        self._unsaved = False
+        self._next_saving = time.monotonic() + _UNSAVED * (time.monotonic() - began)
+
+    def _state(self) -> dict[str, Any]:
+        return {
             "faultbank": "watch",
             "format": _STATE_FORMAT,
             "source": self.source.name,
@@ -142,22 +182,16 @@ class Watcher:
             "events": self.news and {"open": self.news.events.state, "told": self.news.told},
             "unpublished": self.publisher.unconfirmed if self.publisher else [],
         }
-        write_file(self.state_file, json.dumps(state, default=_plain))
 
     def _resumed(self, held: contextlib.ExitStack) -> dict[str, Any] | None:
-        """The source's position. The state file is ours until `held` ends."""
-        from filelock import FileLock, Timeout
-
-        if (path := self.state_file) is None:
+        """The source's position. The keeper is ours until `held` ends."""
+        if self.keeper is None:
             return None
-        path.absolute().parent.mkdir(parents=True, exist_ok=True)
-        try:
-            held.enter_context(FileLock(path.with_name(f".{path.name}.lock"), timeout=1))
-        except Timeout as error:
-            raise InputError(f"Another watcher uses {path}. Give each its own --state.") from error
-        if not path.exists() or not path.stat().st_size:
+        if not (text := held.enter_context(self.keeper.held())):
             return {}
-        state = _read_state(path, self.source.name)
+        state, path = json.loads(text), self.keeper.name
+        if int(state["format"]) > _STATE_FORMAT:
+            raise InputError(f"{path} is of a newer format. Upgrade faultbank.")
         try:
             self.judge.resume(state["judge"])
             if self.news and state["events"]:
@@ -168,24 +202,3 @@ class Watcher:
         if self.publisher is not None:
             self.publisher.send(state["unpublished"])
         return dict(state["position"])
-
-
-def _read_state(path: Path, source: str) -> dict[str, Any]:
-    try:
-        state: dict[str, Any] = json.loads(path.read_bytes())
-        kind, version, known = state["faultbank"], int(state["format"]), state["source"]
-    except (OSError, ValueError, KeyError, TypeError):
-        kind = None
-    if kind != "watch":
-        raise InputError(
-            f"{path} is no watcher's state, and is left alone. Choose another --state."
-        )
-    if version > _STATE_FORMAT:
-        raise InputError(f"{path} is of a newer format. Upgrade faultbank.")
-    if known != source:
-        raise InputError(f"{path} is the state of a watcher on {known}. Choose another --state.")
-    return state
-
-
-def _plain(value: Any) -> Any:
-    return None if pd.isna(value) else value.item() if hasattr(value, "item") else str(value)

@@ -1,0 +1,1 @@
+"""Alarms that last: their store, their life, and the notices of them."""

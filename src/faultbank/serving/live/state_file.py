@@ -1,0 +1,47 @@
+"""A watcher's place, in a file."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+from pathlib import Path
+
+from faultbank.core.errors import InputError
+from faultbank.storage.atomic import write_file
+
+
+class StateFile:
+    def __init__(self, path: Path, source: str) -> None:
+        self.name, self._path, self._source = str(path), path, source
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator[str]:
+        """What was saved last. The file is ours until the block ends."""
+        from filelock import FileLock, Timeout
+
+        path = self._path
+        path.absolute().parent.mkdir(parents=True, exist_ok=True)
+        try:
+            lock = FileLock(path.with_name(f".{path.name}.lock")).acquire(timeout=1)
+        except Timeout as error:
+            raise InputError(f"Another watcher uses {path}. Give each its own --state.") from error
+        with lock:
+            yield self._read() if path.exists() and path.stat().st_size else ""
+
+    def save(self, state: str) -> None:
+        write_file(self._path, state)
+
+    def _read(self) -> str:
+        try:
+            state = json.loads(text := self._path.read_text("utf-8"))
+            kind, _, known = state["faultbank"], int(state["format"]), state["source"]
+        except (OSError, ValueError, KeyError, TypeError):
+            kind = None
+        if kind != "watch":
+            raise InputError(
+                f"{self.name} is no watcher's state, and is left alone. Choose another --state."
+            )
+        if known != self._source:
+            raise InputError(
+                f"{self.name} is the state of a watcher on {known}. Choose another --state."
+            )
+        return text

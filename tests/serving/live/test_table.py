@@ -1,0 +1,56 @@
+import io
+
+import pandas as pd
+import pytest
+
+from faultbank.serving.live import growing_table
+from tests.databases import insert
+from tests.support import assert_same_verdicts
+
+
+@pytest.fixture
+def once(cli, database, monkeypatch):
+    """Adds rows, and gives what a run then prints."""
+    monkeypatch.setattr(growing_table, "PIECE", 64)
+
+    def once(model_folder, rows, *flags):
+        insert(database, rows)
+        ended = cli("watch", model_folder, database, "--once", "--state", "state", *flags)
+        assert ended.code == 0, ended.err
+        return pd.read_csv(io.StringIO(ended.out)) if ended.out else pd.DataFrame(), ended.err
+
+    return once
+
+
+@pytest.mark.parametrize("by_tags", [False, True])
+def test_each_run_judges_the_new_rows(once, model, model_folder, faulty_log, by_tags):
+    log = faulty_log.assign(time=pd.to_datetime(faulty_log["time"] + 1e9, unit="s"))
+    rows = log.melt("time", var_name="tag").sort_values("time") if by_tags else log
+    query = "--query", "SELECT * FROM log -- all of it"
+    parts = [once(model_folder, own, *query) for own in (rows[:203], rows[:0], rows[203:])]
+    assert [said for _, said in parts] == [""] * 3
+    found = pd.concat([own for own, _ in parts if len(own)])
+    assert [*pd.to_datetime(found["time"])] == [*log["time"]]
+    assert_same_verdicts(
+        *(own.drop(columns=["time", "onset"]) for own in (found, model.diagnose(log)))
+    )
+
+
+def test_late_rows_are_counted_once(once, model_folder, faulty_log):
+    once(model_folder, faulty_log[:100].drop([3, 50, 98]))
+    found, said = once(model_folder, faulty_log.loc[[3, 50, 98, 100]])
+    assert ([*found["time"]], "get no verdict: 3 since" in said) == ([50], True)
+    assert "late" not in once(model_folder, faulty_log[101:110])[1]
+
+
+def test_an_asset_may_lag_behind_the_others(once, fleet_folder, faulty_fleet_log):
+    log = faulty_fleet_log.query("time < 20")
+    lagging = (log["tank"] == "T3") & (log["time"] > 8)
+    once(fleet_folder, log[~lagging])
+    found, said = once(fleet_folder, log[lagging])
+    assert ([*found["time"]], "late" in said) == ([*log["time"][lagging]], False)
+
+
+def test_times_that_do_not_sort_are_refused(cli, database, model_folder, faulty_log):
+    insert(database, faulty_log[:2].assign(time=["31.01.2025 10:00", "01.02.2025 10:00"]))
+    assert "do not sort" in cli("watch", model_folder, database, "--once").err
