@@ -6,7 +6,7 @@ python -m benchmarks.speed [PART ...]
 import sys
 import warnings
 
-from benchmarks import commands, fits, many_assets
+from benchmarks import alarms, commands, fits, many_assets
 from benchmarks.contest import markdown
 from benchmarks.exports import long_tables
 from benchmarks.extended import extended_filters
@@ -31,6 +31,7 @@ PARTS = {
     "watch": watcher_memory,
     "assets": many_assets.growth,
     "fleet-watch": many_assets.one_watcher,
+    "stores": alarms.stores,
 }
 
 if __name__ == "__main__":

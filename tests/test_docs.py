@@ -13,7 +13,6 @@ import pandas as pd
 import pytest
 
 import faultbank
-from tests.serving.live.watching import watching
 from tests.support import (
     FAULTBANK,
     QUICK,
@@ -75,23 +74,20 @@ def test_the_examples_run(page, cli, model_folder, faulty_log, monkeypatch):
                 elif program == "curl":
                     address = str(names["client"].base_url).rstrip("/")
                     words = [word.replace("http://127.0.0.1:8000", address) for word in words]
-                    assert b'"fault":"flow"' in subprocess.check_output(
-                        ["curl", "--noproxy", "*", *words]
-                    )
-                elif words[0] == "watch":
-                    with watching(*words[1:]) as watcher:
-                        watcher.until(lambda own=watcher: "leak" in [*own.out.get("fault", ())])
+                    names["reply"] = subprocess.check_output(["curl", "--noproxy", "*", *words])
+                    assert re.search(b'"fault":"(flow|leak)"', names["reply"])
                 elif words[0] == "serve":
                     names["client"] = servers.enter_context(serving([*FAULTBANK, *words]))
                 else:
                     ended = cli(*words if page.name == "tutorial.md" else made_small(words))
                     assert (program, ended.code) == ("faultbank", 0), ended.err
     if page.name == "tutorial.md":
+        assert b'"state":"acknowledged","asset":null,"fault":"leak"' in names["reply"]
         events = pd.read_csv("events.csv")
         assert events["fault"].tolist() == ["unknown", "temperature"]
         assert events["high_at"].notna().tolist() == [False, True]
         late = pd.Timestamp(events["onset"][1]) - pd.Timestamp("2025-03-11 04:48")
-        assert abs(late) < pd.Timedelta("4h")
+        assert abs(late) < pd.Timedelta("1h")
         ranking = pd.read_csv("ranking.csv").query("urgency > 0")
         assert ranking["asset"].tolist() == ["loop-3", "loop-5"]
         assert Path("example/healthy.csv").read_text()[:109] in page.read_text()

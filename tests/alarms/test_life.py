@@ -57,6 +57,16 @@ def test_a_fault_that_comes_and_goes_is_one_alarm(site_on, sqlite, rows):
     ]
 
 
+@pytest.mark.parametrize("rows", [600, 45])
+def test_another_fault_on_the_same_signal_is_another_alarm(site_on, sqlite, rows):
+    log = biased(biased(tank_log(600, 1), "level", -0.9, 100, 250), "pressure", -0.7, 100, 250)
+    site, log = site_on(sqlite), biased(log, "level", 0.8, 400)
+    for start in range(0, 600, rows):
+        site.log(log[start : start + rows])
+    assert site.alarms("fault", "state") == [("level", "new"), ("unknown", "cleared")]
+    assert site.alarms("onset")[0] == (200,)
+
+
 def test_a_shelf_expires_and_a_worse_fault_needs_attention_again(site):
     log = biased(biased(tank_log(400, 1), "flow", 0.7, 100), "flow", 0.9, 300)
     site.log(log[:200])

@@ -56,6 +56,8 @@ class Follower:
         """`quiet` has the times of the new rows that were judged and have no alarm."""
         for event in events:
             self._count_quiet(int((quiet < event["first"]).sum()))
+            if (alarm := self._active()) is not None and _is_another(alarm, event):
+                self._clear(alarm)
             alarm = self._active() or self._returning(event)
             if alarm is None or (self._observe(alarm, event) and alarm.state == CLOSED):
                 self._begin(event)
@@ -69,9 +71,12 @@ class Follower:
         if (alarm := self._active()) is not None:
             alarm.course["quiet"] += rows
             if alarm.course["quiet"] >= OFF_DELAY:
-                alarm.event["ongoing"] = 0
-                alarm.text = self._sentence(alarm)
-                alarm.clear()
+                self._clear(alarm)
+
+    def _clear(self, alarm: Alarm) -> None:
+        alarm.event["ongoing"] = 0
+        alarm.text = self._sentence(alarm)
+        alarm.clear()
 
     def _begin(self, event: Event) -> None:
         if (superseded := self._active()) is not None:
@@ -128,11 +133,21 @@ class Follower:
         )
 
 
+def _is_another(alarm: Alarm, event: Event) -> bool:
+    """An event that was taken for the alarm's return may turn out to be something else."""
+    is_latest = event["first"] == alarm.course["latest_began"]
+    rows_before = alarm.course["rows_before"] if is_latest else alarm.event["rows"]
+    return min(rows_before, event["rows"]) >= RECENT_ROWS and not _are_alike(alarm.event, event)
+
+
 def _are_alike(one: Event, other: Event) -> bool:
-    """A fault may be `unknown` for its first rows, and point to the same signal all the same."""
+    """A fault may be `unknown` for its first rows, and point to its signal all the same."""
     faults, signals = (
         [set((own[key] or "").split("+")) - {"", UNKNOWN} for own in (one, other)]
         for key in ("fault", "signals")
     )
-    first, second = faults if all(faults) else signals
-    return bool(first & second) or one["fault"] == other["fault"] == UNKNOWN
+    if all(faults):
+        return bool(faults[0] & faults[1])
+    unsure = any(own["fault"] == UNKNOWN and own["rows"] < RECENT_ROWS for own in (one, other))
+    overlap = bool(signals[0] & signals[1]) and (unsure or not any(faults))
+    return overlap or signals[0] == signals[1]

@@ -28,6 +28,8 @@ from faultbank.validation.notes import is_broken
 
 _SUREST = 50.0  # log odds; beyond them a chance is 0 or 1 anyway
 
+_NOTICED_LATE = 1.5  # a ramp's age, over the time since a filter noticed it
+
 
 class DecisionSettings(NamedTuple):
     estranged: float = 0.15  # the lead of `unknown` from which it holds, over
@@ -178,15 +180,18 @@ class Decision:
     ) -> Array:
         """As the surest of the fault's filters has it, but no later than the verdict began.
 
-        A filter may remember an earlier fault's smearing, so one that grows is dated no earlier
-        than the foot of its own line.
+        A filter notices growth late, and may remember an earlier fault's smearing. So one that
+        grows is dated by the foot of its own line, unless that lies much earlier, as after a step.
         """
         onsets, named = np.full(len(fault), np.inf), np.flatnonzero(fault >= 0)
         readings = observed.features.readings[named, fault[named]]
         surest = pick(readings, readings[:, :, ODDS].argmax(axis=1))
         now = observed.time[named // self.positions]
         foot = np.divide(size, slope, out=np.full(len(size), np.inf), where=size * slope > 0)
-        rows_ago = np.round(np.minimum(now - surest[:, ONSET], foot[named]) / self.step)
+        age = now - surest[:, ONSET]
+        rows_ago = np.round(
+            np.where(foot[named] < _NOTICED_LATE * age, foot[named], age) / self.step
+        )
         onsets[named] = np.where(surest[:, ODDS] > 0, now - rows_ago * self.step, np.inf)
         began = beginnings(
             np.repeat(observed.time, self.positions), fault, state.fault, state.onset

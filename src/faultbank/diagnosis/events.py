@@ -10,7 +10,7 @@ import pandas as pd
 
 from faultbank.core.numerics import Array, runs_of
 from faultbank.diagnosis.growth import RECENT_ROWS, Course
-from faultbank.faults.catalogue import Fault
+from faultbank.faults.catalogue import UNKNOWN, Fault
 from faultbank.logs.cells import Cells
 from faultbank.logs.options import ASSET
 from faultbank.logs.tidy.assets import Owners
@@ -76,7 +76,7 @@ class _Event:
             "rows": sum(each.course.rows for each in self.readings.values()),
             "fault": name,
             "signals": max(reading.signals, key=reading.signals.__getitem__),
-            "onset": reading.onset,
+            "onset": self.start if name == UNKNOWN and len(self.readings) > 1 else reading.onset,
             **dict(zip(_MEASURES, now[1:], strict=True)),
             "trend": trend,
             "ongoing": int(ongoing),
