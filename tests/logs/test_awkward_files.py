@@ -99,6 +99,10 @@ def test_a_note_does_not_decide_the_delimiter(read, delimiter, note):
         assert found.to_dict("list") == frame.to_dict("list")
 
 
+def test_nor_does_a_title(read):
+    assert read("Plant A, line 2\n\n0,5|429\n1,5|443\n").values.tolist() == [[0.5, 429], [1.5, 443]]
+
+
 def entries(path, content, zone=None):
     """With the hours from the first entry's start to its end."""
     path.write_bytes(content.encode() if isinstance(content, str) else content)

@@ -22,7 +22,6 @@ from faultbank.alarms.schema import notices
 from faultbank.alarms.store import Store
 from faultbank.core.errors import InputError
 from faultbank.core.lazy import extra
-from faultbank.storage.database import Unavailable
 
 _TICK = 1.0  # seconds
 _TIMEOUT = 10.0
@@ -137,7 +136,7 @@ def tended(store: Store, say: Callable[[str], None], *chores: Callable[[], None]
 
     def repeat(chore: Callable[[], None]) -> None:
         while not ended.wait(_TICK):
-            with contextlib.suppress(Unavailable):  # whoever uses the store will hear of that
+            with contextlib.suppress(InputError):  # whoever uses the store will hear of that
                 chore()
 
     store.tend()

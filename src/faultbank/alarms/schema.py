@@ -24,9 +24,9 @@ watchers = Table(
     _id(),
     Column("source", Text, unique=True),
     Column("plant", Text),  # its model's name
-    Column("signals", JSON),  # those of its latest rows
     Column("owner", Text),  # the one process that may write
     Column("heard_at", Double),
+    Column("delivered_at", Double),
     Column("due_at", Double),  # after which it counts as stopped
 )
 # Apart from the watcher's row, which is small and written often.

@@ -16,6 +16,7 @@ from faultbank.core.errors import InputError
 from faultbank.storage.database import engine_for, failures_named, file_of, name_of, url_of
 
 _FIELDS = [own.name for own in fields(Alarm) if own.name != "unsaved"]
+_FEW = 10
 MOST_COUNTED = 1000  # so that a page takes no longer for a large store
 
 
@@ -138,6 +139,13 @@ def alarms_where(
         query = query.order_by(alarms.c.urgency.desc(), alarms.c.id.desc())
     rows = connection.execute(query.limit(page.get("limit")).offset(page.get("offset")))
     return [Alarm(**row._asdict()) for row in rows]
+
+
+def latest_at(connection: sa.Connection, watcher: int, place: str) -> list[Alarm]:
+    """A few, the latest first, for an update."""
+    here = sa.select(alarms.c.id).where(alarms.c.watcher == watcher, alarms.c.place == place)
+    ids = connection.execute(here.order_by(alarms.c.id.desc()).limit(_FEW)).scalars().all()
+    return alarms_where(connection, alarms.c.id.in_(ids), for_update=True)[::-1]
 
 
 def count_of(connection: sa.Connection, state: str) -> int:

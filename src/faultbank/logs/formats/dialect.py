@@ -23,6 +23,7 @@ _BYTE_ORDER_MARKS = (
 )
 _STAMP = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}([ T].*)?|\d+:\d\d.*")
 _QUOTED_CELL = re.compile(r'(?<![^,;\t|\n]) *"(?:[^"]|""){0,1000}"(?![^,;\t|\n])')
+_NAMED = 2.5  # the weight of a header that fits; a title may fit a wrong delimiter by chance
 _WRAP = re.compile(r"\s*[\r\n]\s*")
 
 
@@ -66,16 +67,16 @@ def sniff_delimiter(lines: Sequence[str], given: str | None) -> str:
         return delimiter
     filled = [line for line in lines if line.strip()]
 
-    def merit(delimiter: str) -> tuple[bool, bool, int]:
+    def merit(delimiter: str) -> tuple[bool, float]:
         rows = [split_line(line, delimiter) for line in filled[-30:]]
         cells = [cell for row in rows for cell in row[:200] if _is_value(cell)]
         if sum(len(row) > 1 for row in rows) * 2 < len(rows) or not cells:
-            return False, False, 0
+            return False, 0
         width = statistics.mode(map(len, reversed(rows)))
         tops = (split_line(line, delimiter) for line in filled[:30])
         named = any(len(row) == width and not any(map(is_data, row[:200])) for row in tops)
         # Spaces cut finer than any other, so they are the last resort.
-        return delimiter != WHITESPACE, named, sum(map(str.isdigit, "".join(cells)))
+        return delimiter != WHITESPACE, sum(map(str.isdigit, "".join(cells))) * _NAMED**named
 
     best = max(_DELIMITERS, key=merit)
     if any(merit(best)):

@@ -21,7 +21,7 @@ from faultbank.logs.options import LogSchema
 from faultbank.logs.tidy.long import Long
 from faultbank.logs.tidy.shapes import shape_of
 from faultbank.logs.tidy.wide import Wide
-from faultbank.serving.live.source import Delivery
+from faultbank.serving.live.source import TOTAL, Delivery
 from faultbank.storage.database import Unavailable
 
 _SAMPLE = 1000  # rows that show the table's shape
@@ -148,7 +148,7 @@ class GrowingTable:
                 self._late += late
                 warn(
                     f"{self.name}: rows came late, after later ones had been judged, and get no "
-                    f"verdict: {self._late:,} since the watcher started."
+                    f"verdict: {self._late:,} {TOTAL}."
                 )
             self._counted = None
         rows = [row for row, wanted in zip(page, new, strict=True) if wanted]

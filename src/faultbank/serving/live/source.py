@@ -12,6 +12,7 @@ from faultbank.logs.numbers import STATES
 
 # Seconds by which one tag may trail another. A row whose tags have all come does not wait.
 LATENESS = 2.0
+TOTAL = "since the watcher started"  # in a warning whose latest count must not go unsaid
 FIRST_WAIT, LONGEST_WAIT = 1, 30  # seconds between attempts to connect
 
 

@@ -16,7 +16,7 @@ from faultbank.diagnosis.events import EventList, plain
 from faultbank.logs.options import ASSET
 from faultbank.serving.live.judge import Judge, Judged
 from faultbank.serving.live.publisher import Publisher
-from faultbank.serving.live.source import Source
+from faultbank.serving.live.source import TOTAL, Source
 from faultbank.serving.messages import records_json
 
 if TYPE_CHECKING:
@@ -81,6 +81,7 @@ class Watcher:
     _next_saving: float = 0.0
     _heard: float = field(default_factory=time.monotonic)
     _silent: bool = False
+    _unsaid: dict[str, str] = field(default_factory=dict)
     _said: dict[str, float] = field(default_factory=dict)
 
     def run(self, stopped: Callable[[], bool], once: bool = False) -> None:
@@ -96,7 +97,8 @@ class Watcher:
                     self.step()
                 if once and self._is_done():
                     break
-            self._save()
+            with self._warnings_said(last=True):
+                self._save()
             if self.publisher and not self.keeper and (left := self.publisher.unconfirmed):
                 self.say(f"Warning: {len(left):,} rows could not be published.")
             if self.publisher and self.publisher.refused:
@@ -142,13 +144,13 @@ class Watcher:
         self._silent = not heard and quiet_for > self.silence
         self._heard = time.monotonic() if heard else self._heard
         if self.recorder is not None:
-            self._unsaved |= self.recorder.listen(heard, self._silent)
+            self._unsaved |= self.recorder.presence.listen(heard, self._silent)
 
     @contextlib.contextmanager
-    def _warnings_said(self) -> Iterator[None]:
+    def _warnings_said(self, last: bool = False) -> Iterator[None]:
         """Those that differ only in their numbers are of one kind, and are not repeated at once.
 
-        The number in a signal's name does count.
+        The number in a signal's name does count. A total is said later, or at the `last`.
         """
         with collected_warnings() as messages:
             try:
@@ -160,9 +162,14 @@ class Watcher:
                     kind += str([name for name in self.judge.signals if f"'{name}'" in message])
                     if _CONNECTION_NEWS.search(message):
                         self.say(message)
-                    elif now - self._said.get(kind, -_REMINDER) >= _REMINDER:
-                        self.say(f"Warning: {message}")
-                        self._said = dict([*self._said.items()][-_MOST_KINDS:]) | {kind: now}
+                    elif TOTAL in message or self._is_due(kind, now):
+                        self._unsaid[kind] = message
+                for kind in [own for own in self._unsaid if last or self._is_due(own, now)]:
+                    self.say(f"Warning: {self._unsaid.pop(kind)}")
+                    self._said = dict([*self._said.items()][-_MOST_KINDS:]) | {kind: now}
+
+    def _is_due(self, kind: str, now: float) -> bool:
+        return now - self._said.get(kind, -math.inf) >= _REMINDER
 
     def _save(self) -> None:
         began = time.monotonic()
