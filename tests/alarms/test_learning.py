@@ -19,13 +19,16 @@ def updated(cli):
     return updated
 
 
-def test_a_change_of_the_plant_does_not_come_back(site_on, sqlite, updated, cli):
-    site, log = site_on(sqlite), biased(tank_log(2000, 1), "flow", 0.8, 200)
+@pytest.mark.parametrize(("offset", "gain"), [(0.8, 1), (-10, 2)])
+def test_a_change_of_the_plant_does_not_come_back(site_on, sqlite, updated, cli, offset, gain):
+    site, log = site_on(sqlite), tank_log(2000, 1)
+    log.loc[100:, "flow"] = offset + gain * log["flow"]
     site.log(log[:350])
-    site.post(1, "close", fault="the plant has changed")
+    for (number,) in site.alarms("id"):
+        site.post(number, "close", fault="the plant has changed")
     model = updated(site)
     site.log(log[350:])
-    assert site.alarms("state", "active") == [("closed", False)]
+    assert set(site.alarms("state", "active")) == {("closed", False)}
     assert model.diagnose(biased(log[350:], "flow", 0.8, 800))["fault"][830:].eq("flow").all()
     again = cli("update", "new", "--store", sqlite, "--out", "newer")
     assert "no closed alarm that this model has yet to learn from" in again.err

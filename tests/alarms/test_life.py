@@ -5,6 +5,7 @@ import pytest
 
 from faultbank import InputError
 from faultbank.alarms import history, schema
+from faultbank.alarms.closed import closed_alarms
 from faultbank.alarms.store import Store, alarms_where
 from tests.databases import connected
 from tests.support import biased, tank_log
@@ -70,7 +71,8 @@ def test_another_fault_on_the_same_signal_is_another_alarm(site_on, sqlite, rows
 def test_a_shelf_expires_and_a_worse_fault_needs_attention_again(site):
     log = biased(biased(tank_log(400, 1), "flow", 0.7, 100), "flow", 0.9, 300)
     site.log(log[:200])
-    assert site.post(1, "shelve", until="2001-01-01").status_code == 400
+    for until in ("2001-01-01", "9999-12-31T23:59:59-12:00"):
+        assert site.post(1, "shelve", until=until).status_code == 400
     until = time.time() + 2
     assert site.post(1, "shelve", until=until).json()["state"] == "shelved"
     time.sleep(max(until - time.time(), 0) + 0.01)
@@ -86,6 +88,28 @@ def test_a_closed_alarm_stays_closed_while_its_fault_lasts(site_on, sqlite, faul
     site.post(1, "close", fault="flow")
     site.log(faulty_log[280:])
     assert site.alarms("state", "active", "end") == [("closed", True, 199.5)]
+
+
+@pytest.mark.parametrize("closed_at", [125, 200])
+@pytest.mark.parametrize("signal", ["flow", "level"])
+def test_a_closed_alarm_swallows_no_worse_fault(site_on, sqlite, model, closed_at, signal):
+    site, log = site_on(sqlite), biased(biased(tank_log(600, 1), "flow", 0.6, 100), signal, 3, 300)
+    site.log(log[:closed_at])
+    site.post(1, "close", fault="false alarm")
+    site.log(log[closed_at:])
+    assert site.alarms("state")[0] == ("new",)
+    assert site.alarms("fault", "size")[-1] == ("flow", pytest.approx(0.6, abs=0.2))
+    [stored] = closed_alarms(Store(sqlite, create=False), model).logs
+    assert stored.frame["time"].max() == (closed_at - 1) / 2
+
+
+def test_a_long_log_hides_no_second_fault_and_a_restart_clears_none(site_on, sqlite, cli):
+    log = biased(biased(tank_log(900, 1), "flow", 0.8, 100, 500), "level", 0.6, 500)
+    (site := site_on(sqlite)).log(log[:700])
+    assert site.alarms("fault") == [("level",)]
+    log[700:].to_csv("log.csv", mode="a", index=False, header=False)
+    cli("watch", site.model_folder, "log.csv", "--once", "--store", sqlite, "--estimator", "glr")
+    assert set(site.changes(1)) == {"began", "worsened"}
 
 
 def test_a_silent_source_and_a_stopped_watcher_are_alarms(site, faulty_log, monkeypatch):

@@ -77,7 +77,11 @@ def _log_and_events(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     signals, frames, events = slice(SIGNALS, SIGNALS + len(layout.signals)), [], []
     for alarm, every in pairs:
-        rows = every[~np.isnan(every[:, signals]).all(axis=1) | (layout.width > 1)]
+        # Nobody has vouched for what came after the closing, unless that is how the plant now is.
+        until = alarm.course["vouched_until"]
+        goes_on = until is None or (alarm.active and alarm.closed_as != HEALTHY)
+        rows = every if goes_on else every[every[:, SECONDS] <= until]
+        rows = rows[~np.isnan(rows[:, signals]).all(axis=1) | (layout.width > 1)]
         keys = alarm.asset, rows[:, MODEL_TIME], rows[:, POSITION]
         index = pd.MultiIndex.from_frame(pd.DataFrame(dict(zip(_KEYS, keys, strict=True))))
         frames.append(pd.DataFrame(rows[:, signals], index, pd.Index(layout.signals)))

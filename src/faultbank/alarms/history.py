@@ -16,6 +16,7 @@ from faultbank.diagnosis.sentences import moment
 from faultbank.logs.log import Layout
 
 # The columns. Then come the model's signals, and what was expected of each output.
+# JUDGED is -1 while the filters start.
 OWNER, POSITION, SECONDS, SCORE, ALARM, JUDGED, MODEL_TIME, SIGNALS = range(8)
 BEFORE, AFTER = 300, 100  # rows of time
 _EACH_END = 2000  # rows of time, of a long alarm

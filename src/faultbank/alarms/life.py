@@ -12,6 +12,7 @@ NEW, ACKNOWLEDGED, SHELVED, CLEARED, CLOSED = STATES
 BEGAN, WORSENED, RETURNED, UNSHELVED = "began", "worsened", "returned", "unshelved"
 SILENT, STOPPED = "silent", "stopped"  # a source and a watcher; each is its own place and fault
 US = "faultbank"
+_LONGEST_SHELF = 1000 * 365 * 86_400.0  # seconds
 _RANKS = {NEW: 4, ACKNOWLEDGED: 3, CLEARED: 2, SHELVED: 1, CLOSED: 0}
 
 
@@ -69,8 +70,10 @@ class Alarm:
 
     def shelve(self, by: str, until: float) -> None:
         self._check_open()
+        if until > time.time() + _LONGEST_SHELF:
+            raise InputError("until: an alarm can be shelved for at most a thousand years.")
         if not until > time.time():
-            raise InputError(f"until: {date_of(until)} has passed. Give a later time.")
+            raise InputError("until: that time has passed. Give a later time.")
         self.shelved_until = until
         self._change(by, SHELVED, SHELVED, f"until {date_of(until)}")
 
@@ -82,6 +85,8 @@ class Alarm:
         """What it was can be corrected by closing it again."""
         if fault == self.closed_as:
             self._check_open()
+        if self.active and "last" in self.course:
+            self.course["vouched_until"] = self.course["last"]
         self.closed_as, self.shelved_until = fault, None
         self._change(by, CLOSED, CLOSED, fault)
 

@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from faultbank.alarms.life import BEGAN, CLEARED, RETURNED, SILENT, STOPPED, Alarm, date_of
 from faultbank.alarms.schema import alarms, watchers
 from faultbank.alarms.store import Store, alarms_where, latest_at
-from faultbank.core.errors import InputError
+from faultbank.core.errors import InputError, warn
 
 _BEAT, _GRACE = 5.0, 30.0  # seconds between signs of life, and without one that mean a stop
 # Under a scheduler: the least grace, that before a second run shows its pace, and the runs missed.
@@ -28,6 +28,7 @@ class Presence:
         mine, now = watchers.c.source == self._source, time.time()
         known = connection.execute(watchers.select().where(mine).with_for_update()).first()
         if known is None:
+            self._warn_of_other_queries(connection)
             connection.execute(watchers.insert().values(source=self._source))
         if self._gap is not None:
             missed = _MISSED_RUNS * (now - known.heard_at) if known else _FIRST_GRACE
@@ -67,6 +68,16 @@ class Presence:
         if time.time() > self._signed_at + _BEAT:
             with self._store.writing() as connection:
                 self.sign(connection)
+
+    def _warn_of_other_queries(self, connection: sa.Connection) -> None:
+        database, is_query, _ = self._source.partition(", query ")
+        alike = watchers.c.source.startswith(database + is_query, autoescape=True)
+        known = watchers.select().where(alike, watchers.c.plant == self._plant)
+        if is_query and connection.execute(known).first():
+            warn(
+                f"{self._store.name} knows this plant by another query. This one is a new source, "
+                "which is read from its beginning, so its alarms may be raised again."
+            )
 
     def _silence(self, connection: sa.Connection) -> Alarm:
         earlier = [

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import sqlalchemy as sa
 
-from faultbank.alarms.following import Course, Event, Follower
+from faultbank.alarms.following import SETTLING, Course, Event, Follower
 from faultbank.alarms.history import (
     ALARM,
     JUDGED,
@@ -61,7 +61,8 @@ class Recorder:
             np.broadcast_to(np.array(numbers)[codes], len(verdicts)),
             np.broadcast_to(verdicts.get("position", 0.0), len(verdicts)),
             seconds,
-            *(verdicts[name] for name in ("score", "alarm", "judged")),
+            *(verdicts[name] for name in ("score", "alarm")),
+            np.where(verdicts["note"].str.startswith("starting"), -1, verdicts["judged"]),
             samples,
             *(verdicts[f"expected.{name}"] for name in self._model.layout.outputs),
         ]
@@ -114,7 +115,7 @@ class Recorder:
                 partial(self._new_alarm, asset, place),
                 self._recurrence,
             )
-            follower.follow(events.get(place, []), own[quiet, SECONDS])
+            follower.follow(events.get(place, []), own[quiet, SECONDS], -1 in own[:, JUDGED])
             if len(own):
                 additions += [self._history.next_of(a, own, self._written) for a in follower.alarms]
         has_new = any(addition.alarm.id is None for addition in additions)
@@ -126,16 +127,26 @@ class Recorder:
     def _events_of(
         self, tables: tuple[pd.DataFrame, ...], rows: Array, wanted: Array
     ) -> dict[str, list[Event]]:
-        """By place."""
+        """By place, each as it was every few rows, so that a long log hides no turn of one."""
         found: dict[str, list[Event]] = {}
-        if wanted.any():
-            verdicts = pd.concat(tables, ignore_index=True)[wanted]
-            self._events.add(verdicts, rows[wanted, SECONDS], self._written)
-            for record in self._events.table(up_to_date=True, seconds=True).to_dict("records"):
-                event = {str(name): plain(value) for name, value in record.items()}
-                place = [asset_name(event.get(ASSET, "")), float(event.get("position", 0.0))]
-                found.setdefault(json.dumps(place), []).append(event)
-            self._events.forget_closed()
+        if not wanted.any():
+            return found
+        order = np.flatnonzero(wanted)[np.argsort(rows[wanted, SECONDS], kind="stable")]
+        verdicts, rows = pd.concat(tables, ignore_index=True).iloc[order], rows[order]
+        counts = pd.Series(order).groupby(rows[:, OWNER]).cumcount()
+        is_open = True
+        for part in counts.groupby(
+            counts // (SETTLING * self._model.layout.width)
+        ).indices.values():
+            if is_open or rows[part, ALARM].any():
+                self._events.add(verdicts.iloc[part], rows[part, SECONDS], self._written)
+                records = self._events.table(up_to_date=True, seconds=True).to_dict("records")
+                self._events.forget_closed()
+                is_open = bool(records)
+                for record in records:
+                    event = {str(name): plain(value) for name, value in record.items()}
+                    place = [asset_name(event.get(ASSET, "")), float(event.get("position", 0.0))]
+                    found.setdefault(json.dumps(place), []).append(event)
         return found
 
     def _new_alarm(self, asset: str, place: str, event: Event) -> Alarm:

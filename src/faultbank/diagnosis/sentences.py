@@ -1,6 +1,7 @@
 """Numbers, durations and events in the words that a person would use."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -41,7 +42,7 @@ def number(value: Any, digits: int = 3) -> str:
 
 
 def moment(time: Any) -> str:
-    return f"{time:.10g}" if isinstance(time, float) else str(time)
+    return f"{time:.10g}" if isinstance(time, float) else re.sub(r"(:\d\d)\.0+\b", r"\1", str(time))
 
 
 def seconds_per_time_unit(layout: Layout) -> float | None:

@@ -43,9 +43,32 @@ def test_late_rows_are_counted_once(once, model_folder, faulty_log):
     assert "late" not in once(model_folder, faulty_log[101:110])[1]
 
 
-def test_an_asset_may_lag_behind_the_others(once, fleet_folder, faulty_fleet_log):
+def test_a_row_that_leaps_into_the_future_blinds_nothing(once, model_folder, faulty_log):
+    log = faulty_log.assign(time=pd.to_datetime(faulty_log["time"] + 1e9, unit="s"))
+    _, said = once(
+        model_folder, pd.concat([log[:50], log[50:51].assign(time=pd.Timestamp("2200"))])
+    )
+    assert "lie in the future" in said
+    assert len(once(model_folder, log[50:90])[0]) == 40
+
+
+def test_the_hour_that_the_clocks_repeat_is_not_late(cli, postgres, model_folder, faulty_log):
+    url, start = postgres.new_database(), pd.Timestamp("2025-10-26 00:59", tz="UTC")
+    log = faulty_log.assign(time=start + pd.to_timedelta(faulty_log["time"], unit="s"))
+    arguments = f"{url}?options=-ctimezone%3DEurope/Berlin", "--once", "--state", "state"
+    insert(url, log[:100])
+    cli("watch", model_folder, *arguments)
+    insert(url, log[100:])
+    ended = cli("watch", model_folder, *arguments)
+    found = pd.read_csv(io.StringIO(ended.out))
+    assert [*pd.to_datetime(found["time"], utc=True, format="ISO8601")] == [*log["time"][100:]]
+    assert ended.err == ""
+
+
+@pytest.mark.parametrize("until", [8, -1])
+def test_an_asset_may_lag_behind_the_others(once, fleet_folder, faulty_fleet_log, until):
     log = faulty_fleet_log.query("time < 20")
-    lagging = (log["tank"] == "T3") & (log["time"] > 8)
+    lagging = (log["tank"] == "T3") & (log["time"] > until)
     once(fleet_folder, log[~lagging])
     found, said = once(fleet_folder, log[lagging])
     assert ([*found["time"]], "late" in said) == ([*log["time"][lagging]], False)

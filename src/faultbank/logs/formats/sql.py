@@ -30,7 +30,7 @@ class SqlTable:
     """Its values are the driver's own, so that they compare as the database compares them."""
 
     def __init__(self, location: str, options: ReadOptions) -> None:
-        url, self._options = url_of(location), options
+        url, self.options = url_of(location), options
         if options.table and options.query:
             raise InputError("Give either --table or --query.")
         if (file := file_of(url)) is not None and not file.is_file():
@@ -40,7 +40,8 @@ class SqlTable:
         self._query = (options.query or "").strip().rstrip(";").replace(":", r"\:")
         self.rows: sa.FromClause
         if self._query:
-            self.name += f", query {hashlib.sha256(self._query.encode()).hexdigest()[:6]}"
+            digest = hashlib.sha256("".join(self._query.split()).encode()).hexdigest()
+            self.name += f", query {digest[:6]}"
             self.rows = sa.text(f"{self._query}\n").columns().subquery("source")
         else:
             self.rows = self._table(options.table)
@@ -72,7 +73,7 @@ class SqlTable:
         for at in frame.select_dtypes(object, exclude="str"):
             frame[at] = frame[at].map(_readable)
         cells = Cells.of(frame.set_axis(list(names), axis=1), self.name)
-        return named(replace(cells, options=self._options, notes={"format": "SQL"}))
+        return named(replace(cells, options=self.options, notes={"format": "SQL"}))
 
     def close(self) -> None:
         self._engine.dispose()

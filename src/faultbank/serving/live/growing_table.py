@@ -1,5 +1,6 @@
 """A table in a database that gains rows. They are read in the order of their time."""
 
+import contextlib
 import datetime
 import decimal
 import math
@@ -18,8 +19,11 @@ from faultbank.logs.cells import Cells
 from faultbank.logs.formats.sql import PIECE, SqlTable
 from faultbank.logs.log import Layout
 from faultbank.logs.options import LogSchema
+from faultbank.logs.stamps import DAY
+from faultbank.logs.tidy.clock import Clock
 from faultbank.logs.tidy.long import Long
 from faultbank.logs.tidy.shapes import shape_of
+from faultbank.logs.tidy.time_columns import time_columns
 from faultbank.logs.tidy.wide import Wide
 from faultbank.serving.live.source import TOTAL, Delivery
 from faultbank.storage.database import Unavailable
@@ -102,9 +106,11 @@ class GrowingTable:
         )
         with collected_warnings():  # the real pass says them
             shape = shape_of(bare, replace(self._log_schema, asset=None))
-        if not isinstance(shape, Wide | Long) or len(shape.time) != 1:
+            # A model that counts its rows needs them in order all the same.
+            parts = time_columns(bare, LogSchema()) if isinstance(shape, Wide) else ()
+        if not isinstance(shape, Wide | Long) or len(parts := shape.time or parts) != 1:
             raise InputError(f"{self.name} needs one column of times. Make one with --query.")
-        stamps = cells.frame[shape.time[0]].dropna()
+        stamps = cells.frame[parts[0]].dropna()
         if (
             len(stamps)
             and isinstance(first := stamps.iloc[0], str)
@@ -118,27 +124,25 @@ class GrowingTable:
             cells.require(name)
         self._rows_per_time = len(self._log_schema.columns) if isinstance(shape, Long) else 1
         self._rows_per_time *= 1 if self._layout.is_wide(cells) else self._layout.width
-        self._time = spelt[shape.time[0]]
+        self._time = spelt[parts[0]]
         return True
 
     def _new_rows(self) -> Cells | None:
         with self._table.reading() as connection:
-            if self._from is None and (began := time.monotonic()) >= self._next_count:
-                count = sa.select(sa.func.count()).select_from(self._table.rows)
-                self._counted = connection.execute(count).scalar_one()
-                self._next_count = began + _IDLE * (time.monotonic() - began)
-                self._known = min(self._known, self._counted)  # old rows have been deleted
+            if self._from is None and time.monotonic() >= self._next_count:
+                self._count(connection)
             names, page = self._page(connection)
         at = names.index(self._time)
         whose = None if self._asset is None else names.index(self._asset)
         keys = pd.DataFrame(
-            [(row[at], None if whose is None else row[whose]) for row in page],
+            [(_instant(row[at]), None if whose is None else row[whose]) for row in page],
             columns=pd.Index(["time", "asset"]),
             dtype=object,
         )
         pairs = zip(keys["time"], keys["asset"], strict=True)
         new = np.array([(last := self._reached.get(k)) is None or t > last for t, k in pairs], bool)
         waiting = new & self._are_waiting(keys) if self._from is None else np.zeros_like(new)
+        waiting |= new & self._are_misdated(keys["time"], new)
         new &= ~waiting
         self._reached |= zip(keys["asset"][new], keys["time"][new], strict=True)
         self._known += int(new.sum())
@@ -153,6 +157,32 @@ class GrowingTable:
             self._counted = None
         rows = [row for row, wanted in zip(page, new, strict=True) if wanted]
         return replace(self._table.cells(names, rows), whole=False) if rows else None
+
+    def _count(self, connection: sa.Connection) -> None:
+        began, query = time.monotonic(), sa.select(sa.func.count(), sa.func.max(self._stamp))
+        count, latest = connection.execute(query.select_from(self._table.rows)).one()
+        self._next_count = began + _IDLE * (time.monotonic() - began)
+        self._counted, self._known = count, min(self._known, count)  # rows may have been deleted
+        if latest is not None and any(own > _instant(latest) for own in self._reached.values()):
+            warn(f"{self.name} has lost its latest rows. The watcher goes on from {latest}.")
+            self._reached = {key: min(own, _instant(latest)) for key, own in self._reached.items()}
+
+    def _are_misdated(self, times: pd.Series, new: Any) -> Any:
+        """Marks what leaps into the future. It must wait, or all rows until then would be late."""
+        known = [max(self._reached.values())] if self._reached else []
+        column = pd.Series([*known, *times[new]])
+        marks = np.zeros(len(times), bool)
+        with collected_warnings(), contextlib.suppress(InputError):  # the real pass says both
+            clock = Clock.after(self._layout.conventions, exact=True)
+            cells = Cells(pd.DataFrame({"time": column}), options=self._table.options)
+            seconds = clock.read(cells, "time")[0]
+            leaps = (np.diff(seconds, prepend=seconds[:1]) > DAY) & (seconds > time.time() + DAY)
+            marks[new] = (np.cumsum(leaps) > 0)[len(known) :] & bool(clock.home)
+        if marks.any():
+            warn(
+                f"{self.name}: the rows from {times[marks].iloc[0]} on lie in the future, and wait."
+            )
+        return marks
 
     @property
     def _stamp(self) -> sa.ColumnElement[Any]:
@@ -170,10 +200,10 @@ class GrowingTable:
         if len(rows) < size:
             self._from = None
             return names, rows
-        if rows[0][at] == rows[-1][at]:
+        if _instant(rows[0][at]) == (last := _instant(rows[-1][at])):
             return self._page(connection, 2 * size)
-        self._from = rows[-1][at]
-        return names, [row for row in rows if row[at] != self._from]
+        self._from = last
+        return names, [row for row in rows if _instant(row[at]) != last]
 
     def _unread(self) -> sa.ColumnElement[bool]:
         """It may let in more, but all rows that are new."""
@@ -184,7 +214,11 @@ class GrowingTable:
         lagging.sort(key=self._reached.__getitem__)
         size = max(math.ceil(len(lagging) / _BANDS), 1)
         bands = (lagging[start : start + size] for start in range(0, len(lagging), size))
+        known = [_raw(asset) for asset in self._reached if asset is not None]
+        # No index finds an asset that has lagged from its start, so look only as often as we count.
+        searches = self._asset is not None and self._counted is not None
         return sa.or_(
+            sa.column(self._asset or "").not_in(known) if searches else sa.false(),
             stamp > _raw(latest),
             *(
                 sa.column(self._asset or "").in_([*map(_raw, band)])
@@ -201,6 +235,11 @@ class GrowingTable:
         counts = times.groupby([assets, times]).transform("size")
         usual = counts.groupby(assets).transform("max").clip(lower=self._rows_per_time)
         return ((times == times.groupby(assets).transform("max")) & (counts < usual)).to_numpy()
+
+
+def _instant(value: Any) -> Any:
+    """Python compares dates of one zone by their wall clock, which repeats an hour in autumn."""
+    return value.astimezone(datetime.UTC) if getattr(value, "tzinfo", None) else value
 
 
 def _raw(value: Any) -> sa.ColumnElement[Any]:
