@@ -91,7 +91,9 @@ def test_a_name_may_be_wrapped(read, ending):
 
 
 @pytest.mark.parametrize("delimiter", [",", ";", "\t", "|"])
-@pytest.mark.parametrize("note", ["ns=2;s=Flow", "Pump1|Flow", "RUN;AUTO", "a\tb", "1,5 up", "x y"])
+@pytest.mark.parametrize(
+    "note", ["ns=2;s=Flow", "Pump1|Flow", "RUN;AUTO", "a\tb", "1,5 up", "101;102;103;104", "x y"]
+)
 def test_a_note_does_not_decide_the_delimiter(read, delimiter, note):
     frame = pd.DataFrame({"time": STAMPS, "note": note, "flow": FLOW})
     for quoting in (0, 2):
@@ -116,6 +118,7 @@ def entries(path, content, zone=None):
     ("row", "hours"),
     [
         ("7 Jan 2025,8 Jan 2025", 48),
+        ("7 Jan 25,8 Jan 25", 48),
         ("07-Jan-2025,08-Jan-2025", 48),
         ('"January 7, 2025","January 8, 2025"', 48),
         ("20250107,20250108", 48),

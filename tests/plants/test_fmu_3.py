@@ -78,6 +78,7 @@ def test_an_array_gives_several_outputs_and_an_integer_can_be_set(simulate):
     [
         ({"step": 2.0}, r"discards its step of 2 at time 0.*plant\.substeps"),
         ({"parameters": {"area": 1}}, "works 'area' out itself"),
+        ({"parameters": {"count": 3e9}}, "'count' is Int32"),
         ({"parameters": {"count": 1.5}}, "'count' is Int32"),
     ],
 )

@@ -47,7 +47,9 @@ def check_state(state: object, faults: int, signals: int) -> None:
     for owner, name, values in _arrays(state, "", ""):
         sound = name not in indices or bool(np.isin(values, range(*indices[name])).all())
         if name in _FINITE.get(owner, "").split():
-            sound = bool((np.abs(values) < _LARGEST).all())
+            sound = not np.isnan(values).any()
+        if values.dtype.kind == "f" and (np.abs(values) > _LARGEST).any():
+            sound = False
         if name == "notes" and values.size:
             sound = values[:, 0].max() < len(RowNote) and values.max() < len(SignalNote)
         if not sound:

@@ -79,8 +79,10 @@ class MaintenanceLog:
     def _is_a_day(self, ends: pd.Series, wall: Array, clock: Clock) -> Array:
         """Marks the ends without a time of day. A spreadsheet cannot tell those from midnight."""
         midnight = (wall % DAY == 0) & bool(clock.home)
-        if self.table.notes.get("format") == "Excel" or clock.numbers == EXCEL:
+        if clock.numbers == EXCEL:
             return np.asarray(midnight)
+        if self.table.notes.get("format") == "Excel":  # as its reader spells a cell that is a date
+            ends = ends.str.removesuffix("T00:00:00")
         stamps = map(fields_of, ends)
         dates = [own is not None and own["hour"] is None for own in stamps]
         return np.asarray(midnight & (dates | ends.str.fullmatch(r"\d{8}").to_numpy(bool)))

@@ -130,5 +130,13 @@ class FmuPlant:
             )
         if variable.causality == "structuralParameter":
             raise InputError(f"plant.parameters: '{name}' is structural. Set it before the export.")
-        if not is_real and (value % 1 or (variable.type == "Boolean" and value not in (0, 1))):
+        if not is_real and (value % 1 or int(value) not in _range_of(variable.type)):
             raise InputError(f"plant.parameters: '{name}' is {variable.type}, and not {value:g}.")
+
+
+def _range_of(kind: str) -> range:
+    """A number beyond its type would wrap round."""
+    if kind == "Boolean":
+        return range(2)
+    limits = np.iinfo(kind.lower() if kind[-1].isdigit() else "int32")
+    return range(limits.min, limits.max + 1)

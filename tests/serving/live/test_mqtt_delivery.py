@@ -159,6 +159,8 @@ def test_a_refusal_to_publish_is_told(tmp_path):
         (0, 0x408F_0000),
         (192, 0),
         (1, 0),
+        (192, 68),
+        (192, 500),
         ("Good", "UncertainLastUsableValue"),
         ("fine", "off"),
     ],
@@ -174,3 +176,11 @@ def test_a_bad_quality_costs_only_its_own_value(good, bad):
             }
             topics.take(Message(f"plant/{tag}", json.dumps(cells).encode(), False, 0.0), delivery)
     assert [np.isnan(own.value) for own in delivery.readings] == [at == 6 for at in range(12)]
+
+
+def test_a_stray_code_does_not_turn_the_usual_one_bad():
+    topics, delivery = JsonTopics("plant", ["a", "b"], {}, ReadOptions()), Delivery()
+    for time, quality in enumerate([0, 0, 0, 0, 64, 0, 0, 0]):
+        cells = json.dumps({"value": 1.5, "time": time, "quality": quality}).encode()
+        topics.take(Message(f"plant/{'ab'[time % 2]}", cells, False, 0.0), delivery)
+    assert [own.value for own in delivery.readings] == [1.5] * 8

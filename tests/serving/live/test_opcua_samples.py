@@ -35,6 +35,13 @@ def test_a_sample_without_the_device_s_stamp_stays_on_the_device_s_clock(samples
     assert [samples.reading(own).time for own in later] == [11, 12, 13]
 
 
+def test_so_does_a_bad_one_that_the_server_has_stamped(samples):
+    waiting = [sample(node, 9, False, "BadWaitingForInitialData") for node in "abc"]
+    [*samples.begun(waiting, [])]
+    lost = sample("b", 11, status="BadCommunicationError")._replace(source_time=11 + AHEAD)
+    assert [samples.reading(own).time for own in (sample("a", 10), lost)] == [10, 11]
+
+
 def test_where_most_lack_it_the_server_s_clock_counts(samples):
     [*samples.begun([sample("a", 1), sample("b", 10, False), sample("c", 10, False)], [])]
     assert samples.reading(sample("a", 11)).time == 11 + AHEAD

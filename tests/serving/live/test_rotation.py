@@ -1,6 +1,7 @@
 """However a file is rotated or copied, each time gets one verdict."""
 
 import dataclasses
+import re
 import warnings
 
 import pandas as pd
@@ -66,6 +67,39 @@ def test_a_date_gets_one_verdict_though_the_bytes_differ(model, log, tmp_path):
     caught_up()
     log[10:].to_csv(path, index=False, sep=";")
     assert [*pd.to_datetime(caught_up()["time"])] == [*log["time"]]
+
+
+@pytest.mark.parametrize("opening", ["\n", "# log reopened\n", "7,3.5\n"])
+def test_an_odd_first_line_does_not_cost_the_header(model, log, parts, tmp_path, opening):
+    (header, lines), path = parts, tmp_path / "plant.csv"
+    path.write_text(header + "".join(lines[:40]))
+    (caught_up := follower(model, path))()
+    path.write_text(opening + "".join(lines[40:]))
+    assert_same_verdicts(caught_up(), model.diagnose(log))
+
+
+def test_a_logger_may_be_slow_to_turn_and_then_repeat_some_rows(model, log, parts, tmp_path):
+    (header, lines), path = parts, tmp_path / "plant.csv"
+    path.write_text(header + "".join(lines[:30]))
+    (caught_up := follower(model, path))()
+    old = path.rename(tmp_path / "plant.csv.1")
+    path.write_text(header)
+    caught_up()
+    append(old, "".join(lines[30:40]))
+    append(path, "".join(lines[37:]))
+    assert_same_verdicts(caught_up(), model.diagnose(log))
+
+
+def test_segments_of_other_channels_are_waited_for(model, log, tmp_path, monkeypatch):
+    monkeypatch.setattr("faultbank.serving.live.growing_file.LATENESS", 1e9)
+    path, signals = tmp_path / "rig.lvm", log.drop(columns="time")
+    text = labview((0, 80, signals.iloc[:, :2]), (0, 80, signals.iloc[:, 2:]))
+    text = re.sub(r"Delta_X.*", lambda line: re.sub(r"\t[\d.]+", "\t0.5", line[0]), text)
+    caught_up, middle = follower(model, path), text.rindex("Channels")
+    for part in (text[:middle], text[middle:]):
+        append(path, part)
+        found = caught_up()
+    assert_same_verdicts(found, model.diagnose(log))
 
 
 def test_a_labview_file_is_followed_through_its_segments(model, log, tmp_path):

@@ -81,7 +81,7 @@ def born():
     speed = {NAME: "speed", ALIAS: 2, TIME: 3000, DATATYPE: 11, BOOLEAN: 1}
     metrics = (
         {NAME: "a", ALIAS: 1, DATATYPE: 2, INT: 7},
-        {NAME: "Motor", TEMPLATE: metrics_of(speed)},
+        {NAME: "Motor", ALIAS: 5, TEMPLATE: metrics_of(speed)},
     )
     assert readings(reader, "DBIRTH/edge/tank", payload(10, 1, *metrics)) == [
         ("b", 10, 1),
@@ -124,6 +124,16 @@ def test_an_alias_has_the_type_of_its_birth_and_a_quality(born, metric, value, p
 def test_no_value_is_held_beyond_a_death_or_a_loss(born, kind, content):
     with pytest.warns(DataWarning, match="missing until it is sent again"):
         assert sorted(readings(born, kind, content)) == [("a", 10.001, None), ("b", 10.001, None)]
+
+
+def test_a_template_goes_by_its_alias_and_no_alias_outlives_a_death(born):
+    motor = {ALIAS: 5, TEMPLATE: metrics_of({NAME: "speed", BOOLEAN: 0})}
+    assert readings(born, "DDATA/edge/tank", payload(11, 2, motor)) == [("b", 11, 0)]
+    readings(born, "DDEATH/edge/tank", payload(12, 3))
+    with pytest.warns(DataWarning, match="rebirth"):
+        assert not readings(born, "DDATA/edge/tank", payload(13, 4, {ALIAS: 1, INT: 9}))
+    again = payload(14, 5, {NAME: "a", TIME: 1000, INT: 7})
+    assert readings(born, "DBIRTH/edge/tank", again) == [("a", pytest.approx(11.002), 7)]
 
 
 def test_what_is_not_ours_or_not_news_is_left_out(born):

@@ -23,7 +23,6 @@ _BYTE_ORDER_MARKS = (
 )
 _STAMP = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}([ T].*)?|\d+:\d\d.*")
 _QUOTED_CELL = re.compile(r'(?<![^,;\t|\n]) *"(?:[^"]|""){0,1000}"(?![^,;\t|\n])')
-_NAMED = 2.5  # the weight of a header that fits; a title may fit a wrong delimiter by chance
 _WRAP = re.compile(r"\s*[\r\n]\s*")
 
 
@@ -67,16 +66,19 @@ def sniff_delimiter(lines: Sequence[str], given: str | None) -> str:
         return delimiter
     filled = [line for line in lines if line.strip()]
 
-    def merit(delimiter: str) -> tuple[bool, float]:
+    def merit(delimiter: str) -> tuple[bool, bool, int]:
         rows = [split_line(line, delimiter) for line in filled[-30:]]
-        cells = [cell for row in rows for cell in row[:200] if _is_value(cell)]
+        cells = [cell for row in rows for cell in row[:200] if is_value(cell)]
         if sum(len(row) > 1 for row in rows) * 2 < len(rows) or not cells:
-            return False, 0
+            return False, False, 0
         width = statistics.mode(map(len, reversed(rows)))
-        tops = (split_line(line, delimiter) for line in filled[:30])
-        named = any(len(row) == width and not any(map(is_data, row[:200])) for row in tops)
+        tops = [split_line(line, delimiter) for line in lines[:30]]
+        named = any(
+            len(row) == len(below) == width and not any(map(is_data, row[:200]))
+            for row, below in itertools.pairwise(tops)
+        )
         # Spaces cut finer than any other, so they are the last resort.
-        return delimiter != WHITESPACE, sum(map(str.isdigit, "".join(cells))) * _NAMED**named
+        return delimiter != WHITESPACE, named, sum(map(str.isdigit, "".join(cells)))
 
     best = max(_DELIMITERS, key=merit)
     if any(merit(best)):
@@ -84,7 +86,7 @@ def sniff_delimiter(lines: Sequence[str], given: str | None) -> str:
     return next((d for d in _DELIMITERS[:-1] if filled and d in filled[0]), ",")
 
 
-def _is_value(cell: str) -> bool:
+def is_value(cell: str) -> bool:
     """Unlike `is_data`, it must be nothing else."""
     return looks_numeric(cell) or is_time_of_day(cell) or fields_of(cell) is not None
 
@@ -96,7 +98,7 @@ def is_data(cell: str) -> bool:
 def is_stamp(cell: str) -> bool:
     if looks_numeric(cell) and cell.count(".") != 2:
         return False
-    worded = re.search(r":|[^\W\d]{3}.*\d{4}", cell) is not None  # such as 7 Jan 2025
+    worded = re.search(r":|[^\W\d]{3}.*\d\d", cell) is not None  # such as 7 Jan 2025
     return _STAMP.fullmatch(cell.strip()) is not None or (worded and fields_of(cell) is not None)
 
 

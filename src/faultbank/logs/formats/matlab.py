@@ -44,6 +44,8 @@ def read_matlab(
     scopes = {n: own for n, own in chosen.items() if isinstance(own, dict) and "signals" in own}
     for name, scope in scopes.items():
         _add_scope(arrays, name, scope, source)
+        if isinstance(scope.get("time"), list | parsers.Opaque):
+            chosen = {"time": scope["time"]} | chosen
     if len({len(array) for array in arrays.values()}) != 1:
         _warn_of_unread(
             {n: own for n, own in chosen.items() if isinstance(own, parsers.Opaque)}, source

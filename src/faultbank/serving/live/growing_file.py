@@ -5,6 +5,7 @@ import contextlib
 import os
 import re
 import time
+from copy import deepcopy
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import IO, Any
@@ -24,6 +25,8 @@ from faultbank.serving.live.source import LATENESS, Delivery
 
 _CHUNK = LONGEST_LINE + 2  # bytes that are read at once
 _TITLE_LINES = 30  # a file that shows no log within so many is refused
+_ODD_LINES = 10  # at the start of a file, after which it is taken to have a layout of its own
+_ROW, _NAMES, _OTHER = "row", "names", "other"  # kinds of line
 _MOST_GARBLED = 50  # lines at once
 _SAMPLE = 1000  # rows
 _WIDE_BREAKS = {codecs.BOM_UTF16_LE: b"\n\0", codecs.BOM_UTF16_BE: b"\0\n"}
@@ -42,13 +45,15 @@ class GrowingFile:
         self._layout, self._log_schema = layout, log_schema
         self._grown = 0, time.monotonic()  # the file's size, and since when
         self._labview: LabviewReader | None = None
+        self._waiting_since = np.inf
 
     @property
     def position(self) -> dict[str, Any]:
-        return asdict(self._place)
+        return asdict(self._known)
 
     def open(self, position: dict[str, Any] | None) -> None:
         self._place = Place(**position or {})
+        self._known = replace(self._place)  # the last at which a file can be told by its bytes
         self._rotation = Rotation(self._path, self._place)
         if not self._path.exists():
             warn(f"{self._path} does not exist. Waiting for it.")
@@ -57,7 +62,8 @@ class GrowingFile:
         before = replace(self._place)
         with self._rotation.found() as file:
             delivery = Delivery() if file is None else self._next(file)
-        self.caught_up = self._place == before
+        self._known = replace(self._place) if self._place.offset else self._known
+        self.caught_up = self._place == before and self._waiting_since == np.inf
         if not delivery:
             time.sleep(patience)
         return delivery
@@ -83,7 +89,7 @@ class GrowingFile:
             quiet = successor is not None or time.monotonic() - self._grown[1] > LATENESS
             table = self._read(file, line_break, quiet)
             delivery = Delivery([] if table is None else [table])
-        if successor is not None and not delivery and place.offset == offset:
+        if successor and not delivery and place.offset == offset and self._waiting_since == np.inf:
             rest = b"" if place.ended_at else bytes_at(file, offset, _CHUNK)
             self._rotation.turn_to(successor, rest * bool(place.heading))
         return delivery
@@ -91,36 +97,53 @@ class GrowingFile:
     def _begun(self, file: IO[bytes], line_break: bytes) -> Delivery:
         """A new file may be a copy of the old one, go on without a header, or have its own."""
         place, head = self._place, self._head(line_break)
-        if self._rotation.skip_copied(file, line_break):
+        if self._rotation.skip_copied(file, line_break, self._layout.time is not None):
             self._labview = None
             return Delivery(rewound=True)
         hole = 0  # a logger that does not append writes on where it was, behind zeros
         while line_break == b"\n" and (chunk := bytes_at(file, hole, _CHUNK))[:1] == b"\0":
             hole += len(chunk) - len(chunk.lstrip(b"\0"))
-        first, whole, _ = bytes_at(file, hole, _CHUNK).partition(line_break)
-        if not whole or self._rotation.is_being_copied(file):
+        lines = bytes_at(file, hole, _CHUNK).split(line_break, _TITLE_LINES)[:-1]
+        if not lines or self._rotation.is_being_copied(file):
             return Delivery()
         rest = place.unfinished.encode(BYTES)
-        torn = bool(rest) and self._fits(rest + first, line_break)
-        last = self._parsed(head, [rest + first * torn], line_break) if rest else None
-        if not (torn or self._fits(first, line_break)):
-            place.heading, self._labview = "", None
-        place.advance(file, hole + torn * len(first + line_break), int(torn))
+        if torn := bool(rest) and self._kind(rest + lines[0], line_break) == _ROW:
+            rest += lines[0]
+        kinds = [_OTHER] * torn + [self._kind(line, line_break) for line in lines[torn:]]
+        first = next((at for at, kind in enumerate(kinds) if kind != _OTHER), None)
+        if first is None and not torn and len(lines) < _ODD_LINES:
+            return Delivery()
+        if any(line.startswith(rest) for line in lines[torn:]):  # the logger has written it again
+            rest = b""
+        last = self._parsed(head, [rest], line_break) if rest else None
+        skipped = lines[: first or torn]
+        if not torn and (first is None or kinds[first] == _NAMES):
+            place.heading, self._labview, skipped = "", None, []
+        elif any(line.strip() for line in skipped[torn:]):
+            warn(f"{self._path} begins with lines that are no rows. They get no verdict.")
+        # A number may well count a new run's time from the start, and a date never does.
+        rewound = bool(self._layout.conventions.home) or self._rotation.begins_alike(file)
+        place.advance(file, hole + sum(len(own + line_break) for own in skipped), len(skipped))
         place.ended_at, place.unfinished = 0, ""
-        return Delivery([] if last is None or not len(last) else [last], rewound=True)
+        return Delivery([] if last is None or not len(last) else [last], rewound=rewound)
 
     def _head(self, line_break: bytes) -> list[bytes]:
         return self._place.heading.encode(BYTES).split(line_break)[:-1]
 
-    def _fits(self, line: bytes, line_break: bytes) -> bool:
-        """Whether it has the fields of the heading's row, and a value where that has its first."""
-        if not (heading := self._place.heading.encode(BYTES)):
-            return False
+    def _kind(self, line: bytes, line_break: bytes) -> str:
+        """A row has the fields of the heading's, and a value where that has its first."""
+        if not (heading := self._place.heading.encode(BYTES)) or line.startswith(MAGIC.encode()):
+            return _NAMES
         *above, row, new = self._text(heading + line + line_break).split("\n")[:-1]
         delimiter = dialect.sniff_delimiter([*above, row], self._options.delimiter)
         known, cells = (dialect.split_line(own.rstrip("\r"), delimiter) for own in (row, new))
         key = next((at for at, cell in enumerate(known) if dialect.is_data(cell)), 0)
-        return len(cells) == len(known) and dialect.is_data(cells[key])
+        is_value = dialect.is_value if dialect.is_value(known[key]) else dialect.is_data
+        if len(cells) == len(known) and is_value(cells[key]):
+            return _ROW
+        worded = len(cells) >= len(known) and not any(map(dialect.is_data, cells))
+        named = all(name.casefold() in new.casefold() for name in self._log_schema.columns)
+        return _NAMES if worded or named or (new.strip() and new in above) else _OTHER
 
     def _text(self, content: bytes) -> str:
         return content.decode(self._options.encoding or dialect.sniff_encoding(content), "replace")
@@ -132,15 +155,16 @@ class GrowingFile:
         (*lines, _), more = chunk.split(line_break), len(chunk) == _CHUNK
         if more and not lines:
             raise InputError(f"{self._path} has a line of over {LONGEST_LINE:,} bytes, the limit.")
-        if place.heading.startswith(MAGIC) and self._labview is None:
+        if self._labview is None and bytes_at(file, 0, len(MAGIC)) == MAGIC.encode():
             self._labview = self._labview_at(file)
         table = self._parsed(head, lines, line_break) if lines else None
         if table is None or table.lines is None:
             return None
         first_row = int(table.lines[0]) if len(table) else 0
-        is_labview = table.notes.get("format") == "LabVIEW"
+        is_labview = self._labview is not None
         table, waiting = (table, 0) if is_labview else self._whole_times(table, quiet and not more)
         if not (head or len(table)):
+            self._labview = None
             return None  # a title or a header may not be complete yet
         taken = lines[: waiting - place.lines - 1] if waiting else lines
         if not head:
@@ -149,6 +173,21 @@ class GrowingFile:
         length = sum(len(line) + len(line_break) for line in taken)
         place.advance(file, place.offset + length, len(taken))
         return table if len(table) else None
+
+    def _of_labview(self, reader: LabviewReader, lines: list[str]) -> Cells | None:
+        """A segment that lacks channels waits a while for one that has them at the same times."""
+        rows = (trial := deepcopy(reader)).read(lines, {})
+        lacking = [name for name in self._log_schema.columns if rows.find(name) is None]
+        rows = replace(rows, frame=rows.frame.assign(**dict.fromkeys(lacking, "")), whole=False)
+        last = rows.rows(slice(-1, None))
+        if any(
+            np.isnan(last.parse(last.require(n)).values).any() for n in self._log_schema.columns
+        ):
+            self._waiting_since = min(self._waiting_since, time.monotonic())
+            if time.monotonic() < self._waiting_since + LATENESS:
+                return None
+        self._labview, self._waiting_since = trial, np.inf
+        return rows
 
     def _labview_at(self, file: IO[bytes]) -> LabviewReader:
         """A row's time and channels depend on all that is above it, so that is read once more."""
@@ -165,8 +204,7 @@ class GrowingFile:
         A line that fits no row is left out, as a logger that was cut off leaves such a one.
         """
         if self._labview is not None:
-            rows = self._labview.read(self._text(b"\n".join(lines)).split("\n"), {})
-            return replace(rows, whole=False)
+            return self._of_labview(self._labview, self._text(b"\n".join(lines)).split("\n"))
         source, shift = str(self._path), self._place.lines - len(head)
         text = [*head, *lines]
         for _ in range(_MOST_GARBLED):

@@ -26,6 +26,7 @@ from faultbank.serving.live.source import Delivery, Reading, Row, Tag
 from faultbank.serving.messages import table_of_records
 
 _BACKLOG, _BURST = 3, 0.005  # values of one tag, each within so many seconds of the last
+_STALE = "68", "69", "70", "71", "500"  # OPC DA's last usable value, and Sparkplug's stale one
 _MOST_LEVELS = 24  # of one tag's quality
 
 
@@ -53,6 +54,7 @@ class JsonTopics:
         self._seen: collections.OrderedDict[str, None] = collections.OrderedDict()
         self._qualities: dict[str, collections.Counter[str]] = {}  # each topic's, so far
         self._shown: set[str] = set()  # those of all topics
+        self._accepted: dict[str, str] = {}  # the level that was taken as good, in doubt
         self._bursts: dict[str, tuple[float, int]] = {}  # of values without a time
         self._seconds = lru_cache(maxsize=64, typed=True)(
             self._read_time
@@ -62,11 +64,12 @@ class JsonTopics:
     def state(self) -> dict[str, Any]:
         """A broker repeats at most the last deliveries to a watcher that starts again."""
         seen = [*itertools.islice(reversed(self._seen), 2 * AT_ONCE)][::-1]
-        return {"seen": seen, "qualities": self._qualities}
+        return {"seen": seen, "qualities": self._qualities, "accepted": self._accepted}
 
     def resume(self, state: dict[str, Any]) -> None:
         self._seen.update(dict.fromkeys(state.get("seen", ())))
         self._shown |= {"192"} if state.get("opc") else set()  # all that an older state kept
+        self._accepted = state.get("accepted", {})
         for topic, counts in state.get("qualities", {}).items():
             self._qualities[topic] = collections.Counter(counts)
             self._shown |= set(counts)
@@ -164,11 +167,14 @@ class JsonTopics:
         if level in own or len(own) < _MOST_LEVELS:
             own[level] += 1
         self._shown |= {level} if len(self._shown) < _MOST_LEVELS else set()
+        [(usual, _)] = own.most_common(1)
+        if not good and (level in _STALE or level == usual == self._accepted.get(topic)):
+            return level in _STALE  # a stray code does not overturn what a tag has always sent
         for levels in (own, self._shown):  # what one tag's scheme teaches is not another's
             alike = [other for other in levels if other[-1].isdigit() == level[-1].isdigit()]
             if (verdicts := Ratings().of_levels(key, [level, *alike], good)) is not None:
                 return verdicts[0]
-        [(usual, _)] = own.most_common(1)
+        self._accepted[topic] = usual
         warn(f"Of the qualities {listing(sorted(own))}, {usual} is taken as good. See --good.")
         return level != usual
 

@@ -98,7 +98,7 @@ class Judge:
 
     def judge(self, delivery: Delivery) -> Iterator[Judged]:
         self._stream.warn_afresh()
-        if delivery.rewound and self._model.layout.conventions.home:
+        if delivery.rewound and self._model.layout.time:
             self._repeats.expect()
         for table in delivery.tables:
             self._form = _STAMPED

@@ -12,6 +12,7 @@ from faultbank.logs import opc_status
 from faultbank.serving.live.source import Delivery, Reading, Tag, as_number
 
 _JUST_AFTER = 0.001  # seconds
+_SAME_CLOCK = 1.0
 _HOLE = 1.5  # steps without any sample in a history, during which the server may have been down
 
 
@@ -28,6 +29,15 @@ class Sample(NamedTuple):
         value = None if data.Value is None else data.Value.Value
         stamps = map(_seconds, (data.SourceTimestamp, data.ServerTimestamp))
         return cls(node, value, data.StatusCode, next(stamps), next(stamps), arrival)
+
+    @property
+    def is_reading(self) -> bool:
+        return opc_status.is_reading(getattr(self.status, "value", 0))
+
+    @property
+    def has_one_time(self) -> bool:
+        """Whether its two stamps may be from one clock."""
+        return abs((self.source_time or 0.0) - (self.server_time or math.inf)) < _SAME_CLOCK
 
 
 @dataclass
@@ -49,8 +59,9 @@ class Samples:
 
         Each value has the time of its last change, and together they hold from the latest of those.
         """
-        self._by_source = 2 * sum(own.source_time is not None for own in first) >= len(first)
-        stamped = [own for own in first if self._stamp(own)]
+        measured = [own for own in first if own.is_reading]
+        self._by_source = 2 * sum(own.source_time is not None for own in measured) >= len(measured)
+        stamped = [own for own in measured if self._stamp(own)]
         self._newest = max(stamped, key=lambda own: self._stamp(own) or 0.0, default=None)
         latest = max(map(self._time, stamped or first))
         readings = [*self._recalled(first, past, latest)]
@@ -65,7 +76,11 @@ class Samples:
 
     def reading(self, sample: Sample) -> Reading:
         stamp, newest = self._stamp(sample), self._newest
-        if stamp and (newest is None or stamp >= self._time(newest) or newest.node == sample.node):
+        if (
+            stamp
+            and sample.is_reading
+            and (newest is None or stamp >= self._time(newest) or newest.node == sample.node)
+        ):
             self._newest = sample
         return self._reading(sample, self._time(sample))
 
@@ -88,7 +103,15 @@ class Samples:
         yield from sorted([*readings, *itertools.starmap(self._reading, new)], key=lambda r: r.time)
 
     def _stamp(self, sample: Sample) -> float | None:
-        return sample.source_time if self._by_source else sample.server_time
+        if not self._by_source:
+            return sample.server_time
+        # A server that has lost its device stamps that itself.
+        clocks_differ = self._newest is not None and not self._newest.has_one_time
+        return (
+            None
+            if clocks_differ and sample.has_one_time and not sample.is_reading
+            else sample.source_time
+        )
 
     def _time(self, sample: Sample) -> float:
         if (stamp := self._stamp(sample)) is not None:
@@ -105,7 +128,7 @@ class Samples:
         self.stamps[sample.node] = time
         if opc_status.follows_lost_changes(code):
             warn(f"{self.source} has dropped changes of '{tag.signal}', as its queue was full.")
-        measured = opc_status.is_reading(code)
+        measured = sample.is_reading
         if not (measured and opc_status.is_good(code)):
             status = type(sample.status)(code & 0xFFFF_0000).name
             result = "is judged all the same" if measured else "is missing"

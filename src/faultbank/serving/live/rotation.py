@@ -14,6 +14,7 @@ from faultbank.core.errors import warn
 BYTES = "latin-1"  # holds any of them as text, for a state file
 _MARK = 1024  # at its start, and before the place that was reached: they tell a file from any other
 _MOST_SIBLINGS = 200
+_MONTH = "(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)"
 _BLOCK = 1 << 22
 
 
@@ -70,19 +71,30 @@ class Rotation:
     def successor(self, status: os.stat_result) -> Path | None:
         """The next file, once the logger has turned to it. It may be rotated already too."""
         with contextlib.suppress(OSError):
-            if os.path.samestat(now := self._path.stat(), status) or not now.st_size:
+            if os.path.samestat(self._path.stat(), status):
                 return None
             siblings = self._siblings()
             own = [path for _, path in siblings if os.path.samestat(path.stat(), status)]
             for changed, path in siblings if own else ():
                 if changed > status.st_mtime_ns and _rotated_alike(self._path, own[0], path):
                     return path
-            return self._path
+            # Until it has more than a header, the logger may yet write to the old one.
+            header = self.place.heading.rstrip("\r\n\0").rpartition("\n")[0] + "\n\0"
+            with self._path.open("rb") as file:
+                is_bare = header.encode(BYTES).startswith(file.read(len(header) + 1))
+            return None if is_bare else self._path
         return None
 
-    def skip_copied(self, file: IO[bytes], line_break: bytes) -> bool:
-        """Go on behind the old file's last bytes, if the new one holds them too."""
+    def skip_copied(self, file: IO[bytes], line_break: bytes, has_time: bool) -> bool:
+        """Go on behind the old file's last bytes, if the new one holds them too.
+
+        Where rows have a time, the last line alone shows that.
+        """
         place, tail = self.place, self.place.tail.encode(BYTES)
+        if has_time and (at := tail.rstrip(b"\r\n\0").rfind(line_break)) >= 0:
+            tail = (
+                tail[at:] if re.match(rb"\n\0?[^\t]", tail[at:]) else tail
+            )  # LabVIEW may leave it out
         starts = range(0, os.fstat(file.fileno()).st_size if tail else 0, _BLOCK)
         hits = ((k, bytes_at(file, k, _BLOCK + len(tail)).find(tail)) for k in starts)
         if not (end := next((k + at + len(tail) for k, at in hits if at >= 0), 0)):
@@ -94,8 +106,11 @@ class Rotation:
 
     def is_being_copied(self, file: IO[bytes]) -> bool:
         """Whether the new file is, so far, only a shorter copy of the old one."""
-        start, size = self.place.start.encode(BYTES), os.fstat(file.fileno()).st_size
-        return size < self.place.ended_at and start.startswith(bytes_at(file, 0, len(start) or 1))
+        return os.fstat(file.fileno()).st_size < self.place.ended_at and self.begins_alike(file)
+
+    def begins_alike(self, file: IO[bytes]) -> bool:
+        start = self.place.start.encode(BYTES)
+        return start.startswith(bytes_at(file, 0, len(start) or 1))
 
     def _searched(self) -> IO[bytes] | None:
         for path in self._candidates():
@@ -111,7 +126,8 @@ class Rotation:
     def _candidates(self) -> Iterator[Path]:
         yield self._file
         if self.place.offset:
-            yield from (path for _, path in self._siblings()[::-1][:_MOST_SIBLINGS])
+            recent = [path for _, path in self._siblings()[::-1][:_MOST_SIBLINGS]]
+            yield from sorted(recent, key=_size, reverse=True)  # a backup may lack its end
 
     def _is_it(self, file: IO[bytes]) -> bool:
         return not self.place.offset or _mark(file, self.place.offset) == self.place.mark
@@ -131,10 +147,17 @@ def bytes_at(file: IO[bytes], offset: int, count: int) -> bytes:
     return file.read(count)
 
 
+def _size(path: Path) -> int:
+    with contextlib.suppress(OSError):
+        return path.stat().st_size
+    return 0
+
+
 def _rotated_alike(watched: Path, rotated: Path, other: Path) -> bool:
-    """Whether two names differ only in the numbers that rotation has added, as a.csv.1 and .2."""
+    """Whether two names differ only in what rotation has added, as a.csv.1 and .2."""
     shared = os.path.commonprefix([watched.name, rotated.name])  # noqa: RUF071
     added = re.sub(r"\d+", r"\\d+", re.escape(rotated.name[len(shared) :]))
+    added = re.sub(_MONTH, _MONTH, added)
     return re.fullmatch(re.escape(shared) + added, other.name) is not None
 
 

@@ -32,6 +32,9 @@ class _Device:
     stamps: dict[str, float] = field(default_factory=dict)  # of those that we read, the last
     born: bool = False
 
+    def name_of(self, metric: Metric) -> str:
+        return metric.name or next(filter(None, map(self.aliases.get, metric.aliases)), "")
+
 
 @dataclass
 class _Node:
@@ -92,7 +95,7 @@ class Sparkplug:
         session = next((m.value for m in payload.metrics if m.name == "bdSeq"), None)
         if kind == "NDEATH":  # its stamp is from when the node connected
             if node.birth is None or session in (None, node.birth):
-                self._doubt(edge, node.time, delivery, "has died")
+                self._bury(edge, node.time, delivery)
             return
         time = payload.time or message.arrival
         if kind == "NBIRTH":
@@ -101,14 +104,14 @@ class Sparkplug:
             self._doubt(edge, node.time, delivery, "has lost messages on the way")
         node.sequence = payload.sequence
         if kind == "DDEATH":
-            self._doubt(name, node.time, delivery, "has died")
+            self._bury(name, node.time, delivery)
         elif self._wanted[2] in ("+", "/".join(rest[1:])):
             self._report(device, name, payload, time, kind.endswith("BIRTH"), delivery)
             node.time = max([node.time, *device.stamps.values()])
 
     def _learn(self, device: _Device, name: str, birth: Payload) -> None:
         ours = [metric for metric in birth.metrics if self._signal(metric.name)]
-        device.aliases = {str(own.alias): own.name for own in ours if own.alias is not None}
+        device.aliases = {alias: own.name for own in ours for alias in own.aliases}
         device.datatypes, device.born = {own.name: own.datatype for own in ours}, True
         if not ours and name.count("/") > 1 and self._wanted[2] == name.rpartition("/")[2]:
             names = listing(metric.name for metric in birth.metrics)
@@ -124,9 +127,7 @@ class Sparkplug:
         delivery: Delivery,
     ) -> None:
         """At a birth each has the time of its last change, and they hold from the latest."""
-        named = [
-            (own.name or device.aliases.get(str(own.alias), ""), own) for own in payload.metrics
-        ]
+        named = [(device.name_of(own), own) for own in payload.metrics]
         if not device.born and not all(title for title, _ in named):
             warn(
                 f"{name} sends aliases, and its birth came before we did. They are left out until "
@@ -134,6 +135,7 @@ class Sparkplug:
             )
         ours = [(title, own, tag) for title, own in named if (tag := self._tag(name, title))]
         latest = max((own.time or time for _, own, _ in ours), default=time)
+        latest = max([latest, *(own + 2 * _JUST_AFTER for own in device.stamps.values())])
         for title, metric, tag in sorted(ours, key=lambda own: own[1].time or time):
             when = latest if birth else metric.time or time
             if metric.historical and when <= device.stamps.get(title, 0.0):
@@ -142,6 +144,13 @@ class Sparkplug:
             device.stamps[title] = when
             value = _number(metric, device.datatypes.get(title, 0), tag.signal, name)
             delivery.readings.append(Reading(tag.signal, when, value, tag.asset))
+
+    def _bury(self, owner: str, since: float, delivery: Delivery) -> None:
+        """The next birth may deal the aliases anew, and we may miss it."""
+        self._doubt(owner, since, delivery, "has died")
+        for name, device in self._devices.items():
+            if f"{name}/".startswith(f"{owner}/"):
+                device.aliases, device.born = {}, False
 
     def _doubt(self, owner: str, since: float, delivery: Delivery, reason: str) -> None:
         """Only changes are sent, so no value of the owner's, or of its devices', still holds."""

@@ -28,7 +28,7 @@ _LARGEST = 1 << 24  # bytes, unpacked
 
 class Metric(NamedTuple):
     name: str  # empty where only the alias is sent
-    alias: int | None
+    aliases: tuple[str, ...]  # its own; and for a template's member, the instance's with its name
     datatype: int  # 0 where it is left out, as it may be after the birth
     time: float | None  # seconds since 1970
     value: float | str | None  # None if it is null, or its quality is not good
@@ -51,7 +51,7 @@ def decoded(content: bytes) -> Payload:
     except (errors.DecodeError, zlib.error) as error:
         raise InputError("It is no Sparkplug B payload.") from error
     sequence = payload.seq if payload.HasField("seq") else None
-    return Payload(payload.timestamp / 1000 or None, sequence, [*_metrics(payload, "", None)])
+    return Payload(payload.timestamp / 1000 or None, sequence, [*_metrics(payload, "", (), None)])
 
 
 def signed(value: int, datatype: int) -> int:
@@ -60,13 +60,19 @@ def signed(value: int, datatype: int) -> int:
     return int((value + 2 ** (bits - 1)) % 2**bits - 2 ** (bits - 1))
 
 
-def _metrics(owner: Any, prefix: str, time: float | None) -> Iterator[Metric]:
-    """The members of a template are called INSTANCE/MEMBER."""
+def _metrics(
+    owner: Any, prefix: str | None, owners: tuple[str, ...], time: float | None
+) -> Iterator[Metric]:
+    """The members of a template are called INSTANCE/MEMBER. A `prefix` of None is not known."""
     for metric in owner.metrics:
-        name, when = prefix + metric.name.decode(errors="replace"), metric.timestamp / 1000 or time
+        own, when = metric.name.decode(errors="replace"), metric.timestamp / 1000 or time
+        name = prefix + own if prefix is not None and own else ""
+        aliases = (*[str(metric.alias)] * metric.HasField("alias"), *(f"{k}/{own}" for k in owners))
         if metric.HasField("template_value"):
             if not metric.template_value.is_definition:
-                yield from _metrics(metric.template_value, f"{name}/", when)
+                yield from _metrics(
+                    metric.template_value, f"{name}/" if name else None, aliases, when
+                )
             continue
         value = next((getattr(metric, key) for key in _VALUES if metric.HasField(key)), None)
         properties = zip(metric.properties.keys, metric.properties.values, strict=False)
@@ -74,8 +80,7 @@ def _metrics(owner: Any, prefix: str, time: float | None) -> Iterator[Metric]:
         if metric.is_null or next(qualities, _GOOD) & 0xFFFF not in range(_GOOD, 256):
             value = None
         value = value.decode(errors="replace") if isinstance(value, bytes) else value
-        alias = metric.alias if metric.HasField("alias") else None
-        yield Metric(name, alias, metric.datatype, when, value, metric.is_historical)
+        yield Metric(name, aliases, metric.datatype, when, value, metric.is_historical)
 
 
 @cache
