@@ -82,15 +82,15 @@ class GrowingFile:
         place.heading = place.heading or bytes_at(file, 0, place.head).decode(BYTES)
         opening = place.heading[:2].encode(BYTES) or bytes_at(file, 0, 2)
         line_break = _WIDE_BREAKS.get(opening, b"\n")
-        successor, offset = self._rotation.successor(status), place.offset
+        successor, before = self._rotation.successor(status), replace(place)
         if place.ended_at:
             delivery = self._begun(file, line_break)
         else:
             quiet = successor is not None or time.monotonic() - self._grown[1] > LATENESS
             table = self._read(file, line_break, quiet)
             delivery = Delivery([] if table is None else [table])
-        if successor and not delivery and place.offset == offset and self._waiting_since == np.inf:
-            rest = b"" if place.ended_at else bytes_at(file, offset, _CHUNK)
+        if successor and place == before and self._waiting_since == np.inf:
+            rest = b"" if place.ended_at else bytes_at(file, place.offset, _CHUNK)
             self._rotation.turn_to(successor, rest * bool(place.heading))
         return delivery
 
