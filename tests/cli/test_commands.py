@@ -63,7 +63,7 @@ def test_a_grid_is_cut_between_time_rows(
 def test_events_and_report(cli, model_folder, log, tmp_path):
     ended = cli("diagnose", model_folder, log, "--events", "--report", "report.html")
     assert table(ended.out)["fault"].tolist() == ["flow"]
-    assert "It is <strong>flow</strong>" in (tmp_path / "report.html").read_text()
+    assert "<strong>flow reads 0." in (tmp_path / "report.html").read_text()
 
 
 def test_each_verdict_follows_its_row_on_standard_input(model, model_folder, log, faulty_log):

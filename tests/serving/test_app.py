@@ -48,7 +48,7 @@ def test_every_form_of_invocation_equals_the_batch(client, model, faulty_log):
 def test_a_zip_of_tags_and_rows_of_tags_are_taken_as_they_come(client, model, faulty_log):
     tags = faulty_log.set_index("time").items()
     body = zipped({f"{name}.csv": own.rename("Value").to_csv() for name, own in tags})
-    assert "It is <strong>flow</strong>" in client.post("/report", content=body).text
+    assert "<strong>flow reads 0." in client.post("/report", content=body).text
     rows = faulty_log.melt("time", var_name="tag").to_dict("records")
     verdicts = client.post("/diagnose", json={"rows": rows}).json()["verdicts"]
     assert_same_verdicts(pd.DataFrame(verdicts), model.diagnose(faulty_log))

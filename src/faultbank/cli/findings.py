@@ -27,7 +27,7 @@ def show_findings(model: Model) -> None:
     show("Comparison on the test split", wording.comparison(model))
     show("The sweep: means over the seeds, and their standard deviation", wording.sweep(model))
     show(
-        "The smallest faults that raise an alarm within the stated time",
+        "Smallest detectable faults, within the stated time",
         wording.smallest(model),
     )
     show_text("\n".join(filter(None, [wording.isolability(model), wording.confusions(model)])))

@@ -27,8 +27,8 @@ from faultbank.faults.catalogue import Fault
 from faultbank.validation.notes import is_broken
 
 _SUREST = 50.0  # log odds; beyond them a chance is 0 or 1 anyway
-
 _NOTICED_LATE = 1.5  # a ramp's age, over the time since a filter noticed it
+_SETTLED = 120  # rows; until then a step's estimate may climb, as a ramp's does
 
 
 class DecisionSettings(NamedTuple):
@@ -189,9 +189,8 @@ class Decision:
         now = observed.time[named // self.positions]
         foot = np.divide(size, slope, out=np.full(len(size), np.inf), where=size * slope > 0)
         age = now - surest[:, ONSET]
-        rows_ago = np.round(
-            np.where(foot[named] < _NOTICED_LATE * age, foot[named], age) / self.step
-        )
+        earliest = np.where(age > _SETTLED * self.step, _NOTICED_LATE * age, age)
+        rows_ago = np.round(np.where(foot[named] < earliest, foot[named], age) / self.step)
         onsets[named] = np.where(surest[:, ODDS] > 0, now - rows_ago * self.step, np.inf)
         began = beginnings(
             np.repeat(observed.time, self.positions), fault, state.fault, state.onset

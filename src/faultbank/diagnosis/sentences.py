@@ -152,7 +152,7 @@ def forecast(model: Model, event: Mapping[Any, Any]) -> str:
         return ""
     high = fault_size(model, fault.name, fault.high, 2)
     when = moment(event["high_at"])
-    return f"at this pace it reaches {high}, the largest size taught, at about {when}"
+    return f"at this pace it will be {high}, the largest size taught, at about {when}"
 
 
 def _unknown(model: Model, event: Mapping[Any, Any]) -> str:

@@ -57,9 +57,7 @@ def engine_for(url: sa.URL) -> sa.Engine:
         cure = "Install faultbank with its extra [postgres]." if is_ours else "Install it."
         raise InputError(f"{name_of(url)} needs the driver {error.name}. {cure}") from error
     except sa.exc.ArgumentError as error:
-        raise InputError(
-            f"{name_of(url)} is no address of a source, nor of a known database."
-        ) from error
+        raise InputError(f"{url} is no address of a source, nor of a known database.") from error
 
 
 @contextlib.contextmanager

@@ -23,7 +23,6 @@ _BYTE_ORDER_MARKS = (
 )
 _STAMP = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}([ T].*)?|\d+:\d\d.*")
 _QUOTED_CELL = re.compile(r'(?<![^,;\t|\n]) *"(?:[^"]|""){0,1000}"(?![^,;\t|\n])')
-_WRAP = re.compile(r"\s*[\r\n]\s*")
 
 
 def sniff_encoding(start: bytes) -> str:
@@ -108,7 +107,8 @@ def is_marker(cell: str) -> bool:
 
 def stripped(row: Sequence[str]) -> Sequence[str]:
     """Without spaces round its cells, line breaks within them, or empty ones at its end."""
-    return trimmed([_WRAP.sub(" ", cell).strip() for cell in row])
+    cells = (" ".join(cell.split()) if "\n" in cell or "\r" in cell else cell for cell in row)
+    return trimmed([cell.strip() for cell in cells])
 
 
 def trimmed(row: Sequence[str]) -> Sequence[str]:
