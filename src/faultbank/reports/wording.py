@@ -31,7 +31,7 @@ ESTIMATORS = {
 }
 _MONTHLY = "false_events_per_month"
 _WEAK = 3.0  # times LOW, which is half of HIGH by default
-_MOSTLY_RIGHT = 0.6  # of the faulty rows, of which a ramp's first cannot show
+_MOSTLY_RIGHT = 0.5  # of the faulty rows, of which a ramp's first cannot show
 _WORTH_A_CHANGE = 0.01  # of the faulty rows
 
 
