@@ -26,6 +26,9 @@ _BAD = re.compile(
 _ONLY_OF_VALUES = re.compile(r"good|bad|valid|uncertain|\{")  # `fault` may be said of the plant
 _MOST_OWN_CODES = 3  # in a scheme that is not OPC's
 _OPC_USABLE, _OPC_GOOD = 64, 192  # of OPC DA's byte: uncertain from the first, good from the second
+# OPC DA's last usable value and local override, each with its two limit bits, and Sparkplug's stale
+# value. None of them is a valid status of OPC UA.
+_STALE_OR_FORCED = frozenset(map(str, [*range(68, 72), *range(216, 220), 500]))
 _MOST_CODES = 24  # a column with more levels is a measurement
 
 
@@ -105,10 +108,22 @@ class Ratings:
             unknown = any(not (_GOOD.match(level) or _BAD.search(level)) for level in levels)
             return None if unknown and mentions(name, QUALITY) else [*map(_is_bad, levels)]
         if max(codes) > 0xFFFF or "statuscode" in "".join(words(name)):
-            return [not opc_status.is_usable(code) for code in codes]
-        usable = (code >= _OPC_GOOD or (code >= _OPC_USABLE and code % 4 == 0) for code in codes)
-        self.opc = self.opc or any(usable)
-        return [code % 256 < _OPC_USABLE for code in codes] if self.opc else None
+            bad = [not opc_status.is_usable(code) for code in codes]
+        else:
+            self.opc = self.opc or any(map(_shows_opc_da, codes))
+            if not self.opc:
+                return None
+            bad = [code % 256 < _OPC_USABLE for code in codes]
+        return [own or is_stale_or_forced(level) for own, level in zip(bad, levels, strict=True)]
+
+
+def is_stale_or_forced(level: str) -> bool:
+    """Whether a quality, as `spelt` gives it, is a code for a value that was not measured now."""
+    return level in _STALE_OR_FORCED
+
+
+def _shows_opc_da(code: int) -> bool:
+    return code >= _OPC_GOOD or (code >= _OPC_USABLE and code % 4 == 0)
 
 
 def _holds_ratings(table: Cells, name: str, owner: str, opc: bool) -> bool:
@@ -127,7 +142,8 @@ def _holds_ratings(table: Cells, name: str, owner: str, opc: bool) -> bool:
         )
     codes = {int(level) % 2**32 for level in levels}
     # OPC DA's codes leave their two lowest bits to limits, which are rare.
-    is_da = max(codes) <= 0xFF and (
+    are_bytes = all(code <= 0xFF or is_stale_or_forced(str(code)) for code in codes)
+    is_da = are_bytes and (
         _OPC_GOOD in codes or (all(c % 4 == 0 for c in codes) and (opc or _OPC_USABLE in codes))
     )
     if is_da or not opc_status.is_good(max(codes)):
