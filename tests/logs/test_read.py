@@ -169,3 +169,30 @@ def test_every_public_file_opens_whole(data):
         frame, lines = read_log(path), path.read_bytes().strip().count(b"\n") + 1
         assert lines - len(frame) in (0, 1), path
         assert (frame.dtypes == "float64").all(), path
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"missing": "-1"}, [1, np.nan, -2.5, np.nan]),
+        ({"missing": -1}, [1, np.nan, -2.5, np.nan]),
+        ({"missing": [-1, -2.5]}, [1, np.nan, np.nan, np.nan]),
+        ({"missing": ["-2,5"]}, [1, -1, np.nan, np.nan]),
+        ({"not_missing": "9999"}, [1, -1, -2.5, 9999]),
+        ({"good": "192"}, [1, -1, np.nan, np.nan]),
+        ({"good": "192, 64", "names": "time,a,a quality"}, [1, -1, -2.5, np.nan]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::faultbank.DataWarning")
+def test_keywords_are_read_as_their_flags_are(tmp_path, options, expected):
+    path = tmp_path / "log.csv"
+    path.write_text(
+        "time;a;a quality\n0;1;192\n1;-1;192\n2;-2,5;64\n3;9999;192\n4;3;192\n5;4;192\n"
+    )
+    np.testing.assert_array_equal(read_log(path, **options)["a"], [*expected, 3, 4])
+
+
+@pytest.mark.parametrize("options", [{"dates": "DMY"}, {"decimal": "dot"}, {"not_missing": "x"}])
+def test_a_keyword_that_its_flag_would_refuse_is_refused(tmp_path, options):
+    with pytest.raises(InputError, match=f"`{next(iter(options))}`"):
+        read_log(tmp_path / "log.csv", **options)

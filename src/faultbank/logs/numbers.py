@@ -66,6 +66,11 @@ def was_read(values: Array) -> Array:
     return np.asarray(~np.isnan(values) | (values.view(np.uint64) == _BAD_BITS))
 
 
+def is_plain(text: str) -> bool:
+    """Whether it is a number as a program writes one."""
+    return re.fullmatch(_PLAIN, text) is not None
+
+
 def looks_numeric(cell: str) -> bool:
     return _ANY_NUMBER.fullmatch(cell.strip()) is not None
 
@@ -136,11 +141,13 @@ def parse_numbers(text: pa.Array, decimal: str, markers: Iterable[str]) -> Parse
     values = numbers.to_numpy(zero_copy_only=False)
     if pc.any(marked).as_py():
         values = np.where(pc.fill_null(marked, False).to_numpy(zero_copy_only=False), BAD, values)
-    return Parsed(without_sentinels(values, markers), unreadable)
+    return Parsed(without_sentinels(values, markers, decimal), unreadable)
 
 
-def without_sentinels(values: Array, markers: Iterable[str]) -> Array:
-    sentinels = [float(marker) for marker in markers if re.match(_PLAIN, marker)]
+def without_sentinels(values: Array, markers: Iterable[str], decimal: str = ".") -> Array:
+    """A marker that is a number may have a point, or the `decimal` mark of its file."""
+    spelt = (marker.replace(decimal, ".") for marker in markers)
+    sentinels = [float(marker) for marker in spelt if is_plain(marker)]
     absent = np.abs(values) > _LARGEST
     if sentinels:
         absent |= np.isin(values, sentinels)

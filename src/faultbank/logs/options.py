@@ -1,7 +1,10 @@
 """What a user can say about a file where guessing would be unsafe, and what a model remembers."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
+
+from faultbank.core.errors import InputError
 
 MOST_COLUMNS = 20_000
 LONGEST_LINE = 4_000_000  # characters
@@ -34,6 +37,25 @@ class ReadOptions:
     query: str | None = None
 
     __pydantic_config__ = {"extra": "forbid"}
+
+    @classmethod
+    def from_keywords(cls, given: dict[str, Any]) -> "ReadOptions":
+        """Where several values may be given, one may stand alone, as it does after its flag."""
+        own = {key: value for key, value in given.items() if value is not None}
+        for key, choices in (("decimal", (".", ",")), ("dates", ("dmy", "mdy", "ymd"))):
+            if key in own and own[key] not in choices:
+                raise InputError(f"`{key}` must be one of {choices}, not {own[key]!r}.")
+        for key, kind in (("names", str), ("good", str), ("missing", str), ("not_missing", float)):
+            values = own.get(key, ())
+            if isinstance(values, str) and key in ("names", "good"):
+                values = [part.strip() for part in values.split(",") if part.strip()]
+            elif isinstance(values, str) or not isinstance(values, Iterable):
+                values = [values]
+            try:
+                own[key] = tuple(map(kind, values))
+            except (TypeError, ValueError):
+                raise InputError(f"`{key}` takes numbers, not {given[key]!r}.") from None
+        return cls(**own)
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,9 @@
 """The one reader of users' logs."""
 
-import dataclasses
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import fields
 from typing import Any
 
 import pandas as pd
@@ -30,12 +30,7 @@ def read_log(path: PathLike | Sequence[PathLike], **options: Any) -> pd.DataFram
     Columns without a name are called "1", "2" and so on. `options` are `time`, `asset`,
     `asset_per_file` and the fields of `ReadOptions`.
     """
-    known = [
-        "time",
-        "asset",
-        "asset_per_file",
-        *(field.name for field in dataclasses.fields(ReadOptions)),
-    ]
+    known = ["time", "asset", "asset_per_file", *(field.name for field in fields(ReadOptions))]
     if unknown := options.keys() - known:
         raise InputError(
             f"read_log has no option {listing(unknown)}. It takes {listing(known, 30)}."
@@ -43,7 +38,7 @@ def read_log(path: PathLike | Sequence[PathLike], **options: Any) -> pd.DataFram
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
     asset, per_file = options.pop("asset", None), options.pop("asset_per_file", False)
     log_schema = LogSchema.asked(options.pop("time", None), asset, per_file)
-    table = only(read_logs(paths, ReadOptions(**options), log_schema))
+    table = only(read_logs(paths, ReadOptions.from_keywords(options), log_schema))
     frame = table.to_frame()
     if (asset := log_schema.asset) is not None:
         owners = Owners.of(table, asset)
