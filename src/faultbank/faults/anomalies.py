@@ -37,8 +37,8 @@ def anomaly(
     shifts = not offsets_are_taught or (outputs > 1 and not alone)
     possible = {"swing": True, "noise": noise is not None, "shift": shifts}
     kind = rng.choice([name for name in possible if possible[name]])
-    more = kind == "shift" and offsets_are_taught
-    count = 1 if alone else min(more + rng.geometric(0.5), outputs)
+    beyond_one = kind == "shift" and offsets_are_taught
+    count = 1 if alone else min(beyond_one + rng.geometric(0.5), outputs)
     weights = np.zeros(outputs)
     weights[rng.choice(outputs, count, replace=False)] = rng.choice([-1, 1], count)
     weights *= rng.uniform(0.5, 1, outputs) * _SPAN ** rng.random()

@@ -48,7 +48,7 @@ class Fault:
 
     @property
     def is_additive(self) -> bool:
-        """Whether its directional residual in the residuals is a fixed direction times its size."""
+        """Whether its effect on the residuals is a fixed direction times its size."""
         return self.is_shift or self.kind == "plant"
 
     @property

@@ -13,7 +13,7 @@ _SHORTEST, _LONGEST = 6, 300  # rows; the lags cover a shorter one
 _SIGNIFICANT = 5.0  # standard errors of a correlation
 _EARLIER = 0, 1, 2, 4, 8  # rows by which a response may begin before its steepest rise
 _WORTH = 0.6  # a dead time must cut an output's held-out squared error to this share
-_MOST_TRIED = 12
+_MOST_TRIED = 12  # candidates
 _MOST_ROWS = 5000  # of each fold
 
 
@@ -28,7 +28,10 @@ class DeadTimes:
         return np.full((max(self.rows, default=0), len(self.inputs)), np.nan)
 
     def __call__(self, inputs: Array, past: Array) -> Array:
-        """(time, inputs) with the copies after them. An input has rested at its first value."""
+        """(time, inputs) with the copies after them, advancing `past`.
+
+        An input is taken to have rested at its first value.
+        """
         if not self.inputs:
             return inputs
         depth = max(self.rows)
@@ -94,4 +97,5 @@ def _error(dead_times: DeadTimes, folds: list[Array], inputs: int, time_constant
         grams.append(design.T @ design)
     columns, targets = np.split(np.arange(len(grams[0]) - 1), [taps.shape[1]])
     solver = ridge.regress(columns, targets)
-    return ridge.cross_fit(np.array([*grams, 0 * grams[0]]), [(0, solver)]).error + 1e-12
+    no_spare = 0 * grams[0]
+    return ridge.cross_fit(np.array([*grams, no_spare]), [(0, solver)]).error + 1e-12

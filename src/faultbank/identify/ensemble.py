@@ -1,4 +1,4 @@
-"""Second opinions on what the outputs should read, for plants that no one model describes.
+"""An ensemble that predicts the outputs from the inputs, where no one model describes a plant.
 
 Models of different kinds err differently, so their mean is better than any of them, and their
 disagreement shows where all are unsure.
@@ -17,7 +17,7 @@ from faultbank.identify.regressors import LAGS, fresh_taps, tap
 TIME_CONSTANTS = 4.0, 16.0, 64.0, 256.0  # of the input filters, in rows
 _TRUSTED_ROWS = 2000  # with far fewer, held-out errors are luck, and the members weigh alike
 _MOST_ROWS = 8000  # more no longer improve these small models
-_PENALTIES = 1e-3, 3e-3  # per row: of the linear model, and of the one with squares
+_LINEAR_PENALTY, _CURVED_PENALTY = 1e-3, 3e-3  # per row
 
 
 class Blend(NamedTuple):
@@ -27,7 +27,7 @@ class Blend(NamedTuple):
 
 @dataclass(frozen=True)
 class Members:
-    """A line, the same with squares, trees on what the line leaves, and trees alone."""
+    """A linear regression, one with squares too, trees on the first's errors, and trees alone."""
 
     low: Array  # (features,) the squares level off beyond the range seen
     high: Array
@@ -39,8 +39,8 @@ class Members:
     @classmethod
     def fit(cls, features: Array, outputs: Array) -> "Members":
         X, Y = (rows[:: 1 + len(rows) // _MOST_ROWS] for rows in (features, outputs))
-        linear = _ridge(X, Y, _PENALTIES[0])
-        curved = _ridge(np.hstack([X, X**2 / 2]), Y, _PENALTIES[1])
+        linear = _ridge(X, Y, _LINEAR_PENALTY)
+        curved = _ridge(np.hstack([X, X**2 / 2]), Y, _CURVED_PENALTY)
         forests = Forest.fit(X, Y - _affine(X, linear)), Forest.fit(X, Y)
         return cls(X.min(axis=0), X.max(axis=0), linear, curved, *forests)
 
@@ -62,9 +62,9 @@ class Ensemble:
     time_constants: tuple[float, ...] = TIME_CONSTANTS
 
     def __call__(self, features: Array, identified: Array) -> Blend:
-        opinions = np.array([identified, *self.members(features)]) @ self.axes
-        blend = np.einsum("mta,ma->ta", opinions, self.weights)
-        return Blend(blend @ self.axes.T, (opinions.var(axis=0) / self.variance).mean(axis=1))
+        predictions = np.array([identified, *self.members(features)]) @ self.axes
+        blend = np.einsum("mta,ma->ta", predictions, self.weights)
+        return Blend(blend @ self.axes.T, (predictions.var(axis=0) / self.variance).mean(axis=1))
 
 
 class Fold(NamedTuple):
@@ -78,16 +78,17 @@ class Fold(NamedTuple):
 def fit_ensembles(folds: Sequence[Fold], training: Sequence[Sequence[int]]) -> list[Ensemble]:
     """One for each set of folds in `training`. Set k leaves out fold k, as far as k runs over
     the folds that are held out in turn; only those decide the weights."""
-    members = [
-        Members.fit(*(np.vstack([folds[k][part] for k in seen]) for part in (0, 1)))
-        for seen in training
-    ]
+    members = []
+    for seen in training:
+        features = np.vstack([folds[k].features for k in seen])
+        members.append(Members.fit(features, np.vstack([folds[k].outputs for k in seen])))
     held_out = list(zip(folds[: len(training[0]) + 1], members, strict=False))
     outputs = np.vstack([fold.outputs for fold, _ in held_out])
     axes = np.linalg.eigh(np.atleast_2d(np.cov(outputs.T)))[1]
-    opinions = np.hstack([[fold.identified, *own(fold.features)] for fold, own in held_out])
-    errors = (opinions - outputs) @ axes
-    merit = ((errors**2).mean(axis=1) + 1e-12) ** -(len(outputs) / (len(outputs) + _TRUSTED_ROWS))
+    predictions = np.hstack([[fold.identified, *own(fold.features)] for fold, own in held_out])
+    errors = (predictions - outputs) @ axes
+    trust = len(outputs) / (len(outputs) + _TRUSTED_ROWS)  # at 1, weights are inverse variances
+    merit = ((errors**2).mean(axis=1) + 1e-12) ** -trust
     weights = merit / merit.sum(axis=0)
     variance = (np.einsum("mta,ma->ta", errors, weights) ** 2).mean(axis=0) + 1e-12
     return [Ensemble(own, axes, weights, variance) for own in members]

@@ -20,7 +20,8 @@ from faultbank.core.numerics import Array
 from faultbank.identify.arx import LagMoments, Records, as_records, join_records
 from faultbank.systems.arx import Arx
 
-_SHIFTS = 8
+_SHIFTS = 8  # lags beyond the order that serve as instruments
+_SHORT_OF_SINGULAR = 0.9999  # of the largest input noise; there the inputs' block has no inverse
 
 
 class FrischFit(NamedTuple):
@@ -42,7 +43,7 @@ def fit_frisch(inputs: Records, outputs: Records, order: int | Sequence[int]) ->
 
     def variances(free: Array) -> Array:
         direction = ceiling * np.abs(free)
-        return direction * min(1.0, 0.9999 * min(r.reach(direction) for r in relations))
+        return direction * min(1.0, _SHORT_OF_SINGULAR * min(r.reach(direction) for r in relations))
 
     def misfit(free: Array) -> float:
         return float(sum(np.log(relation.misfit(variances(free))) for relation in relations))
@@ -64,7 +65,7 @@ def singularity_surface(
     records = join_records(inputs, output)
     covariance, mean = _lag_covariance(records, len(direction), order + _SHIFTS)
     relation = _Relation.of(covariance, len(mean), len(direction), 0, order)
-    scales = np.linspace(0, 0.9999 * relation.reach(direction), points)
+    scales = np.linspace(0, _SHORT_OF_SINGULAR * relation.reach(direction), points)
     return np.array([(scale, relation.solve(scale * direction)[1]) for scale in scales])
 
 

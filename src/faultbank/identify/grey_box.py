@@ -13,7 +13,7 @@ import numpy as np
 
 from faultbank.core.errors import InputError
 from faultbank.core.numerics import Array
-from faultbank.identify.extended_kalman import ExtendedKalman
+from faultbank.identify.extended_kalman import ExtendedKalman, Filtered
 from faultbank.identify.likelihood import likeliest
 from faultbank.systems.equations import MOST_SUBSTEPS
 from faultbank.systems.formulas import Formulas
@@ -25,9 +25,9 @@ _FIRST_PROCESS_NOISE = 0.05  # per row, in the state's deviation; ample, so far 
 _START_MARGIN = 2.0  # a log may begin this many times further out than the states usually are
 _WIDE = 0.3  # an output that varies by this share of its level may have noise in proportion
 _FURTHEST_START = 100.0  # in a state's sizes, before anything is fitted
-_NUDGE = 1e-7
+_NUDGE = 1e-7  # the step of the finite differences
 _UNDEFINED = 10.0  # what a row costs where the equations give no number, in deviations
-_FREE_RUN_WIN = 0.8  # of the mean squared error
+_FREE_RUN_WIN = 0.8  # the fit without process noise must cut the squared error to this share
 _UNEXPLAINED = 0.25  # the most of an output's variance that a useful free run leaves
 _FORGOTTEN = 0.5  # the share of a wrong start that may be left late in a record
 _INTEGRATION_ERROR = 0.002  # of the outputs' deviation
@@ -98,18 +98,17 @@ def fit_grey_box(
     box = GreyBox(kalman, free, kalman.quantities[free], scales, scales, scales, False, False)
     for _ in range(2):  # the first round shows where the states lie, and how fast they move
         box = replace(box, kalman=_finely_stepped(box.kalman, data))
-        box = _climb(box, data)
+        box = _maximise_likelihood(box, data)
         box = replace(box, kalman=_centred(box.kalman, data))
     box = replace(box, runs_free=forgets(without_sensors(box.kalman), data))
     if not (box.runs_free and formulas.states and len(free)):
         return box
     rival = _refit(replace(box, by_free_run=True), data)
-    errors = [free_run_error(own.kalman, data) ** 2 + 1e-300 for own in (rival, box)]
+    rival_error, error = (free_run_error(own.kalman, data) ** 2 + 1e-300 for own in (rival, box))
+    wins = np.log(rival_error / error).mean() < np.log(_FREE_RUN_WIN)
     # Where something unmeasured drives the plant, no parameters make a free run worth having.
-    wins = np.log(errors[0] / errors[1]).mean() < np.log(_FREE_RUN_WIN)
-    return (
-        rival if wins and (errors[0] < _UNEXPLAINED * _deviation(data.outputs) ** 2).all() else box
-    )
+    useful = (rival_error < _UNEXPLAINED * _deviation(data.outputs) ** 2).all()
+    return rival if wins and useful else box
 
 
 def refit_grey_box(box: GreyBox, records: Sequence[Record]) -> GreyBox:
@@ -145,28 +144,28 @@ def forgets(kalman: ExtendedKalman, data: Record) -> bool:
 
 def _refit(box: GreyBox, data: Record) -> GreyBox:
     if not box.by_free_run:
-        return _climb(box, data)
+        return _maximise_likelihood(box, data)
     first = replace(box.kalman, sensor_variance=free_run_error(box.kalman, data) ** 2)
-    fitted = _climb(replace(box, kalman=free_running(first)), data)
+    fitted = _maximise_likelihood(replace(box, kalman=free_running(first)), data)
     kalman = replace(box.kalman, quantities=fitted.kalman.quantities)
-    none = box.free[:0]
-    noise = _climb(replace(box, kalman=kalman, free=none, guesses=none, scales=none), data)
+    none = box.free[:0]  # with the parameters fixed, the noise levels are fitted anew
+    noise = _maximise_likelihood(
+        replace(box, kalman=kalman, free=none, guesses=none, scales=none), data
+    )
     return replace(
         fitted, kalman=_centred(noise.kalman, data), noise_deviations=noise.noise_deviations
     )
 
 
 def _first_filter(formulas: Formulas, data: Record) -> ExtendedKalman:
-    first, values = (
-        np.array([*own.values()], float) for own in (formulas.states, formulas.quantities)
-    )
+    """With the guesses, and noise levels from which the search can start."""
+    first = np.array([*formulas.states.values()], float)
+    values = np.array([*formulas.quantities.values()], float)
     spread = _deviation(data.outputs)
     kalman = ExtendedKalman(formulas.compile(), values, first, 0 * first, 0 * first, spread**2)
-    said = kalman.run(data.signals, data.outputs, data.steps)
-    wanted = _wanted(data)
-    for name, lost, count in zip(
-        formulas.outputs, (np.isnan(said.innovations) & wanted).sum(0), wanted.sum(0), strict=True
-    ):
+    said, wanted = _run(kalman, data), _wanted(data)
+    undefined = np.isnan(said.innovations) & wanted
+    for name, lost, count in zip(formulas.outputs, undefined.sum(0), wanted.sum(0), strict=True):
         if 2 * lost >= count:
             raise InputError(
                 f"equations.outputs.{name} gives no number in {lost} of {count} healthy rows at "
@@ -176,7 +175,7 @@ def _first_filter(formulas: Formulas, data: Record) -> ExtendedKalman:
     with np.errstate(all="ignore"):
         moved = _rms(said.states - first)
     # A state's size is how far it moves, or what would move the outputs by their deviation.
-    size = np.fmin(np.where(moved > 0, moved, np.nan), _telling_sizes(kalman, data))
+    size = np.fmin(np.where(moved > 0, moved, np.nan), _state_scales(kalman, data))
     size = np.where(np.isfinite(size), size, 1.0)
     per_row = 1.0 if formulas.discrete else data.step
     noise = _rms(np.diff(data.outputs, axis=0)) if len(first) else _rms(said.innovations)
@@ -192,8 +191,8 @@ def _first_filter(formulas: Formulas, data: Record) -> ExtendedKalman:
     )
 
 
-def _telling_sizes(kalman: ExtendedKalman, data: Record) -> Array:
-    """For each state; NaN where the outputs do not show it soon after a start."""
+def _state_scales(kalman: ExtendedKalman, data: Record) -> Array:
+    """How much of each state moves an output by its deviation; NaN where none shows it early on."""
     usual, sizes = _errors(kalman, data), []
     for nudge in np.diag(_NUDGE * np.maximum(np.abs(kalman.first), 1)):
         change = np.abs(_errors(replace(kalman, first=kalman.first + nudge), data) - usual)
@@ -207,9 +206,8 @@ def _scale(kalman: ExtendedKalman, index: int, data: Record) -> float:
     if kalman.quantities[index]:
         return abs(float(kalman.quantities[index]))
     alone = without_sensors(kalman)
-    nudged = replace(
-        alone, quantities=alone.quantities + _NUDGE * np.eye(len(alone.quantities))[index]
-    )
+    nudge = _NUDGE * np.eye(len(alone.quantities))[index]
+    nudged = replace(alone, quantities=alone.quantities + nudge)
     effect = (_rms(_errors(nudged, data) - _errors(alone, data)) / _deviation(data.outputs)).max()
     return float(_NUDGE / effect) if 0 < effect < np.inf else 1.0
 
@@ -228,21 +226,20 @@ def _finely_stepped(kalman: ExtendedKalman, data: Record) -> ExtendedKalman:
 
 def _centred(kalman: ExtendedKalman, data: Record) -> ExtendedKalman:
     """A log may begin anywhere, so the filter starts from where the states usually are."""
-    states = kalman.run(data.signals, data.outputs, data.steps).states
+    states = _run(kalman, data).states
     variance = _START_MARGIN**2 * np.nanvar(states, axis=0) + _QUIETEST**2 * kalman.first_variance
     return replace(kalman, first=np.nanmean(states, axis=0), first_variance=variance)
 
 
-def _climb(box: GreyBox, data: Record) -> GreyBox:
+def _maximise_likelihood(box: GreyBox, data: Record) -> GreyBox:
     """Over the parameters in their scales, and the logarithms of the noise levels."""
     kalman, count, wanted = box.kalman, len(box.free), _wanted(data)
     spread = _deviation(data.outputs)
     noise = np.r_[kalman.process_variance, kalman.sensor_variance, kalman.proportional]
-    m = len(spread)
-    n, per_row = len(kalman.first), 1.0 if kalman.equations.discrete else data.step
-    least = (
-        _QUIETEST**2 * np.r_[kalman.first_variance / per_row, spread**2, np.ones(m)] * (noise > 0)
-    )
+    n, m = len(kalman.first), len(spread)
+    per_row = 1.0 if kalman.equations.discrete else data.step
+    signal_variance = np.r_[kalman.first_variance / per_row, spread**2, np.ones(m)]
+    least = _QUIETEST**2 * signal_variance * (noise > 0)  # a noise that is 0 stays so
 
     def filter_at(point: Array) -> ExtendedKalman:
         quantities = kalman.quantities.copy()
@@ -257,15 +254,15 @@ def _climb(box: GreyBox, data: Record) -> GreyBox:
             proportional=proportional,
         )
 
-    def surprises(point: Array) -> Array:
-        said = filter_at(point).run(data.signals, data.outputs, data.steps)
+    def innovations(point: Array) -> Array:
+        said = _run(filter_at(point), data)
         known = (np.abs(said.surprises) < 1e6 * spread) & (said.surprise_variances < np.inf)
         errors = np.where(known, said.surprises, _UNDEFINED * spread)
         variances = np.where(known, said.surprise_variances, spread**2)
         return np.array([errors[wanted], np.log(variances[wanted])])
 
     start = np.r_[(box.values - box.guesses) / box.scales, np.zeros(len(noise))]
-    point, deviations = likeliest(surprises, start)
+    point, deviations = likeliest(innovations, start)
     return replace(
         box,
         kalman=filter_at(point),
@@ -278,8 +275,12 @@ def _wanted(data: Record) -> Array:
     return ~np.isnan(data.outputs) & ~np.isnan(data.signals).any(axis=1, keepdims=True)
 
 
+def _run(kalman: ExtendedKalman, data: Record) -> Filtered:
+    return kalman.run(data.signals, data.outputs, data.steps)
+
+
 def _errors(kalman: ExtendedKalman, data: Record) -> Array:
-    return kalman.run(data.signals, data.outputs, data.steps).innovations
+    return _run(kalman, data).innovations
 
 
 def _rms(values: Array) -> Array:

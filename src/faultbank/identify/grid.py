@@ -15,7 +15,7 @@ from faultbank.core.numerics import Array
 from faultbank.identify import ridge
 from faultbank.identify.regressors import LAGS, fresh_taps, tap, with_neighbours
 
-REACH = 2
+REACH = 2  # positions to each side that a cell's regression reads
 _KINDS = "innovation", "cross", "free_run"
 _WANDERING = 0.25  # share of a free-run error's variance between folds, above which it is useless
 
@@ -41,12 +41,12 @@ def fit_grid(
     time_constants: Array,
     skipped: int,
 ) -> list[GridModel]:
-    """From standardised records (time, positions, signals): in the order of `ridge.cross_fit`."""
+    """From standardised records (time, positions, signals): in the order of `ridge.cross_fit`.
+
+    The first `skipped` rows of each record only start the filters.
+    """
     signals = folds[0][0].shape[2]
-    nothing = 0 * _gram(folds[0][0], time_constants, skipped)
-    grams = np.array(
-        [sum((_gram(r, time_constants, skipped) for r in fold), nothing) for fold in folds]
-    )
+    grams = ridge.fold_grams(folds, lambda record: _gram(record, time_constants, skipped))
     taps = LAGS + len(time_constants)
     unit = np.eye(grams.shape[-1])[:-1].reshape(2 * REACH + 1, taps, signals, -1)
     weights = np.array(

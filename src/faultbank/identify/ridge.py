@@ -7,10 +7,10 @@ import numpy as np
 
 from faultbank.core.numerics import Array
 
-PENALTIES = (1e-1, 1e-2, 1e-3, 1e-5, 1e-8)
+_PENALTIES = (1e-1, 1e-2, 1e-3, 1e-5, 1e-8)  # per row, on scaled signals
 CLEAR_WIN = 0.95  # a richer model must cut the out-of-fold squared error to this share
 _GAIN = 0.99  # the same for a lower penalty
-_ROWS_PER_REGRESSOR = 4
+_ROWS_PER_REGRESSOR = 4  # with fewer, a richer model is not tried
 
 # (gram matrix, penalty) -> weights (columns, targets), with design @ weights the residuals
 Solver = Callable[[Array, float], Array]
@@ -22,6 +22,12 @@ class CrossFit:
     error: Array  # (targets,) out-of-fold mean square
 
 
+def fold_grams(folds: Sequence[Sequence[Array]], gram: Callable[[Array], Array]) -> Array:
+    """For `cross_fit`: the sum of the `gram` of each fold's records. The last may have none."""
+    zero = 0 * gram(folds[0][0])
+    return np.array([sum(map(gram, fold), zero) for fold in folds])
+
+
 def cross_fit(grams: Array, candidates: Sequence[tuple[int, Solver]]) -> CrossFit:
     """For each target, the best of the candidates: (regressor count, solver), simplest first.
 
@@ -30,18 +36,18 @@ def cross_fit(grams: Array, candidates: Sequence[tuple[int, Solver]]) -> CrossFi
     """
     grams, spare = grams[:-1], grams[-1]
     total = grams.sum(axis=0)
-    rows, rests = total[-1, -1], [total - left_out for left_out in (*grams, 0.0, -spare)]
+    rows, without_each = total[-1, -1], total - grams
     best: CrossFit | None = None
     for size, solve in candidates:
         if best is not None and size * _ROWS_PER_REGRESSOR > rows:
             continue
         tuned: CrossFit | None = None
-        for penalty in PENALTIES:
-            weights = np.array([solve(rest, penalty) for rest in rests[:-2]])
+        for penalty in _PENALTIES:
+            weights = np.array([solve(rest, penalty) for rest in without_each])
             error = ((grams @ weights) * weights).sum(axis=(0, 1)) / rows
             # What cannot win is not worth fitting on all rows.
             if tuned is None or (error < _GAIN * tuned.error).any():
-                final = [solve(rest, penalty) for rest in rests[-2:]]
+                final = [solve(total, penalty), solve(total + spare, penalty)]
                 tuned = _better(tuned, CrossFit(np.vstack([weights, final]), error), _GAIN)
         assert tuned is not None
         best = _better(best, tuned, CLEAR_WIN)
@@ -86,7 +92,7 @@ def regress_on_others(shared: Array, own: Array) -> Solver:
 def _penalised(gram: Array, used: Array, penalty: float) -> Array:
     block = gram[np.ix_(used, used)]
     diagonal = np.full(len(used), penalty * block[-1, -1])
-    diagonal[-1] = 1e-9  # the constant goes free
+    diagonal[-1] = 1e-9  # the constant is as good as unpenalised
     return block + np.diag(diagonal)
 
 

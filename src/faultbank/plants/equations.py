@@ -13,8 +13,8 @@ from faultbank.plants.plant import Scenario
 from faultbank.systems.equations import Equations
 from faultbank.systems.formulas import Formulas
 
-_SUBSTEPS = 16
-_PILOT_ROWS = 2000
+_SUBSTEPS = 16  # integration steps in each row
+_PILOT_ROWS = 2000  # at most, of the run that sizes the default sensor noise
 
 
 class Simulation(Excitation):
@@ -65,10 +65,11 @@ class EquationPlant:
             column[:] = changed(column, scenario.size(fault), formulas.quantities[name])
         signals = np.zeros((len(inputs), len(formulas.signals)))
         for index, name in enumerate(formulas.signals):
-            signals[:, index] = inputs[:, self.inputs.index(name)] if name in self.inputs else 0.0
+            if name in self.inputs:  # the others are outputs, which the simulation feeds back
+                signals[:, index] = inputs[:, self.inputs.index(name)]
         first = np.array([*formulas.states.values()], float)
-        nis = by_name("process_noise", settings.process_noise, [*formulas.states], 0 * first)
-        pushes = nis * rng.standard_normal((len(inputs), len(first)))
+        noise = by_name("process_noise", settings.process_noise, [*formulas.states], 0 * first)
+        pushes = noise * rng.standard_normal((len(inputs), len(first)))
         exact = np.zeros(len(self.outputs))
         made = self._equations.simulate(first, quantities, signals, self.step, pushes, exact)
         return np.hstack([inputs, made.outputs])[lead_in:]

@@ -9,7 +9,7 @@ from faultbank.core.smoothing import fade
 _DAY = 1440  # rows
 _UNITS = {"speed": "rpm", "valve": "%", "flow": "m3/h", "pressure": "bar", "temperature": "degC"}
 _NOISE = np.array([0, 0, 0.15, 0.015, 0.05])
-_BAD_SHARE = 0.001
+_BAD_SHARE = 0.001  # of the sensors' readings, which have the quality Bad
 _LOOPS = 8
 
 
@@ -27,16 +27,14 @@ def example_exports() -> dict[str, pd.DataFrame]:
 
 
 def _fleet(start: str, rows: int, later: bool) -> pd.DataFrame:
-    """Eight loops under one sky. The fifth was always weak; later, the third's sensor drifts."""
-    makes, rng = (
-        np.random.default_rng(3).normal(1, 0.015, (_LOOPS, 3)),
-        np.random.default_rng(4 + later),
-    )
-    makes[4, 0], row, logs = 0.85, np.arange(rows), []
+    """Eight loops in one weather. The fifth was always weak; later, the third's sensor drifts."""
+    gains = np.random.default_rng(3).normal(1, 0.015, (_LOOPS, 3))  # on each loop's outputs
+    gains[4, 0] = 0.85
+    rng, row, logs = np.random.default_rng(4 + later), np.arange(rows), []
     weather = 2 * np.sin(row / 170) + 4 * later * (row / rows) + _lagged(rng.normal(0, 4, rows), 60)
-    for number, make in enumerate(makes, 1):
+    for number, gain in enumerate(gains, 1):
         drift = later * (number == 3) * 8 * np.maximum(row / rows - 0.4, 0)
-        values = _loop(0 * row, weather + drift, rng) * np.r_[1, 1, make]
+        values = _loop(0 * row, weather + drift, rng) * np.r_[1, 1, gain]
         log = pd.DataFrame(values.round(3), columns=pd.Index([*_UNITS]))
         log.insert(0, "time", pd.date_range(start, periods=rows, freq="min"))
         log.insert(1, "loop", f"loop-{number}")

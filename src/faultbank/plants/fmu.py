@@ -50,7 +50,7 @@ class FmuPlant:
             settings.step,
             settings.substeps,
         )
-        self.inputs, self.faults = tuple(settings.inputs or self._with("input")), tuple(targets)
+        self.inputs, self.faults = tuple(settings.inputs), tuple(targets)
         self.outputs = settings.outputs or tuple(self._with("output"))
         self.step, self.rows = settings.step, settings.rows
         self._check()
@@ -82,7 +82,7 @@ class FmuPlant:
         return {f: 1.0 if n in self.inputs else self._start(n) for f, n in self._targets.items()}
 
     def _with(self, causality: str) -> list[str]:
-        """The real ones."""
+        """The names of the real variables of that causality."""
         elements = self._elements.items()
         return [n for n, own in elements if own.is_real and own.variable.causality == causality]
 

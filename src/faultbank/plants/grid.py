@@ -14,7 +14,7 @@ from faultbank.plants.plant import MOST_ROWS, Matrix, Scenario, random_levels
 from faultbank.systems.fornasini_marchesini import FornasiniMarchesini, square_root
 from faultbank.systems.state_space import as_matrix
 
-_LEAD_IN = 60
+_LEAD_IN = 60  # rows that run before the log begins
 _MOST_POSITIONS = 500
 
 
@@ -62,9 +62,8 @@ class _Grid(Settings):
         inputs = self._inputs(rows, rng)
         faults = np.pad(self._faults(scenario, inputs[_LEAD_IN:]), ((_LEAD_IN, 0), (0, 0), (0, 0)))
         boundary = np.zeros((rows, self.width, len(system.A1)))
-        boundary[:, 0] = (
-            rng.standard_normal(boundary[:, 0].shape) @ square_root(self.boundary_covariance).T
-        )
+        white = rng.standard_normal((rows, len(system.A1)))
+        boundary[:, 0] = white @ square_root(self.boundary_covariance).T
         outputs = system.simulate(self._delivered(scenario, inputs), faults, boundary, rng).outputs
         return np.dstack([inputs, outputs])[_LEAD_IN:] + self.nominal
 
@@ -157,9 +156,8 @@ class ThreeSensor(_Grid):
 
     def _inputs(self, rows: int, rng: np.random.Generator) -> Array:
         t = np.arange(rows) + rng.uniform(-_LEAD_IN, 0)
-        return np.tile(
-            (np.sin(t / 15 * np.cos(t / 17)) / 2 + 0.1)[:, None, None], (1, self.width, 1)
-        )
+        u = np.sin(t / 15 * np.cos(t / 17)) / 2 + 0.1
+        return np.tile(u[:, None, None], (1, self.width, 1))
 
 
 class Reactor(_Grid):

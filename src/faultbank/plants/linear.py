@@ -13,7 +13,7 @@ from faultbank.plants.plant import MOST_ROWS, Matrix, Scenario, random_levels
 from faultbank.systems.state_space import StateSpace, as_matrix
 
 Deviations = NonNegativeFloat | tuple[NonNegativeFloat, ...]
-_LEAD_IN = 200
+_LEAD_IN = 200  # rows that run before the log begins
 
 
 class LinearPlant(Settings):
@@ -39,10 +39,13 @@ class LinearPlant(Settings):
     def _check(self) -> Self:
         if np.abs(self.system.poles).max() >= 1:
             raise InputError("A has a pole on or outside the unit circle. Give the closed loop.")
-        counts = {"process_noise": len(self.A), "sensor_noise": len(self.outputs)}
-        for key, count in (
-            counts | dict.fromkeys(("input_level", "input_swing"), len(self.inputs))
-        ).items():
+        counts = {
+            "process_noise": len(self.A),
+            "sensor_noise": len(self.outputs),
+            "input_level": len(self.inputs),
+            "input_swing": len(self.inputs),
+        }
+        for key, count in counts.items():
             if isinstance(getattr(self, key), tuple):
                 as_matrix(key, getattr(self, key), (count,))
         for name, direction in self.directions.items():

@@ -46,17 +46,15 @@ class Turbine(Settings):
 
         def movement(hold: float, lag: float) -> Array:
             """Half a level for the run and half steps within it, rounded off."""
-            levels = (
-                rng.uniform(-0.5, 0.5) + random_levels(rows, 1, hold / self.step, rng)[:, 0] / 2
-            )
+            level = rng.uniform(-0.5, 0.5)
+            steps = random_levels(rows, 1, hold / self.step, rng)[:, 0] / 2
             rate = self.step / lag
-            return scipy.signal.lfilter([rate], [1, rate - 1], levels)
+            return scipy.signal.lfilter([rate], [1, rate - 1], level + steps)
 
         drives = np.tile(physics.REFERENCE_DRIVE, (rows, 1))
         drives[:, 0] *= 1 + self.speed_swing * movement(hold=4.0, lag=0.4)
-        phase = (
-            2 * np.pi * (np.arange(rows) * self.step / rng.uniform(*_SWAY_PERIODS) + rng.random())
-        )
+        cycles = np.arange(rows) * self.step / rng.uniform(*_SWAY_PERIODS)
+        phase = 2 * np.pi * (cycles + rng.random())
         drives[:, 0] *= 1 + self.speed_sway * np.sin(phase) * np.minimum(np.arange(rows) / 25, 1)
         drives[:, 1] += self.valve_swing * movement(hold=10.0, lag=1.0)
         swings = self.ambient_temperature_swing, self.ambient_pressure_swing

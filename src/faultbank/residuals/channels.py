@@ -18,8 +18,8 @@ class Channel:
 def best_channels(channels: Sequence[Channel], by_inputs: bool = False) -> list[int]:
     """For each output, the residual that best tells how far it is from what it should read.
 
-    A one-step prediction follows a faulty sensor, so it is the last choice. Without inputs
-    the other outputs tell best, unless it is to go `by_inputs` all the same.
+    A one-step prediction follows a faulty sensor, so it is the last choice. The free run comes
+    first where there are inputs or `by_inputs` is set, and else the cross residual.
     """
     first = channels[0].signal  # equations may also have channels for an input
     outputs = sorted({channel.signal for channel in channels if channel.signal >= first})
@@ -34,5 +34,5 @@ def best_channels(channels: Sequence[Channel], by_inputs: bool = False) -> list[
 
 
 def residual_names(channels: Sequence[Channel], signals: Sequence[str]) -> list[str]:
-    """The noise scale comes last."""
+    """The noise scale comes last, under the name `spread`."""
     return [*(f"{own.kind}.{signals[own.signal]}" for own in channels), "spread"]

@@ -99,9 +99,8 @@ class FiniteMemoryObserver:
     def windows(self, inputs: Array, outputs: Array) -> Array:
         """(windows in time, windows in position, data)"""
         grid, both = self.to_residual.shape[:2], np.dstack([inputs, outputs])
-        if both.shape[2] * grid[0] * grid[1] != self.to_residual.shape[3] or np.any(
-            np.less(both.shape[:2], grid)
-        ):
+        too_small = len(both) < grid[0] or both.shape[1] < grid[1]
+        if too_small or both.shape[2] * grid[0] * grid[1] != self.to_residual.shape[3]:
             raise InputError(
                 f"Data of shape {both.shape} do not fit the observer's window {self.window}."
             )
@@ -112,9 +111,8 @@ class FiniteMemoryObserver:
     def sensitive(self) -> Array:
         """For each input and then each output, whether a fault on it can show in the residual."""
         grid = self.to_residual.shape[:2]
-        return (
-            np.abs(self.to_residual).max(axis=(0, 1, 2)).reshape(*grid, -1).max(axis=(0, 1)) > 1e-9
-        )
+        by_cell = np.abs(self.to_residual).max(axis=(0, 1, 2)).reshape(*grid, -1)
+        return by_cell.max(axis=(0, 1)) > 1e-9
 
 
 def window_matrices(system: FornasiniMarchesini, window: tuple[int, int]) -> tuple[Array, Array]:
@@ -139,9 +137,11 @@ def observer_bank(
     """
     every = range(len(system.C))
     bank = [FiniteMemoryObserver.design(system, window, weights=weights)]
-    variants: list[tuple[list[int], list[int]]]
-    variants = [([s for s in every if s != left_out], []) for left_out in reversed(every)]
-    for sensors, blind_to in variants + [(list(every), [q]) for q in range(system.B0.shape[1])]:
+    variants: list[tuple[Sequence[int], Sequence[int]]] = [
+        *(([s for s in every if s != left_out], []) for left_out in reversed(every)),
+        *((every, [actuator]) for actuator in range(system.B0.shape[1])),
+    ]
+    for sensors, blind_to in variants:
         with contextlib.suppress(InputError):
             bank.append(FiniteMemoryObserver.design(system, window, sensors, blind_to, weights))
     return bank
@@ -163,9 +163,7 @@ def observed_signatures(
 def _weight_root(weights: Array | None, read: Array) -> Array:
     """A matrix whose square is W, over the readings in use."""
     if weights is None or np.ndim(weights) == 1:
-        each = as_matrix(
-            "weights", np.ones(read.shape[2]) if weights is None else weights, read.shape[2:]
-        )
+        each = 1.0 if weights is None else as_matrix("weights", weights, read.shape[2:])
         weights = np.diag(np.broadcast_to(each, read.shape).ravel())
     W = as_covariance("weights", weights, read.size)
     return square_root(W[np.ix_(read.ravel(), read.ravel())]).T

@@ -19,7 +19,7 @@ from faultbank.systems.fornasini_marchesini import FornasiniMarchesini
 GridBank = IdentifiedGridBank | KalmanGridBank | ObserverGridBank
 Known = tuple[FornasiniMarchesini, Array, Array]  # a model, its nominal readings, and cov x(i, 0)
 
-_TIME_CONSTANTS = np.array([4.0, 12.0])
+_TIME_CONSTANTS = np.array([4.0, 12.0])  # of the input filters, in rows
 
 
 def fit_grid_banks(

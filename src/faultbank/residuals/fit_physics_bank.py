@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from faultbank.core.numerics import Array
 from faultbank.identify.extended_kalman import ExtendedKalman, Filtered
 from faultbank.identify.grey_box import GreyBox, Record, forgets, free_running, without_sensors
 from faultbank.residuals.physics_bank import (
@@ -22,11 +21,11 @@ from faultbank.systems.formulas import Formulas
 _FOLLOWING_ROWS = 8.0  # in which a parameter's filter follows a change; the evidence smooths more
 _REACH = 3.0  # a parameter's estimate is kept within this many times its largest change
 _UNKNOWN = 1e4  # an unknown input may jump by this many of its deviations in each row
-_FAINTEST = 1e-3  # the effect that is put down to a largest change which has next to none
+_FAINTEST = 1e-3  # the least effect, in scaled units, that a largest change is taken to have
 _SETTLED = 0.95  # the share of healthy rows in which a filter counts as settled
 
 
-def tracking(
+def _augmented(
     formulas: Formulas,
     kalman: ExtendedKalman,
     name: str,
@@ -61,7 +60,7 @@ def unknown_input_observer(
     if name in formulas.states:
         own = np.array([state == name for state in formulas.states])
         return replace(kalman, process_variance=np.where(own, rate, kalman.process_variance))
-    return tracking(formulas, kalman, name, formulas.quantities.get(name, 0.0), variance, rate)
+    return _augmented(formulas, kalman, name, formulas.quantities.get(name, 0.0), variance, rate)
 
 
 @dataclass(frozen=True)
@@ -78,15 +77,18 @@ class Designer:
         """`changes` has the largest of each quantity to track, and `unknowns` the deviation of each
         input or disturbance to be blind to. Banks of other folds get the kinds of one they are
         `like`."""
-        kalman, outputs = self.box.kalman, range(len(self.formulas.outputs))
+        kalman, outputs = self.box.kalman, self.formulas.outputs
         kinds = [member.kind for member in like]
-        found = [self._member(FREE_RUN, PREDICTION, free_running(kalman))] * self.box.runs_free
+        found = []
+        if self.box.runs_free:
+            found.append(self._member(FREE_RUN, PREDICTION, free_running(kalman)))
         if self.formulas.states:
             found.append(self._member("kalman", PREDICTION, kalman))
         if self.formulas.states and len(outputs) > 1:
-            for j, output in enumerate(self.formulas.outputs):
+            for j, output in enumerate(outputs):
                 kind, others = f"without {output}", without_sensors(kalman, j)
-                if kind in kinds if like else forgets(others, self.data):
+                wanted = (kind in kinds) if like else forgets(others, self.data)
+                if wanted:
                     found.append(self._member(kind, PREDICTION, others, [j]))
             for name, deviation in unknowns.items():
                 blind = unknown_input_observer(
@@ -104,7 +106,8 @@ class Designer:
     ) -> Member:
         outputs = np.array(watched or range(len(self.formulas.outputs)))
         usual = np.nanquantile(self._run(kalman).variances[:, outputs], _SETTLED, axis=0)
-        return Member(kind, role, kalman, self._reads(kalman), outputs, usual + 1e-300)
+        reads = np.array([self.names.index(name) for name in kalman.equations.signals], dtype=int)
+        return Member(kind, role, kalman, reads, outputs, usual + 1e-300)
 
     def _tracker(self, kind: str, name: str, change: float, shows: int | None) -> Member:
         """An estimate of variance P follows a change in 1 / (P I) rows of information I.
@@ -120,7 +123,7 @@ class Designer:
         by_row = np.nansum(slopes**2 / healthy.surprise_variances, axis=1)
         information = np.minimum(by_row, np.quantile(by_row, 0.99)).mean() + 1e-4 / change**2
         value, variance = float(kalman.quantities[index]), 1 / (information * _FOLLOWING_ROWS)
-        tracker = tracking(self.formulas, kalman, name, value, variance, 0.0)
+        tracker = _augmented(self.formulas, kalman, name, value, variance, 0.0)
         last = np.arange(len(tracker.first)) == len(kalman.first)
         tracker = replace(tracker, reach=np.where(last, _REACH * change, np.inf), renewed=last)
 
@@ -137,6 +140,3 @@ class Designer:
     def _run(self, kalman: ExtendedKalman) -> Filtered:
         columns = [self.formulas.signals.index(name) for name in kalman.equations.signals]
         return kalman.run(self.data.signals[:, columns], self.data.outputs, self.data.steps)
-
-    def _reads(self, kalman: ExtendedKalman) -> Array:
-        return np.array([self.names.index(name) for name in kalman.equations.signals], dtype=int)

@@ -23,8 +23,8 @@ from faultbank.residuals.signal_bank import OUTPUT_TIME_CONSTANTS, SignalBank
 from faultbank.residuals.tracker import ParameterTracker
 from faultbank.systems.arx import Arx
 
-_TIME_CONSTANTS = np.array([4.0, 12.0, 36.0, 108.0])
-_NONLINEAR_WIN = 0.9
+_TIME_CONSTANTS = np.array([4.0, 12.0, 36.0, 108.0])  # of the input filters, in rows
+_NONLINEAR_WIN = 0.9  # more nonlinear terms must cut the held-out squared error to this share
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def fit_signal_banks(
     if proportional and settings.nonlinear and Scaling.spans_widely(everything[:, inputs:]):
         scalings.append(Scaling.logarithmic(everything))
     tried = [_fit(folds, scaling, names, inputs, settings, faulty) for scaling in scalings]
-    best = min(tried, key=lambda fitted: _relative_error(fitted, folds)) if tried[1:] else tried[0]
+    best = tried[0] if len(tried) == 1 else min(tried, key=lambda own: _relative_error(own, folds))
     if best.unstable:
         warn(f"The model of {listing(best.unstable)} is unstable; its free run is stabilised.")
     return replace(best, banks=with_noise_scale(best.banks, folds, starts_often))
@@ -90,10 +90,10 @@ def _fit(
     rows = np.vstack([record[:, :drives] for fold in standard[:-1] for record in fold])
     lifting = _lifting(rows, names[:inputs], settings)
 
-    models, nonlinear = _fit_arx(standard, lifting, settings, length)
+    models, arx_widths = _fit_arx(standard, lifting, settings, length)
     free_run, weights, widths = _fit_regressions(standard, lifting, time_constants, length)
     # Terms that nothing uses would only slow every later row.
-    width = max(*widths, *(int(used) for used in nonlinear), drives)
+    width = max(*widths, *arx_widths, drives)
     weights = _narrowed(weights, len(time_constants) + LAGS, lifting.widths[-1], width)
     lifting = lifting.narrowed(width)
 
@@ -133,7 +133,7 @@ def _fit(
     return SignalBanks(
         with_skill(banks, folds),
         [model.order for model in models[-1]],
-        [max(pair) > drives for pair in zip(nonlinear, widths, strict=True)],
+        [max(pair) > drives for pair in zip(arx_widths, widths, strict=True)],
         [n for n, model in zip(names[inputs:], models[-1], strict=True) if not model.is_stable],
         cost,
     )
@@ -156,9 +156,8 @@ def _fit_arx(
     """Models for each set of folds, and how many lifted inputs each output uses."""
     inputs, width = len(lifting.low), lifting.widths[-1]
     rows = sum(usable_rows(record, length).sum() for fold in folds[:-1] for record in fold)
-    lags = settings.order or max(
-        1, min(settings.max_order, length // 8, rows // (12 * (inputs + 1)))
-    )
+    supported = min(length // 8, rows // (12 * (inputs + 1)))  # a dozen rows for each parameter
+    lags = settings.order or max(1, min(settings.max_order, supported))
     lifted = [[np.hstack([lifting(r[:, :inputs]), r[:, inputs:]]) for r in fold] for fold in folds]
     parts = [LagMoments.of(fold, width, lags) for fold in lifted[:-1]]
     total = LagMoments(np.sum([part.gram for part in parts], axis=0), width, lags)
@@ -174,7 +173,8 @@ def _fit_arx(
                 continue
             order = settings.order or choose_order(total, output, used, settings.criterion)
             models = [moments.solve(output, order, used) for moments in (*without, total, whole)]
-            error = sum(map(LagMoments.squared_error, parts, [output] * len(parts), models))
+            held_out = zip(parts, models, strict=False)
+            error = sum(part.squared_error(output, model) for part, model in held_out)
             if error < _NONLINEAR_WIN * best_error:
                 best_error, best, best_used = error, models, used
         by_output.append(best)
@@ -186,10 +186,7 @@ def _fit_regressions(
     folds: Folds, lifting: Lifting, time_constants: Array, length: int
 ) -> tuple[Array, Array, list[int]]:
     """The free-run error, the weights of both kinds of residual, and the lifted inputs in use."""
-    nothing = 0 * _gram(folds[0][0], lifting, time_constants, length)
-    grams = np.array(
-        [sum((_gram(r, lifting, time_constants, length) for r in fold), nothing) for fold in folds]
-    )
+    grams = ridge.fold_grams(folds, lambda record: _gram(record, lifting, time_constants, length))
     taps, width = LAGS + len(time_constants), lifting.widths[-1]
     input_columns = np.arange(taps * width).reshape(taps, width)
     output_columns = np.arange(input_columns.size, grams.shape[1] - 1)

@@ -13,7 +13,7 @@ from faultbank.identify.regressors import LAGS
 # inputs only, which bring its filters up to date.
 Folds = Sequence[Sequence[Array]]
 
-_LONGEST_START = 100  # rows
+_LONGEST_START = 100  # rows at a record's start that are left out of a fit
 
 
 def training_sets(folds: Sized) -> list[list[int]]:
@@ -24,9 +24,8 @@ def training_sets(folds: Sized) -> list[list[int]]:
 
 def length_of(record: Array) -> int:
     """Without the rows at its start that lack the last output."""
-    return len(record) - int(
-        np.isnan(record[..., -1]).reshape(len(record), -1).all(axis=1).argmin()
-    )
+    lacking = np.isnan(record[..., -1]).reshape(len(record), -1).all(axis=1)
+    return len(record) - int(lacking.argmin())
 
 
 def as_logged(folds: Folds) -> Iterator[tuple[Array, Array]]:

@@ -122,11 +122,8 @@ def _loadings(kalman: Kalman2d, first: int, rows: int) -> tuple[Array, Array]:
         for j in range(positions):
             cell = i * positions + j
             unit = np.eye(per_cell, total, positions * n + cell * per_cell)
-            w, v, f = (
-                Q[j] @ unit[n:-m],
-                R[j] @ unit[-m:],
-                np.eye(faults, total, noises + cell * faults),
-            )
+            w, v = Q[j] @ unit[n:-m], R[j] @ unit[-m:]
+            f = np.eye(faults, total, noises + cell * faults)
             error = across + down[j] if j and first + i else square_root(P0) @ unit[:n]
             innovations[i, j] = system.C @ error + v + system.Kf @ f
             error = error - kalman.gain[min(first + i, len(kalman.gain) - 1), j] @ innovations[i, j]

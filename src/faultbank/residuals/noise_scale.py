@@ -20,15 +20,13 @@ _ITERATIONS = 40
 
 @dataclass(frozen=True)
 class NoiseScale:
-    """spread² = clip(weights · causes, 1, widest²) + settling(rows since the start).
+    """scale² = clip(weights · causes, 1, widest²) + settling(rows since the start).
 
     The causes are 1, the disagreement, the inputs' movement, and their leverage.
     """
 
     novelty: Array  # leverage is |[inputs, their slow means, 1] @ novelty|²
-    furthest: (
-        float  # the greatest leverage in training; beyond it the noise scale grows in proportion
-    )
+    furthest: float  # the greatest leverage in training; beyond it the variance grows in step
     weights: Array
     widest: float
     ages: Array  # rising, in rows
@@ -65,12 +63,12 @@ def fit_noise_scale(models: Sequence[NoiseScale], causes: Array, errors: Array) 
     """The weights under which the held-out free-run errors (rows, outputs) are likeliest."""
     covariance = errors.T @ errors / len(errors)
     covariance += np.diag(0.01 * np.diag(covariance) + 1e-12)
-    loudness = (errors @ np.linalg.inv(covariance) * errors).mean(axis=1)
+    squares = (errors @ np.linalg.inv(covariance) * errors).mean(axis=1)  # Mahalanobis, per output
     usual = causes.mean(axis=0) + 1e-12
     relative, weights = causes / usual, np.full(len(usual), 1 / len(usual))
     for _ in range(_ITERATIONS):  # each step raises the likelihood, and keeps the weights positive
         variance = relative @ weights + 1e-9
-        weights *= np.sqrt((loudness / variance**2) @ relative / (1 / variance @ relative + 1e-12))
+        weights *= np.sqrt((squares / variance**2) @ relative / (1 / variance @ relative + 1e-12))
     weights /= weights.sum() + 1e-300
     seen = np.sqrt(np.quantile(relative @ weights, 0.99))
     allowed = min(_WIDEST_ERROR / np.exp(np.log(np.diag(covariance)).mean() / 2), WIDEST)

@@ -41,7 +41,7 @@ class PhysicsBankState:
     identified: SignalBankState
     filters: list[ExtendedState]
     latest: Array  # (signals,) the last values that were not missing, and
-    ages: Array
+    ages: Array  # the rows since each
     time: Array  # one value
 
 
@@ -71,9 +71,8 @@ class PhysicsBank:
     def reading_of(self, quantity: str) -> Array:
         """(channels,) times the residuals, it gives how far a tracked quantity has changed."""
         [member] = (member for member in self.members if member.kind == tracker_kind(quantity))
-        return (
-            np.array([c.kind == f"estimate {member.kind}" for c in self.channels]) / member.effect
-        )
+        own = np.array([channel.kind == f"estimate {member.kind}" for channel in self.channels])
+        return own / member.effect
 
     def static_errors(self, values: Array) -> tuple[Array, Array, Array]:
         """Of equations without states, from (time, signals): the scaled signals that they read,
@@ -113,8 +112,7 @@ class PhysicsBank:
             trust = np.sqrt(member.usual / np.maximum(said.variances[:, j], member.usual))
             if member.role == PARAMETER:
                 moved = (said.states[:, -1:] - member.kalman.first[-1]) * member.effect
-                own.append(
-                    np.where(np.isnan(said.innovations).all(axis=1, keepdims=True), np.nan, moved)
-                )
+                unseen = np.isnan(said.innovations).all(axis=1, keepdims=True)
+                own.append(np.where(unseen, np.nan, moved))
             own.append(errors[:, j] * trust / unit[:, j])
         return np.hstack([identified[:, :-1], *own, identified[:, -1:]])[:, None], predicted

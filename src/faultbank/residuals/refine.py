@@ -1,4 +1,4 @@
-"""What a SignalBank learns from its own held-out errors: second opinions, skill and noise scale."""
+"""What a SignalBank learns from its own held-out errors: an ensemble, skill and noise scale."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -15,34 +15,37 @@ from faultbank.residuals.skill import fit_skills
 _LASTING_ROWS = 8  # an error that outlasts this many rows is the model's, and not noise
 _WORTH_AN_ENSEMBLE = 0.05  # such an error, in the outputs' deviations
 _LONGEST_SETTLING = 750  # rows
-_COLD_STARTS = 24
-# Most starts are harmless, and one just after a step is not. For its first rows, the worst counts
-# as so many deviations; by then the filters know how to doubt a slow error.
+_COLD_STARTS = 24  # about so many starts in mid-record measure the settling
+# Most starts are harmless, but one just after a step is not. In the first rows, the noise scale is
+# wide enough to make the worst start so many deviations; later the evidence allows for slow errors.
 _WORST_START, _FIRST_ROWS = 2.0, 16
 
 
 def with_ensembles(banks: list[SignalBank], folds: Folds) -> list[SignalBank]:
     """Only where the identified models leave a lasting error: elsewhere trees would add noise."""
-    inputs, rows = banks[0].inputs, []
+    inputs, length, rows = banks[0].inputs, typical_length(folds[:-1]), []
     if inputs == 0:
         return banks
     for bank, fold in zip(banks, folds, strict=False):
         parts = [
             (filtered(s[:, :inputs], fresh_filters(inputs))[ok], s[ok, inputs:], said.expected[ok])
-            for s, said, ok in _predictions(bank, fold, typical_length(folds[:-1]))
+            for s, said, ok in _predictions(bank, fold, length)
         ]
-        rows += [Fold(*map(np.vstack, zip(*parts, strict=True)))] if parts else []
+        if parts:
+            rows.append(Fold(*map(np.vstack, zip(*parts, strict=True))))
     errors = np.vstack([fold.outputs - fold.identified for fold in rows[: len(folds) - 1]])
     lasting = (errors[_LASTING_ROWS:] * errors[:-_LASTING_ROWS]).mean(axis=0)
     if lasting.mean() < _WORTH_AN_ENSEMBLE**2:
         return banks
+    # Where the spare fold is empty, the last two banks share an ensemble.
     ensembles = fit_ensembles(rows, training_sets(folds)[: len(rows) + 1 + bool(folds[-1])])
     ensembles += ensembles[-1:] * (len(banks) - len(ensembles))
     return [replace(bank, ensemble=own) for bank, own in zip(banks, ensembles, strict=True)]
 
 
 def with_skill(banks: list[SignalBank], folds: Folds) -> list[SignalBank]:
-    inputs, length, outputs, expected = banks[0].inputs, typical_length(folds[:-1]), [], []
+    inputs, length = banks[0].inputs, typical_length(folds[:-1])
+    outputs, expected = [], []
     for bank, fold in zip(banks, folds, strict=False):
         parts = [
             (s[ok, inputs:], said.expected[ok]) for s, said, ok in _predictions(bank, fold, length)
@@ -73,7 +76,8 @@ def with_noise_scale(banks: list[SignalBank], folds: Folds, starts_often: bool) 
     models = fit_noise_scale(models, np.vstack(causes), np.vstack(errors))
     ages, (usual, wary) = _settling(banks, folds[:-1], length)
     # Held-out errors are scaled by what is usual, or health would seem quieter than it is.
-    settlings = [*[usual] * (len(folds) - 1), *[wary if starts_often else usual] * 2]
+    final = wary if starts_often else usual
+    settlings = [usual] * (len(folds) - 1) + [final, final]
     return [
         replace(bank, noise_scale=replace(model, ages=ages, settling=settling))
         for bank, model, settling in zip(banks, models, settlings, strict=True)

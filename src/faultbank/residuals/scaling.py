@@ -6,7 +6,7 @@ import numpy as np
 
 from faultbank.core.numerics import Array
 
-_LARGEST = 1e6
+_LARGEST = 1e6  # deviations; a wilder reading is clipped, so that its products stay finite
 _WIDE, _TOO_WIDE = 2.0, 1000.0  # ratios of a signal's largest value to its smallest
 
 
@@ -38,9 +38,8 @@ class Scaling:
         return bool(((high > _WIDE * low) & (high < _TOO_WIDE * low)).any())
 
     def __call__(self, values: Array) -> Array:
-        return np.clip(
-            (_logarithm(values, self.floor) - self.centre) / self.scale, -_LARGEST, _LARGEST
-        )
+        standard = (_logarithm(values, self.floor) - self.centre) / self.scale
+        return np.clip(standard, -_LARGEST, _LARGEST)
 
     @property
     def typical_unit(self) -> Array:

@@ -11,8 +11,8 @@ from faultbank.core.errors import InputError, listing, suggestion
 from faultbank.systems import program as ops
 from faultbank.systems.graph import FUNCTIONS, Graph
 
-LONGEST = 2000  # characters
-DEEPEST = 100  # operations within each other; a sum of n terms is n deep
+_LONGEST = 2000  # characters
+_DEEPEST = 100  # operations within each other; a sum of n terms is n deep
 
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
@@ -44,8 +44,8 @@ class Expression:
 
     @classmethod
     def parse(cls, place: str, text: str) -> "Expression":
-        if len(text) > LONGEST:
-            raise InputError(f"{place} is longer than {LONGEST} characters. Split it into terms.")
+        if len(text) > _LONGEST:
+            raise InputError(f"{place} is longer than {_LONGEST} characters. Split it into terms.")
         source, words = _tokens(place, text)
         try:
             tree = ast.parse(source, mode="eval").body
@@ -104,8 +104,8 @@ def _tokens(place: str, text: str) -> tuple[str, dict[str, str | float]]:
 def _check(
     place: str, tree: ast.expr, words: dict[str, str | float], names: dict[str, None], depth: int
 ) -> None:
-    if depth > DEEPEST:
-        raise InputError(f"{place} is nested more than {DEEPEST} deep. Split it into terms.")
+    if depth > _DEEPEST:
+        raise InputError(f"{place} is nested more than {_DEEPEST} deep. Split it into terms.")
     parts: list[ast.expr] = []
     match tree:
         case ast.Name(placeholder):

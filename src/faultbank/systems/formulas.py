@@ -71,7 +71,9 @@ class Formulas:
 
     @property
     def used(self) -> set[str]:
-        return self.read_by(*(place for place in self._expressions if place[:6] != "terms."))
+        return self.read_by(
+            *(place for place in self._expressions if not place.startswith("terms."))
+        )
 
     def check_signals(self, known: Collection[str], kind: str) -> None:
         """`kind` says in a message what the `known` names are."""
@@ -100,21 +102,11 @@ class Formulas:
     def compile(self, substeps: int = 1) -> Equations:
         graph, motion, outputs = self._graph()
         states = [graph.variable(name) for name in self.states]
-        programs = (
-            graph.program([*own, *graph.jacobian(own, states)]) for own in (motion, outputs)
-        )
+        moves = graph.program([*motion, *graph.jacobian(motion, states)])
+        readings = graph.program([*outputs, *graph.jacobian(outputs, states)])
         names = tuple(self.states), tuple(self.quantities), self.signals, tuple(self.outputs)
-        places = [graph.variable(name) for group in names[:3] for name in group]
-        moves, readings = programs
-        return Equations(
-            *names,
-            np.array(places, np.int64),
-            graph.slots,
-            moves,
-            readings,
-            self.discrete,
-            substeps,
-        )
+        places = np.array([graph.variable(name) for group in names[:3] for name in group], np.int64)
+        return Equations(*names, places, graph.slots, moves, readings, self.discrete, substeps)
 
     @property
     def is_linear(self) -> bool:
@@ -152,12 +144,12 @@ class Formulas:
 
     @cached_property
     def _term_order(self) -> list[str]:
-        log_schema = {
+        needs = {
             term: [name for name in self._expressions[f"terms.{term}"].names if name in self.terms]
             for term in self.terms
         }
         try:
-            return list(graphlib.TopologicalSorter(log_schema).static_order())
+            return list(graphlib.TopologicalSorter(needs).static_order())
         except graphlib.CycleError as error:
             raise InputError(
                 f"The terms are defined in a circle: {' -> '.join(error.args[1])}."

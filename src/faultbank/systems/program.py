@@ -1,6 +1,6 @@
 """Arithmetic as data: a list of operations on numbered slots, and the kernel that runs it.
 
-A program can only read and write its own slots, so one from an anomaly's model can do no harm.
+A program can only read and write its own slots, so one from an untrusted model can do no harm.
 """
 
 import math
