@@ -11,7 +11,7 @@ from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.sentences import percent
 from faultbank.estimators.alarm import MISSED
 from faultbank.estimators.mlp_settings import Trial
-from faultbank.evaluation.compare import compare
+from faultbank.evaluation.compare import Cards, compare
 from faultbank.evaluation.metrics import Scorecard
 from faultbank.evaluation.operating_curve import RIGHT
 from faultbank.training.train import Training
@@ -20,13 +20,10 @@ _FAILED = 0.5  # of what an estimator that learns nothing gets right
 _SPREAD = ["false_alarm_rate", "detection_rate", "right_fault_rate", "right_at_rate", "size_error"]
 
 
-def sweep_table(
-    training: Training, chosen: Scorecard, dataset: Dataset, executor: Executor
-) -> pd.DataFrame:
+def sweep_table(training: Training, scored: Cards) -> pd.DataFrame:
     """A row for each trial. `_spread` is the standard deviation over the seeds of its settings."""
     fitted, rate = training.fitted, training.model.false_alarm_rate
-    others = compare([training.others], dataset, {}, executor).values()
-    cards = dict(zip(fitted.others, others, strict=True)) | {fitted.chosen: chosen}
+    cards = {t: scored[0, "mlp" if t == fitted.chosen else str(t)] for t in fitted.networks}
     table = pd.DataFrame(
         trial._asdict()
         | {"layers": "x".join(map(str, trial.layers)), "steps": trial.steps or "usual"}

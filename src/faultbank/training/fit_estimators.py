@@ -36,7 +36,7 @@ class Fitted(NamedTuple):
     estimators: dict[str, Estimator]
     networks: dict[Trial, TrainedNetwork]
     chosen: Trial
-    others: dict[Trial, Mlp]  # the trials of a sweep that were not chosen
+    others: dict[str, Mlp]  # the trials of a sweep that were not chosen, by `str(trial)`
 
     @property
     def named(self) -> dict[str, TrainedNetwork]:
@@ -82,7 +82,7 @@ def fit_estimators(
         shared_job = job, mlp, chosen
         fitted = executor.map("Training your estimators", _fit_own, shared_job, study.estimators)
         estimators |= zip((own.name for own in study.estimators), fitted, strict=True)
-    return Fitted(estimators, networks, chosen, mlps)
+    return Fitted(estimators, networks, chosen, {str(trial): own for trial, own in mlps.items()})
 
 
 def window_detectors(

@@ -7,8 +7,7 @@ from faultbank.datasets.executors import Executor
 from faultbank.datasets.identification import Identified
 from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.monitor import Monitor
-from faultbank.estimators.calibration import Calibrated, calibrate
-from faultbank.estimators.window import WindowDetector
+from faultbank.estimators.calibration import calibrate
 from faultbank.studies.study import Study
 from faultbank.training.false_alarms import find_limits
 from faultbank.training.fit_estimators import Fitted, fit_estimators, window_detectors
@@ -26,7 +25,7 @@ class Training:
     model: Model  # without findings or documents
     identified: Identified
     fitted: Fitted
-    others: Model  # whose estimators are the other trials of a sweep, in their order
+    swept: Model  # the same with `fitted.others` too, so that one pass scores all trials
 
 
 def train(study: Study, dataset: Dataset, executor: Executor) -> Training:
@@ -50,14 +49,13 @@ def train(study: Study, dataset: Dataset, executor: Executor) -> Training:
 
     # Healthy runs set the limits, and held-out cells the probabilities and intervals.
     health_test, health_limits = fit_health_test(material, evidence.view, study.alarms)
-    others = {f"#{number}": mlp for number, mlp in enumerate(fitted.others.values())}
-    estimators, rate = fitted.estimators | others, study.alarms.rate
+    estimators, rate = fitted.estimators | fitted.others, study.alarms.rate
     table = find_limits(material, evidences, estimators, study.alarms, health_limits, executor)
     calibrated = {
         name: calibrate(own, table.limit(name, rate), sample[boundary:], len(evidence.view.faults))
         for name, own in estimators.items()
     }
-    tried: dict[str, Calibrated | WindowDetector] = {name: calibrated.pop(name) for name in others}
+    others = {name: calibrated.pop(name) for name in fitted.others}
 
     *_, tested_bank, bank = material.identified.banks
     monitor = Monitor(
@@ -78,5 +76,5 @@ def train(study: Study, dataset: Dataset, executor: Executor) -> Training:
         fleet=dataset.subject.fleet,
         rates=replace(table, limits={name: table.limits[name] for name in calibrated}),
     )
-    swept = replace(model, monitor=replace(monitor, estimators=tried))
+    swept = replace(model, monitor=replace(monitor, estimators=monitor.estimators | others))
     return Training(study, model, material.identified, fitted, swept)

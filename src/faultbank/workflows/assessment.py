@@ -68,7 +68,7 @@ class Assessment(Mapping[str, Records]):
     dataset: Dataset
     executor: Executor
     more: dict[str, pd.DataFrame] = field(default_factory=dict)
-    compared: Cards | None = None
+    scored: Cards | None = None  # of `training.swept`, and of the baselines
     holder: Model | None = None  # of an alias that the model is to take
 
     def __post_init__(self) -> None:
@@ -115,12 +115,12 @@ class Assessment(Mapping[str, Records]):
 
     def finish(self) -> None:
         """Work out all that needs the dataset or the executor, which may then go."""
-        _ = self._compared(), dict(self), self.examples, self.shortfall
+        _ = self._scored(), dict(self), self.examples, self.shortfall
 
     def warn(self) -> None:
         """These do not wait for a table to be read."""
         model, dataset = self.training.model, self.dataset
-        card = self.cards["mlp"] if self.compared else logged_card(model, dataset)
+        card = self.cards["mlp"] if self.scored else logged_card(model, dataset)
         if "parameters" in self._makers:
             warn_of_weak_equations(
                 *(pd.DataFrame(self[n]) for n in ("parameters", "identification"))
@@ -141,14 +141,18 @@ class Assessment(Mapping[str, Records]):
         return choices.training_failure(self.cards, self.training.model.false_alarm_rate)
 
     def _compared(self) -> Cards:
-        if self.compared is None:
+        others = self.training.fitted.others
+        return {key: card for key, card in self._scored().items() if key[1] not in others}
+
+    def _scored(self) -> Cards:
+        if self.scored is None:
             self.executor.report("Fitting the baselines", 0, 1)
             baselines = fit_baselines(
                 self.dataset, self.training.identified, self.training.study.alarms
             )
             self.executor.report("Fitting the baselines", 1, 1)
-            self.compared = compare([self.training.model], self.dataset, baselines, self.executor)
-        return self.compared
+            self.scored = compare([self.training.swept], self.dataset, baselines, self.executor)
+        return self.scored
 
     @cached_property
     def _tested(self) -> Monitor:
@@ -175,9 +179,7 @@ class Assessment(Mapping[str, Records]):
         }
         makers |= {name: table.copy for name, table in self.more.items()}
         if self.training.fitted.others:
-            makers["sweep"] = lambda: choices.sweep_table(
-                self.training, self.cards["mlp"], self.dataset, executor
-            )
+            makers["sweep"] = lambda: choices.sweep_table(self.training, self._scored())
         if subject.fleet is not None:
             makers["assets"] = partial(asset_table, subject.fleet, subject.layout)
         if subject.physics and (box := identified.grey_box):

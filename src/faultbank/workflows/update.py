@@ -149,7 +149,7 @@ class Update:
             training = train(self.source.study, dataset, executor)
             if (default := self.old.estimator) in training.model.monitor.estimators:
                 training = replace(training, model=replace(training.model, estimator=default))
-            cards = compare([training.model, self.old], dataset, {}, executor)
+            cards = compare([training.swept, self.old], dataset, {}, executor)
             models, first_new = (self.old, training.model), first_new_source(self.old)
             tables = {
                 "differences": self.differences.table,
