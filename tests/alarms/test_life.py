@@ -168,4 +168,6 @@ def test_a_fleet_s_alarms_are_paged_and_no_other_site_changes_them(
     assert site.client.post(path, content='{"by": "Eve"}').status_code == 415
     assert site.post(1, "acknowledge", by=" ").status_code == 400
     assert site.post(99, "acknowledge").status_code == 404
+    lost = site.client.get("/alarms/99", headers={"Accept": "text/html"})
+    assert (lost.status_code, '<a href="../">' in lost.text) == (404, True)
     assert site.changes(1) == ["began"]

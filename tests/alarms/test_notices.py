@@ -62,6 +62,17 @@ def test_a_flood_is_gathered(sqlite, webhook):
     assert webhook.heard[-1]["text"].splitlines()[-1].startswith("And 20 more")
 
 
+def test_an_address_that_fails_gives_up_only_its_own_old_notices(sqlite, webhook, monkeypatch):
+    monkeypatch.setenv("FAULTBANK_NOTIFY", f"http://{webhook.place}/1 http://{webhook.place}/2")
+    store, said = Store(sqlite, create=True), []
+    raised(store, 1)
+    with connected(sqlite) as connection:
+        connection.exec_driver_sql("UPDATE faultbank_notices SET made_at = 0")
+    for key, webhook.status in zip(store.addresses, (500, 200), strict=True):
+        notices.Courier(store, key, said.append).deliver()
+    assert (webhook.kinds(), "1 that are a week old are given up" in said[0]) == (["began"], True)
+
+
 def test_mail_goes_through_apprise(sqlite, monkeypatch):
     lines = []
 

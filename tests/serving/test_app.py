@@ -216,6 +216,11 @@ def test_generated_reading_options_get_no_server_error(client, faulty_log):
     send()
 
 
+def test_the_routes_are_listed_on_a_page_that_loads_nothing(client):
+    text = client.get("/docs").text
+    assert ("POST /diagnose" in text, "per_fault" in text, "://" in text) == (True, True, False)
+
+
 def test_a_token_guards_all_but_ping(model_folder):
     with serving([*FAULTBANK, "serve", model_folder], env={"FAULTBANK_TOKEN": "s3cret"}) as client:
         for route in ("/", "/metrics", "/docs", "/openapi.json"):

@@ -16,12 +16,14 @@ from urllib.parse import unquote, urlsplit
 
 import sqlalchemy as sa
 
+from faultbank.alarms.addresses import NOTIFY, link_to
 from faultbank.alarms.life import BEGAN, CLEARED, RETURNED, UNSHELVED, WORSENED
-from faultbank.alarms.outbox import CLAIM, NOTIFY, server_url
+from faultbank.alarms.outbox import CLAIM
 from faultbank.alarms.schema import notices
 from faultbank.alarms.store import Store
 from faultbank.core.errors import InputError
 from faultbank.core.lazy import extra
+from faultbank.core.retry import back_off
 
 _TICK = 1.0  # seconds
 _TIMEOUT = 10.0
@@ -46,7 +48,8 @@ class Courier:
         self._store, self._key, self._say, self._address = store, key, say, store.addresses[key]
         self._name = f"Address {[*store.addresses].index(key) + 1} of {NOTIFY}"
         self._sent: collections.deque[float] = collections.deque(maxlen=_FLOOD)
-        self._next, self._failures, self._apprise = 0.0, 0, None
+        self._next, self._apprise = 0.0, None
+        self._waits: Iterator[float] | None = None  # while the address fails
         if self._address.lower().startswith(("http://", "https://")):
             with contextlib.suppress(ValueError):
                 if urlsplit(self._address).hostname and urlsplit(self._address).port != 0:
@@ -61,21 +64,31 @@ class Courier:
     def deliver(self, at_once: bool = False) -> None:
         if (time.monotonic() < self._next and not at_once) or not (due := self._claimed()):
             return
+        these = notices.c.id.in_([row.id for row in due])
         trouble = self._send([row.content for row in due])
-        these: sa.ColumnElement[bool] = notices.c.id.in_([row.id for row in due])
+        wait = self._failed(these, trouble) if trouble else self._taken(these)
+        self._next = time.monotonic() + wait
+
+    def _taken(self, these: sa.ColumnElement[bool]) -> float:
+        """The seconds until the next message."""
         with self._store.writing() as connection:
-            if trouble:
-                connection.execute(notices.update().where(these).values(due_at=time.time()))
-                these = notices.c.made_at < time.time() - _KEPT
-            dropped = connection.execute(notices.delete().where(these)).rowcount
-        if trouble and (dropped or not self._failures):
+            connection.execute(notices.delete().where(these))
+        self._waits = None
+        self._sent.append(time.monotonic())
+        is_flood = len(self._sent) == _FLOOD and time.monotonic() - self._sent[0] < _FLOOD_SPAN
+        return _GATHERING if is_flood else 0.0
+
+    def _failed(self, these: sa.ColumnElement[bool], trouble: str) -> float:
+        """The seconds until the next attempt."""
+        with self._store.writing() as connection:
+            connection.execute(notices.update().where(these).values(due_at=time.time()))
+            too_old = notices.c.made_at < time.time() - _KEPT
+            dropped = connection.execute(notices.delete().where(these, too_old)).rowcount
+        if dropped or self._waits is None:
             result = f"{dropped:,} that are a week old are given up" if dropped else "they are kept"
             self._say(f"Warning: {self._name} does not take its notices ({trouble}); {result}.")
-        self._failures = self._failures + 1 if trouble else 0
-        self._sent.extend([] if trouble else [time.monotonic()])
-        flood = len(self._sent) == _FLOOD and time.monotonic() - self._sent[0] < _FLOOD_SPAN
-        wait = min(2.0 ** min(self._failures, 10), _LONGEST_WAIT) if trouble else _GATHERING * flood
-        self._next = time.monotonic() + wait
+        self._waits = self._waits or back_off(_LONGEST_WAIT)
+        return next(self._waits)
 
     def _claimed(self) -> Sequence[Any]:
         now = time.time()
@@ -94,7 +107,7 @@ class Courier:
         """What went wrong, if anything."""
         lines = [f"{_OPENINGS[own['kind']]}: {own['text']} {own['url']}" for own in contents]
         if rest := len(lines[_SPELT_OUT:]):
-            lines[_SPELT_OUT:] = [f"And {rest:,} more: {server_url()}/"]
+            lines[_SPELT_OUT:] = [f"And {rest:,} more: {link_to('/')}"]
         text, first = "\n".join(lines), contents[0]
         if self._apprise is not None:
             title = (
@@ -102,7 +115,7 @@ class Courier:
             )
             sent = self._apprise.notify(text, f"faultbank: {title}", body_format="text")
             return "" if sent else "Apprise failed"
-        own = {"url": f"{server_url()}/"} if contents[1:] else first
+        own = {"url": link_to("/")} if contents[1:] else first
         return _posted(self._address, own | {"text": text, "notices": contents})
 
 

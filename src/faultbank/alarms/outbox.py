@@ -1,30 +1,15 @@
 """Which changes of an alarm are worth a notice. Each waits in the store until it has been sent."""
 
-import hashlib
-import os
 import time
 
 import sqlalchemy as sa
 
+from faultbank.alarms.addresses import link_to
 from faultbank.alarms.life import CLEARED, CLOSED, NEW, RETURNED, US, Alarm
 from faultbank.alarms.schema import notices
-from faultbank.core import passwords
 
-NOTIFY, SERVER = "FAULTBANK_NOTIFY", "FAULTBANK_URL"
 CLAIM = 60.0  # seconds for which a notice is its sender's, before another may try
 _CHATTER = 600.0  # seconds for which an alarm that has returned must stay clear to be told so
-
-
-def addresses() -> dict[str, str]:
-    """By their digest, which is all that is stored of them."""
-    found = os.environ.get(NOTIFY, "").split()
-    for address in found:
-        passwords.hide(address)
-    return {hashlib.sha256(own.encode()).hexdigest()[:16]: own for own in found}
-
-
-def server_url() -> str:
-    return (os.environ.get(SERVER, "").strip() or "http://127.0.0.1:8000").rstrip("/")
 
 
 def post(connection: sa.Connection, alarm: Alarm, to: dict[str, str]) -> None:
@@ -40,7 +25,7 @@ def post(connection: sa.Connection, alarm: Alarm, to: dict[str, str]) -> None:
             delayed = notices.c.due_at > now + CLAIM
             if connection.execute(notices.delete().where(untold, delayed)).rowcount:
                 continue
-        link = f"{server_url()}/alarms/{alarm.id}"
+        link = link_to(f"/alarms/{alarm.id}")
         content = alarm.record() | {"kind": change.what, "text": change.detail, "url": link}
         due = now + _CHATTER * (clears and alarm.course.get("returns", 0) > 0)
         row = {"alarm": alarm.id, "kind": change.what, "content": content, "made_at": now}

@@ -40,7 +40,7 @@ class Recorder:
     ) -> None:
         """`gap` is as for `Presence`."""
         self.name, self._store, self._model, self._source = store.name, store, model, source
-        self._say, self.presence = say, Presence(store, model.name, source, gap)
+        self._say, self._presence = say, Presence(store, model.name, source, gap)
         self._events, self._assets = EventList(model.monitor.faults), dict[str, int]()
         self._new: list[tuple[pd.DataFrame, Array]] = []
         self._written: Writer = np.asarray
@@ -51,7 +51,7 @@ class Recorder:
         with contextlib.closing(self._store), self._store.alone_on(self._source):
             with self._store.writing() as connection:
                 state = self._take_over(connection)
-            with tended(self._store, self._say, self.presence.beat):
+            with tended(self._store, self._say, self._presence.beat):
                 yield state
 
     def add(self, verdicts: pd.DataFrame, seconds: Array, written: Writer, samples: Array) -> None:
@@ -69,9 +69,12 @@ class Recorder:
         self._new.append((verdicts, np.column_stack(columns).astype(float)))
         self._written = written
 
+    def listen(self, heard: bool, silent: bool) -> bool:
+        return self._presence.listen(heard, silent)
+
     def save(self, state: str) -> None:
         with self._store.writing() as connection:
-            self.presence.sign(connection)
+            self._presence.sign(connection)
             if self._new:
                 self._record(connection)
             signals = self._model.layout.signals
@@ -80,7 +83,7 @@ class Recorder:
             connection.execute(places.update().where(places.c.watcher == self._id).values(saved))
 
     def _take_over(self, connection: sa.Connection) -> str:
-        self._id, layout = self.presence.take_over(connection), self._model.layout
+        self._id, layout = self._presence.take_over(connection), self._model.layout
         saved = connection.execute(places.select().where(places.c.watcher == self._id)).first()
         if saved is None:
             connection.execute(places.insert().values(watcher=self._id))

@@ -10,10 +10,12 @@ from typing import Any
 import sqlalchemy as sa
 
 from faultbank.alarms import outbox, schema
+from faultbank.alarms.addresses import recipients
 from faultbank.alarms.life import BEGAN, SHELVED, STOPPED, Alarm, Change, date_of
 from faultbank.alarms.schema import alarms, changes, watchers
 from faultbank.core.errors import InputError
 from faultbank.storage.database import engine_for, failures_named, file_of, name_of, url_of
+from faultbank.storage.lock import locked
 
 _FIELDS = [own.name for own in fields(Alarm) if own.name != "unsaved"]
 _FEW = 10
@@ -30,7 +32,7 @@ class Store:
             if not create or self._file.exists():
                 raise InputError(f"{self.name} is no store. `faultbank watch --store` makes one.")
             self._file.parent.mkdir(parents=True, exist_ok=True)
-        self._engine, self.addresses = engine_for(url), outbox.addresses()
+        self._engine, self.addresses = engine_for(url), recipients()
         with self.reading() as connection:
             if not (create or sa.inspect(connection).has_table(schema.about.name)):
                 raise InputError(f"{self.name} is no store. `faultbank watch --store` makes one.")
@@ -57,17 +59,11 @@ class Store:
     @contextlib.contextmanager
     def alone_on(self, source: str) -> Iterator[None]:
         """A lock that ends with the process, however that ends."""
-        from filelock import FileLock, Timeout
-
-        taken = InputError(f"Another watcher follows {source} into {self.name}.")
+        taken = f"Another watcher follows {source} into {self.name}."
         key = _key(f"{self.identity} {source}")
         if self._file is not None:
             file = self._file.resolve()
-            try:
-                lock = FileLock(file.with_name(f".{file.name}.{key:x}.lock")).acquire(timeout=1)
-            except Timeout:
-                raise taken from None
-            with lock:
+            with locked(file.with_name(f"{file.name}.{key:x}"), taken):
                 yield
             return
         with self.reading() as connection:
@@ -78,7 +74,7 @@ class Store:
             try:
                 connection.execute(sa.select(sa.func.pg_advisory_lock(key)))
             except sa.exc.OperationalError:
-                raise taken from None
+                raise InputError(taken) from None
             connection.commit()
             yield
 

@@ -1,6 +1,5 @@
 """The command that follows a running plant."""
 
-import os
 import signal
 import sys
 import threading
@@ -10,8 +9,10 @@ from typing import TYPE_CHECKING, Annotated
 from threadpoolctl import threadpool_limits
 from typer import Argument, Option
 
+from faultbank.alarms.addresses import NOTIFY, recipients
 from faultbank.cli import console, options
 from faultbank.core.errors import InputError, warn
+from faultbank.core.retry import back_off
 from faultbank.logs.formats.detect import is_database
 from faultbank.logs.options import ReadOptions
 
@@ -81,11 +82,10 @@ def watch(
 
     if state and store:
         raise InputError("The store keeps the watcher's place. Leave --state out.")
-    if os.environ.get("FAULTBANK_NOTIFY") and not store:
-        warn("FAULTBANK_NOTIFY is set, but notices need --store.")
+    if recipients() and not store:
+        warn(f"{NOTIFY} is set, but notices need --store.")
     loaded, header = load(model), True
     threadpool_limits(1)
-    sys.setswitchinterval(0.0002)  # the thread that receives waits for its turn after each read
     pace = Pace.of(loaded, every)
     choices = {"estimator": estimator or loaded.estimator, "per_fault": per_fault}
     unasked = [f"expected.{name}" for name in loaded.layout.outputs if store and not expected]
@@ -108,7 +108,6 @@ def watch(
             EventNews(EventList(loaded.monitor.faults)) if events else None,
             None if publish is None else Publisher(publish, opened),
             recorder or (StateFile(state, opened.name) if state else None),
-            recorder,
             lambda verdicts: verdicts.drop(columns=unasked) if unasked else verdicts,
         )
 
@@ -126,7 +125,6 @@ def watch(
 
 def _through_outages(watcher: "Callable[[], Watcher]", stop: threading.Event) -> None:
     """After a store has failed, a new watcher goes on from what it had saved."""
-    from faultbank.serving.live.source import back_off
     from faultbank.storage.database import Unavailable
 
     first = watcher()

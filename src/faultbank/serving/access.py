@@ -3,10 +3,11 @@
 import base64
 import contextlib
 import hmac
-import os
-from urllib.parse import SplitResult, urlsplit
+from urllib.parse import urlsplit
 
 from starlette.requests import HTTPConnection
+
+from faultbank.alarms.addresses import public_url
 
 COOKIE = "faultbank"
 LOOPBACK_NAMES = "127.0.0.1", "::1", "localhost"
@@ -36,7 +37,11 @@ def is_from_another_site(request: HTTPConnection) -> bool:
     headers = request.headers
     if "sec-fetch-site" in headers:
         return headers["sec-fetch-site"] not in ("same-origin", "none")
-    ours = headers.get("host"), headers.get("x-forwarded-host"), _public_address().netloc or None
+    ours = (
+        headers.get("host"),
+        headers.get("x-forwarded-host"),
+        urlsplit(public_url()).netloc or None,
+    )
     return "origin" in headers and headers["origin"].partition("://")[2] not in ours
 
 
@@ -44,13 +49,9 @@ def names_another_host(request: HTTPConnection, hosts: tuple[str, ...]) -> bool:
     """Another site may point its own name at this machine, and so pass for the same."""
     with contextlib.suppress(ValueError):
         host = urlsplit(f"//{request.headers.get('host', '')}").hostname
-        return host is None or host not in (*hosts, _public_address().hostname)
+        return host is None or host not in (*hosts, urlsplit(public_url()).hostname)
     return True
 
 
 def wants_a_page(request: HTTPConnection) -> bool:
     return "text/html" in request.headers.get("accept", "")
-
-
-def _public_address() -> SplitResult:
-    return urlsplit(os.environ.get("FAULTBANK_URL", ""))

@@ -20,7 +20,7 @@ from faultbank.faults.catalogue import meaning_of
 from faultbank.logs.tidy.assets import asset_name
 from faultbank.serving import messages
 from faultbank.serving.access import is_from_another_site, names_another_host, wants_a_page
-from faultbank.serving.guard import page, refusal
+from faultbank.serving.guard import page, refusal, refusal_for
 from faultbank.storage.database import Unavailable
 
 Words = Annotated[str, StringConstraints(strip_whitespace=True, pattern=r"^[^\x00-\x1f]{1,200}$")]
@@ -71,7 +71,9 @@ def add_alarm_routes(app: FastAPI, store: Store, model: Model, hosts: tuple[str,
 
     router = APIRouter(dependencies=[Depends(guard)])
     app.add_exception_handler(Refused, lambda _, error: refusal(409, str(error)))
-    app.add_exception_handler(Unavailable, lambda _, error: refusal(503, str(error)))
+    app.add_exception_handler(
+        Unavailable, lambda request, error: refusal_for(request, 503, str(error))
+    )
     app.add_exception_handler(RequestValidationError, _invalid)
 
     def changed(number: int, change: Callable[[Alarm], None]) -> dict[str, Any]:
@@ -135,6 +137,6 @@ def add_alarm_routes(app: FastAPI, store: Store, model: Model, hosts: tuple[str,
     app.include_router(router)
 
 
-def _invalid(_: Request, error: Any) -> Response:
+def _invalid(request: Request, error: Any) -> Response:
     causes = (f"{own['loc'][-1]}: {own['msg']}"[:300] for own in error.errors()[:3])
-    return refusal(400, "; ".join(causes) + ".")
+    return refusal_for(request, 400, "; ".join(causes) + ".")

@@ -18,7 +18,7 @@ from faultbank.core.errors import InputError
 from faultbank.diagnosis.model import Model
 from faultbank.serving import messages
 from faultbank.serving.access import COOKIE, cookie_for, is_from_another_site
-from faultbank.serving.guard import SIGN_IN, Guard, Metrics, refusal
+from faultbank.serving.guard import SIGN_IN, Guard, Metrics, page, refusal, refusal_for
 from faultbank.serving.messages import Diagnose, Diagnosed, Invocation, Predictions, Query, Refusal
 from faultbank.serving.service import LARGEST_BODY, Reply, Service
 
@@ -44,12 +44,15 @@ def create_app(
     app = FastAPI(
         title="faultbank",
         version=metadata.version("faultbank"),
+        docs_url=None,  # FastAPI's viewers come from the internet
         redoc_url=None,
         responses={"4XX": {"model": Refusal, "description": "The message names the cause."}},
     )
     state_size = service.state_size
     app.add_middleware(Guard, token=token, largest_body=LARGEST_BODY + state_size, metrics=metrics)
-    app.add_exception_handler(InputError, lambda _, error: refusal(400, str(error)))
+    app.add_exception_handler(
+        InputError, lambda request, error: refusal_for(request, 400, str(error))
+    )
     app.add_exception_handler(ClientDisconnect, lambda *_: refusal(400, "The body was cut short."))
     app.add_exception_handler(HTTPException, _http_refusal)
     # Large requests queue apart, so that they neither hold up small ones nor fill the memory.
@@ -110,6 +113,10 @@ def create_app(
         """Counts and timings for Prometheus."""
         return Response(metrics.text(), media_type=CONTENT_TYPE_LATEST)
 
+    @app.get("/docs", include_in_schema=False)
+    def routes() -> Response:
+        return page("routes.html", "/docs", paths=app.openapi()["paths"])
+
     @app.post(SIGN_IN, include_in_schema=False)
     async def sign_in(request: Request) -> Response:
         if is_from_another_site(request):
@@ -136,8 +143,10 @@ def create_app(
 
 
 def _http_refusal(request: Request, error: Any) -> Response:
-    reply = refusal(
-        error.status_code, f"{request.method} {request.scope['path'][:100]}: {error.detail}"
+    reply = refusal_for(
+        request,
+        error.status_code,
+        f"{request.method} {request.scope['path'][:100]}: {error.detail}",
     )
     reply.headers.update(error.headers or {})
     return reply

@@ -26,6 +26,13 @@ def refusal(status: int, message: str) -> JSONResponse:
     return JSONResponse({"error_code": code, "message": message}, status)
 
 
+def refusal_for(request: HTTPConnection, status: int, message: str) -> Response:
+    """A person who has followed a link gets a page."""
+    if request.scope["method"] == "GET" and wants_a_page(request):
+        return page("refusal.html", request.scope["path"], status, code=status, message=message)
+    return refusal(status, message)
+
+
 def page(template: str, path: str, status: int = 200, **values: object) -> HTMLResponse:
     """Its links are relative, so that a proxy may serve it below a prefix."""
     from faultbank.reports.pages import render

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from faultbank.serving.live import growing_table
-from tests.databases import insert
+from tests.databases import connected, insert
 from tests.support import assert_same_verdicts
 
 
@@ -41,6 +41,14 @@ def test_late_rows_are_counted_once(once, model_folder, faulty_log):
     found, said = once(model_folder, faulty_log.loc[[3, 50, 98, 100]])
     assert ([*found["time"]], "get no verdict: 3 since" in said) == ([50], True)
     assert "late" not in once(model_folder, faulty_log[101:110])[1]
+
+
+def test_purged_rows_hide_no_late_ones(once, database, model_folder, faulty_log):
+    once(model_folder, faulty_log[:90].drop([80, 81]))
+    once(model_folder, faulty_log[90:100])
+    with connected(database) as connection:
+        connection.exec_driver_sql("DELETE FROM log WHERE time < 5")
+    assert "get no verdict: 2 since" in once(model_folder, faulty_log.loc[[80, 81, 100]])[1]
 
 
 def test_a_row_that_leaps_into_the_future_blinds_nothing(once, model_folder, faulty_log):

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from faultbank.core.errors import InputError, warn
 from faultbank.core.lazy import extra
+from faultbank.core.retry import FIRST_WAIT, LONGEST_WAIT
 from faultbank.serving.live.access import Address, Credentials
-from faultbank.serving.live.source import FIRST_WAIT, LONGEST_WAIT
 
 _KEEPALIVE = 15  # seconds
 _LONGEST_TOPIC = 65_535  # bytes

@@ -5,7 +5,6 @@ import contextlib
 import os
 import re
 import time
-from copy import deepcopy
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import IO, Any
@@ -20,6 +19,7 @@ from faultbank.logs.formats.text import read_text
 from faultbank.logs.log import Layout
 from faultbank.logs.options import LONGEST_LINE, LogSchema, ReadOptions
 from faultbank.logs.tidy.shapes import tidied
+from faultbank.serving.live.growing_labview import GrowingLabview
 from faultbank.serving.live.rotation import BYTES, Place, Rotation, bytes_at
 from faultbank.serving.live.source import LATENESS, Delivery
 
@@ -44,8 +44,10 @@ class GrowingFile:
         self._path, self._options = path, options
         self._layout, self._log_schema = layout, log_schema
         self._grown = 0, time.monotonic()  # the file's size, and since when
-        self._labview: LabviewReader | None = None
-        self._waiting_since = np.inf
+        self._labview: GrowingLabview | None = None
+        self._unclear: tuple[
+            int, ...
+        ] = ()  # a new file, as it was when its beginning showed nothing
 
     @property
     def position(self) -> dict[str, Any]:
@@ -63,7 +65,7 @@ class GrowingFile:
         with self._rotation.found() as file:
             delivery = Delivery() if file is None else self._next(file)
         self._known = replace(self._place) if self._place.offset else self._known
-        self.caught_up = self._place == before and self._waiting_since == np.inf
+        self.caught_up = self._place == before and not self._is_waiting
         if not delivery:
             time.sleep(patience)
         return delivery
@@ -73,6 +75,10 @@ class GrowingFile:
 
     def close(self) -> None:
         self._rotation.close()
+
+    @property
+    def _is_waiting(self) -> bool:
+        return self._labview is not None and self._labview.waiting_since is not None
 
     def _next(self, file: IO[bytes]) -> Delivery:
         place, status = self._place, os.fstat(file.fileno())
@@ -84,12 +90,14 @@ class GrowingFile:
         line_break = _WIDE_BREAKS.get(opening, b"\n")
         successor, before = self._rotation.successor(status), replace(place)
         if place.ended_at:
-            delivery = self._begun(file, line_break)
+            seen = status.st_ino, status.st_size, status.st_mtime_ns
+            delivery = Delivery() if seen == self._unclear else self._begun(file, line_break)
+            self._unclear = seen if place.ended_at else ()
         else:
             quiet = successor is not None or time.monotonic() - self._grown[1] > LATENESS
             table = self._read(file, line_break, quiet)
             delivery = Delivery([] if table is None else [table])
-        if successor and place == before and self._waiting_since == np.inf:
+        if successor and place == before and not self._is_waiting:
             rest = b"" if place.ended_at else bytes_at(file, place.offset, _CHUNK)
             self._rotation.turn_to(successor, rest * bool(place.heading))
         return delivery
@@ -168,35 +176,19 @@ class GrowingFile:
             return None  # a title or a header may not be complete yet
         taken = lines[: waiting - place.lines - 1] if waiting else lines
         if not head:
-            heading = line_break.join([*lines[: first_row - place.lines], b""])
-            place.head, place.heading = len(heading), heading.decode(BYTES)
+            place.heading = line_break.join([*lines[: first_row - place.lines], b""]).decode(BYTES)
         length = sum(len(line) + len(line_break) for line in taken)
         place.advance(file, place.offset + length, len(taken))
         return table if len(table) else None
 
-    def _of_labview(self, reader: LabviewReader, lines: list[str]) -> Cells | None:
-        """A segment that lacks channels waits a while for one that has them at the same times."""
-        rows = (trial := deepcopy(reader)).read(lines, {})
-        lacking = [name for name in self._log_schema.columns if rows.find(name) is None]
-        rows = replace(rows, frame=rows.frame.assign(**dict.fromkeys(lacking, "")), whole=False)
-        last = rows.rows(slice(-1, None))
-        if any(
-            np.isnan(last.parse(last.require(n)).values).any() for n in self._log_schema.columns
-        ):
-            self._waiting_since = min(self._waiting_since, time.monotonic())
-            if time.monotonic() < self._waiting_since + LATENESS:
-                return None
-        self._labview, self._waiting_since = trial, np.inf
-        return rows
-
-    def _labview_at(self, file: IO[bytes]) -> LabviewReader:
+    def _labview_at(self, file: IO[bytes]) -> GrowingLabview:
         """A row's time and channels depend on all that is above it, so that is read once more."""
         reader, rest = LabviewReader(str(self._path), self._options), b""
         for start in range(0, self._place.offset, _CHUNK):
             block = rest + bytes_at(file, start, min(_CHUNK, self._place.offset - start))
             text, _, rest = block.rpartition(b"\n")
             reader.read(self._text(text).split("\n"), {})
-        return reader
+        return GrowingLabview(reader, self._log_schema.columns)
 
     def _parsed(self, head: list[bytes], lines: list[bytes], line_break: bytes) -> Cells | None:
         """The rows of `lines`, with the numbers that they have in the file, or None so far.
@@ -204,7 +196,7 @@ class GrowingFile:
         A line that fits no row is left out, as a logger that was cut off leaves such a one.
         """
         if self._labview is not None:
-            return self._of_labview(self._labview, self._text(b"\n".join(lines)).split("\n"))
+            return self._labview.rows(self._text(b"\n".join(lines)).split("\n"))
         source, shift = str(self._path), self._place.lines - len(head)
         text = [*head, *lines]
         for _ in range(_MOST_GARBLED):

@@ -51,6 +51,7 @@ class GrowingTable:
         self.connected, self.caught_up = True, False
         self._reached: dict[Any, Any] = {}  # the last time of each asset, or of None
         self._known = 0  # rows that were delivered or reported as late
+        self._middle: tuple[Any, int] = None, 0  # a time, and the rows before it at the last count
         self._late = 0  # since this start
         self._time = ""  # the column, once a row has shown it
         self._from: Any = None  # where the next page begins, while there are more
@@ -60,12 +61,13 @@ class GrowingTable:
     @property
     def position(self) -> dict[str, Any]:
         reached = [[*map(_stored, pair)] for pair in self._reached.items()]
-        return {"reached": reached, "known": self._known}
+        return {"reached": reached, "known": self._known, "middle": [*map(_stored, self._middle)]}
 
     def open(self, position: dict[str, Any] | None) -> None:
-        position = position or {"reached": [], "known": 0}
-        self._reached = {_restored(key): _restored(last) for key, last in position["reached"]}
-        self._known = position["known"]
+        if position:
+            self._reached = {_restored(key): _restored(last) for key, last in position["reached"]}
+            self._known = position["known"]
+            self._middle = _restored(position["middle"][0]), position["middle"][1]
         self._look_at_shape()
 
     def poll(self, patience: float) -> Delivery:
@@ -131,7 +133,7 @@ class GrowingTable:
         with self._table.reading() as connection:
             if self._from is None and time.monotonic() >= self._next_count:
                 self._count(connection)
-            names, page = self._page(connection)
+            names, page = self._page(connection, PIECE)
         at = names.index(self._time)
         whose = None if self._asset is None else names.index(self._asset)
         keys = pd.DataFrame(
@@ -159,10 +161,18 @@ class GrowingTable:
         return replace(self._table.cells(names, rows), whole=False) if rows else None
 
     def _count(self, connection: sa.Connection) -> None:
-        began, query = time.monotonic(), sa.select(sa.func.count(), sa.func.max(self._stamp))
-        count, latest = connection.execute(query.select_from(self._table.rows)).one()
+        """The older half is counted apart, or purged rows would hide as many late ones."""
+        began, stamp, (middle, were_older) = time.monotonic(), self._stamp, self._middle
+        in_order = sa.select(stamp).select_from(self._table.rows).where(stamp.is_not(None))
+        new_middle = connection.scalar(in_order.order_by(stamp).offset(self._known // 2).limit(1))
+        before = (sa.func.count(sa.case((stamp < _raw(own), 1))) for own in (middle, new_middle))
+        query = sa.select(sa.func.count(), sa.func.max(stamp), *before)
+        count, latest, older, now_older = connection.execute(
+            query.select_from(self._table.rows)
+        ).one()
         self._next_count = began + _IDLE * (time.monotonic() - began)
-        self._counted, self._known = count, min(self._known, count)  # rows may have been deleted
+        self._known = min(self._known - max(were_older - older, 0), count)
+        self._counted, self._middle = count, (new_middle, now_older)
         if latest is not None and any(own > _instant(latest) for own in self._reached.values()):
             warn(f"{self.name} has lost its latest rows. The watcher goes on from {latest}.")
             self._reached = {key: min(own, _instant(latest)) for key, own in self._reached.items()}
@@ -188,7 +198,7 @@ class GrowingTable:
     def _stamp(self) -> sa.ColumnElement[Any]:
         return sa.column(self._time)
 
-    def _page(self, connection: sa.Connection, size: int = PIECE) -> tuple[list[str], list[Any]]:
+    def _page(self, connection: sa.Connection, size: int) -> tuple[list[str], list[Any]]:
         """Whole times. No lock is held between pages, so the logger can go on writing."""
         stamp = self._stamp
         query = self._table.select().where(stamp.is_not(None), self._unread()).order_by(stamp)

@@ -3,6 +3,7 @@
 import collections
 import itertools
 import queue
+import sys
 import threading
 import time
 import uuid
@@ -21,6 +22,7 @@ _WAITING = 500_000  # beyond that the broker has to keep them
 _OLD_WINDOW = 10  # half of what a broker of MQTT 3 usually sends ahead
 _BACKLOG_PAUSE = 0.1  # seconds; a broker sends what it has kept with none so long
 _LARGEST_MESSAGE = 1 << 20
+_TURN = 0.0002  # seconds that paho's thread waits for the interpreter after each read
 
 
 class Payloads(Protocol):
@@ -124,6 +126,7 @@ class Mqtt:
             self._session = position.get("session") or f"faultbank{uuid.uuid4().hex[:14]}"
             self._payloads.resume(position)
         self._broker = _Subscriber(self.address, self._session, self._payloads.topics)
+        sys.setswitchinterval(_TURN)
         self._broker.start()
 
     def poll(self, patience: float) -> Delivery:

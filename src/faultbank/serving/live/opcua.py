@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 
 from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.lazy import extra
+from faultbank.core.retry import back_off
 from faultbank.serving.live.access import Address, Credentials
 from faultbank.serving.live.opcua_samples import Sample, Samples
 from faultbank.serving.live.opcua_security import secure
-from faultbank.serving.live.source import Delivery, Tag, back_off
+from faultbank.serving.live.source import Delivery, Tag
 
 _PUBLISHING = 100  # milliseconds between the server's reports
 _SERVER_QUEUE = 1000  # changes of one node that may wait for a report

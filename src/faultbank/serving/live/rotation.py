@@ -22,9 +22,11 @@ _BLOCK = 1 << 22
 class Place:
     offset: int = 0  # bytes that have been delivered
     lines: int = 0
-    head: int = 0  # bytes up to the end of the first row, which show how the rest is to be read
-    mark: str = ""
-    heading: str = ""  # those bytes. A file that has no header keeps them from the one before.
+    mark: str = ""  # a digest of the file's first bytes and of those before the offset
+    # The bytes up to the end of the first row, which show how the rest is to be read.
+    # A file that has no header keeps those of the one before.
+    heading: str = ""
+    head: int = 0  # their count, which is all that a state of format 1 holds of them
     start: str = ""  # the file's first bytes, to beyond its heading
     tail: str = ""  # the last that were delivered
     # From when a file ends until the next has shown how it begins:

@@ -1,8 +1,6 @@
 """What every live source gives, and what they share."""
 
 import math
-import random
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -13,7 +11,6 @@ from faultbank.logs.numbers import STATES
 # Seconds by which one tag may trail another. A row whose tags have all come does not wait.
 LATENESS = 2.0
 TOTAL = "since the watcher started"  # in a warning whose latest count must not go unsaid
-FIRST_WAIT, LONGEST_WAIT = 1, 30  # seconds between attempts to connect
 
 
 class Tag(NamedTuple):
@@ -80,11 +77,3 @@ def as_number(value: Any, signal: str, source: str) -> float:
     except (TypeError, ValueError):
         warn(f"{source}: '{signal}' holds no number, and is missing.")
         return math.nan
-
-
-def back_off() -> Iterator[float]:
-    """Waits that double. Each is a little random, so that many clients do not return at once."""
-    wait = FIRST_WAIT
-    while True:
-        yield wait * random.uniform(0.8, 1.0)
-        wait = min(2 * wait, LONGEST_WAIT)

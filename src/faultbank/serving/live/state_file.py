@@ -7,6 +7,7 @@ from pathlib import Path
 
 from faultbank.core.errors import InputError
 from faultbank.storage.atomic import write_file
+from faultbank.storage.lock import locked
 
 
 class StateFile:
@@ -16,16 +17,16 @@ class StateFile:
     @contextlib.contextmanager
     def held(self) -> Iterator[str]:
         """What was saved last. The file is ours until the block ends."""
-        from filelock import FileLock, Timeout
-
         path = self._path
         path.absolute().parent.mkdir(parents=True, exist_ok=True)
-        try:
-            lock = FileLock(path.with_name(f".{path.name}.lock")).acquire(timeout=1)
-        except Timeout as error:
-            raise InputError(f"Another watcher uses {path}. Give each its own --state.") from error
-        with lock:
+        with locked(path, f"Another watcher uses {path}. Give each its own --state."):
             yield self._read() if path.exists() and path.stat().st_size else ""
+
+    def add(self, *_: object) -> None:
+        """It keeps no alarms."""
+
+    def listen(self, heard: bool, silent: bool) -> bool:
+        return False
 
     def save(self, state: str) -> None:
         write_file(self._path, state)

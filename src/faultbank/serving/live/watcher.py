@@ -7,20 +7,18 @@ import re
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import pandas as pd
 
 from faultbank.core.errors import InputError, collected_warnings, warn
-from faultbank.diagnosis.events import EventList, plain
+from faultbank.core.numerics import Array
+from faultbank.diagnosis.events import EventList, Writer, plain
 from faultbank.logs.options import ASSET
 from faultbank.serving.live.judge import Judge, Judged
 from faultbank.serving.live.publisher import Publisher
 from faultbank.serving.live.source import TOTAL, Source
 from faultbank.serving.messages import records_json
-
-if TYPE_CHECKING:
-    from faultbank.alarms.recorder import Recorder
 
 _PATIENCE = 0.1  # seconds of one poll
 _REMINDER = 600.0  # seconds before the same kind of warning comes again
@@ -33,11 +31,18 @@ _CONNECTION_NEWS = re.compile(r"^Watching | is connected\.$| Trying again\.$")
 
 
 class Keeper(Protocol):
-    """Where a watcher's place is kept."""
+    """Where a watcher's place is kept: a state file, or a store with its alarms."""
 
     name: str
 
-    def held(self) -> contextlib.AbstractContextManager[str]: ...
+    def held(self) -> contextlib.AbstractContextManager[str]:
+        """What was saved last. No other watcher saves there until the block ends."""
+
+    def add(self, verdicts: pd.DataFrame, seconds: Array, written: Writer, samples: Array) -> None:
+        """New verdicts, whose alarms are saved with the next state."""
+
+    def listen(self, heard: bool, silent: bool) -> bool:
+        """Whether the source's delivery or silence is news to save."""
 
     def save(self, state: str) -> None: ...
 
@@ -75,7 +80,6 @@ class Watcher:
     news: EventNews | None = None
     publisher: Publisher | None = None
     keeper: Keeper | None = None
-    recorder: "Recorder | None" = None  # of alarms, which it saves with the place as the keeper
     shown: Callable[[pd.DataFrame], pd.DataFrame] = lambda verdicts: verdicts
     _unsaved: bool = False
     _next_saving: float = 0.0
@@ -109,8 +113,8 @@ class Watcher:
         self._listen(bool(delivery.tables or delivery.rows or delivery.readings))
         tables = []
         for judged in self.judge.judge(delivery):
-            if self.recorder is not None:
-                self.recorder.add(*judged)
+            if self.keeper is not None:
+                self.keeper.add(*judged)
             tables.append(self.news.of(judged) if self.news else self.shown(judged.verdicts))
         for table in tables:
             self.write(table)
@@ -143,8 +147,8 @@ class Watcher:
             self.say(f"Warning: {self.source.name} has been silent for {quiet_for:.0f} s.")
         self._silent = not heard and quiet_for > self.silence
         self._heard = time.monotonic() if heard else self._heard
-        if self.recorder is not None:
-            self._unsaved |= self.recorder.presence.listen(heard, self._silent)
+        if self.keeper is not None:
+            self._unsaved |= self.keeper.listen(heard, self._silent)
 
     @contextlib.contextmanager
     def _warnings_said(self, last: bool = False) -> Iterator[None]:
