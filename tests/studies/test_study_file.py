@@ -1,7 +1,7 @@
 import pytest
 
 from faultbank import InputError
-from faultbank.studies.study_file import built_in_studies, read_study, study_text
+from faultbank.studies.study_file import build_study, built_in_studies, read_study, study_text
 
 
 @pytest.mark.parametrize("name", built_in_studies())
@@ -9,6 +9,13 @@ def test_a_study_survives_being_written(name, tmp_path):
     study = read_study(name, {})
     (tmp_path / "copy.toml").write_text(study_text(study))
     assert read_study(str(tmp_path / "copy.toml"), {}).model_dump() == study.model_dump()
+
+
+def test_only_absolute_paths_change_when_a_study_is_saved(tmp_path):
+    """An update reads the old model's study, whose paths are relative already."""
+    study = build_study({"logs": {"healthy": [str(tmp_path / "new.csv"), "../../old.csv"]}}, "s")
+    saved = study.relative_to(tmp_path / "models/pump")
+    assert saved.logs.healthy == ("../../new.csv", "../../old.csv")
 
 
 @pytest.mark.parametrize(

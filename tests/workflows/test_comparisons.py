@@ -2,6 +2,7 @@ import io
 import subprocess
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import mlflow
 import numpy as np
@@ -10,8 +11,9 @@ import pytest
 
 import faultbank
 from faultbank.reports import wording
-from faultbank.studies.study_file import read_study
+from faultbank.studies.study_file import build_study, read_study
 from faultbank.tracking import tracker
+from faultbank.workflows.documents import Documents
 from tests.support import INPUTS, ROOT, SMALL_FLAGS, THOROUGH, assert_same_verdicts, tank_log
 
 pytestmark = pytest.mark.xdist_group("comparisons")
@@ -99,6 +101,16 @@ def test_a_models_study_moves_with_its_project(cli, tmp_path):
     Path("project").rename("moved")
     [log] = read_study("moved/model/study.toml", {}).logs.healthy
     assert Path(log).samefile("moved/logs/h.csv")
+
+
+def test_a_study_saved_from_python_is_read_from_any_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    study = build_study({"logs": {"healthy": ["h.csv"]}}, "study").anchored(Path())
+    documents = Documents(None, SimpleNamespace(training=SimpleNamespace(study=study)))
+    Path("model").mkdir()
+    Path("model/study.toml").write_text(documents["study.toml"])
+    monkeypatch.chdir("model")
+    assert read_study("study.toml", {}).logs.healthy == (str(tmp_path / "h.csv"),)
 
 
 def test_a_models_run_is_found_beyond_the_first_page_of_experiments(tracked, monkeypatch):

@@ -210,21 +210,21 @@ class Study(Settings):
 
         def absolute(path: str) -> str:
             own = folder / Path(path).expanduser()
-            # A model that Python saved knows only the folder that it was trained from.
+            # A path that came with --set may be meant from the current folder.
             return str((own if own.exists() or not Path(path).exists() else Path(path)).absolute())
 
         return self._with_paths(absolute, folder)
 
     def relative_to(self, folder: Path) -> "Study":
-        """For a file in `folder`, which can then move with the project."""
+        """With its absolute paths given from `folder`, which can then move with the project."""
 
         def relative(path: str) -> str:
             try:
-                return Path(os.path.relpath(os.path.realpath(path), folder.resolve())).as_posix()
+                return Path(os.path.relpath((folder / path).resolve(), folder.resolve())).as_posix()
             except ValueError:  # on another drive
                 return path
 
-        return self._with_paths(relative, Path())
+        return self._with_paths(relative, folder)
 
     def _with_paths(self, changed: Callable[[str], str], folder: Path) -> "Study":
         def file(path: str | None) -> str | None:

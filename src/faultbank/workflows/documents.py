@@ -13,6 +13,8 @@ from faultbank.logs.write import csv_text
 from faultbank.studies.study_file import study_text
 from faultbank.workflows.assessment import Assessment
 
+_NAMES = STUDY, COMPARISON, REPORT
+
 
 @dataclass(frozen=True, eq=False)
 class Documents(Mapping[str, str]):
@@ -20,12 +22,13 @@ class Documents(Mapping[str, str]):
 
     model: Model
     assessment: Assessment
-    folder: Path = field(default_factory=Path.cwd)  # that the paths in the study are relative to
+    folder: Path | None = None  # the model's own; until that is known, paths stay absolute
     warnings: list[str] = field(default_factory=noted_warnings)
 
     def __getitem__(self, name: str) -> str:
         if name == STUDY:
-            return study_text(self.assessment.training.study.relative_to(self.folder))
+            study = self.assessment.training.study
+            return study_text(study.relative_to(self.folder) if self.folder else study)
         if name == COMPARISON:
             return csv_text(self.model.table("comparison"))
         if name == REPORT:
@@ -36,10 +39,10 @@ class Documents(Mapping[str, str]):
         return dict, (dict(self),)
 
     def __iter__(self) -> Iterator[str]:
-        return iter((STUDY, COMPARISON, REPORT))
+        return iter(_NAMES)
 
     def __len__(self) -> int:
-        return len([*self.__iter__()])
+        return len(_NAMES)
 
     @cached_property
     def plots(self) -> dict[str, bytes]:
@@ -53,10 +56,8 @@ class Documents(Mapping[str, str]):
         if (cost := training.identified.pole_cost) is not None:
             figures["pole-cost"] = method_plots.plot_pole_cost(cost, model.layout.outputs)
         if training.study.bank.method == "frisch" and (orders := training.identified.orders):
-            inputs, seen = (
-                len(model.layout.inputs),
-                [log.values[:, 0] for log in found.shown.healthy],
-            )
+            inputs = len(model.layout.inputs)
+            seen = [log.values[:, 0] for log in found.shown.healthy]
             u, y = [values[:, :inputs] for values in seen], [values[:, inputs] for values in seen]
             with contextlib.suppress(InputError):  # the test runs may be too few to draw from
                 figures["frisch"] = method_plots.plot_singularity_surfaces(u, y, orders[0])
