@@ -70,6 +70,11 @@ def run_lengths(marks: Array) -> Array:
     return np.diff(runs_of(marks))[:, 0]
 
 
+def forward_filled(series: Array) -> Array:
+    """Each NaN is replaced by the last number before it, if there is one."""
+    return series[np.maximum.accumulate(np.where(np.isnan(series), 0, np.arange(len(series))))]
+
+
 def group_rows(mask: Array) -> tuple[Array, Array]:
     """The distinct rows of a boolean matrix, and for each row which of them it is."""
     packed = np.ascontiguousarray(np.packbits(mask, axis=1))

@@ -57,16 +57,12 @@ def _alike(tables: list[Table], log_schema: LogSchema, errors: list[InputError])
         raise errors[0]
     first, clocks = read[0][0], [clock for _, clock, _ in read]
     mixed = len({(own.pattern, own.numbers, own.order, own.home) for own in clocks}) > 1
+    kinds = [(bool(clock.home), bool(clock.zone), seconds is None) for _, clock, seconds in read]
     alike = []
-    for table, clock, seconds in read:
-        if (bool(clock.home), bool(clock.zone), seconds is None) != (
-            bool(clocks[0].home),
-            bool(clocks[0].zone),
-            read[0][2] is None,
-        ):
-            errors.append(
-                InputError(f"{table.source} has another kind of time than {first.source}.")
-            )
+    for (table, _, seconds), kind in zip(read, kinds, strict=True):
+        if kind != kinds[0]:
+            problem = f"{table.source} has another kind of time than {first.source}."
+            errors.append(InputError(problem))
             continue
         names = [first.time if name == table.time else first.find(name) for name in table.names]
         own = table.renamed([new or old for new, old in zip(names, table.names, strict=True)])

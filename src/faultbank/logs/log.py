@@ -137,18 +137,23 @@ class Layout:
         ranges = dict(zip(self.signals, zip(low, high, strict=True), strict=True))
         ranges |= {name: (value, value) for name, value in self.constants.items()}
         ranges |= dict.fromkeys(self.wide, ranges[self.signals[-1]])
-        columns, optional = (
-            [name for name in self.columns if name not in (self.time, self.asset)],
-            [*self.constants],
-        )
+        columns = [name for name in self.columns if name not in (self.time, self.asset)]
+        optional = [*self.constants]
         if (own := self.treatment) is not None:
             ranges = {n: ends for n, ends in ranges.items() if n not in own.counters}
             optional = [*own.optional, *(test.column for test in own.comparisons_with_words)]
         if self.wide:  # such a model takes a row for each position too
             columns, optional = [*self.inputs], [*optional, *self.wide, *self.outputs]
-        shape = bool(self.positions), True, self.asset, True
         return LogSchema(
-            self.time, tuple(columns), *shape, self.conventions, tuple(optional), ranges
+            self.time,
+            tuple(columns),
+            grid=bool(self.positions),
+            complete=True,
+            asset=self.asset,
+            asset_by_file=True,
+            conventions=self.conventions,
+            optional=tuple(optional),
+            ranges=ranges,
         )
 
     def unit(self, signal: str) -> str:
@@ -160,9 +165,8 @@ class Layout:
 
     def clock(self) -> Clock:
         own = self.treatment
-        return Clock.after(
-            self.conventions, exact=bool(own and (own.every or "time of week" in own.cycles))
-        )
+        needs_dates = bool(own and (own.every or "time of week" in own.cycles))
+        return Clock.after(self.conventions, exact=needs_dates)
 
     def time_in(self, table: Table) -> str:
         """A later log may call its time otherwise."""
@@ -180,18 +184,13 @@ class Layout:
         """
         wide = self.is_wide(table)
         long = bool(self.positions) and not wide
-        place = (
-            self.places(table, self.position or "position")
-            if long
-            else np.zeros(len(table), dtype=int)
-        )
+        place = np.zeros(len(table), dtype=int)
+        if long:
+            place = self.places(table, self.position or "position")
         if self.time is None:
-            series = place if long else owners
-            counted = (
-                range(len(table))
-                if series is None
-                else pd.Series(series).groupby(series).cumcount()
-            )
+            series, counted = place if long else owners, np.arange(len(table))
+            if series is not None:
+                counted = pd.Series(series).groupby(series).cumcount().to_numpy()
             stamps = pd.Series(np.asarray(counted, dtype=np.int64) + first_row)
             seconds = stamps.to_numpy(dtype=float)
         else:
@@ -199,9 +198,10 @@ class Layout:
         values = self._values(table, wide)
         # Complex numbers sort by their real part first.
         keys = seconds if owners is None else owners + 1j * seconds
-        steps = np.diff(seconds if owners is None else seconds[np.argsort(owners, kind="stable")])
-        if owners is not None:
-            steps = steps[np.diff(np.sort(owners)) == 0]
+        steps = np.diff(seconds)
+        if owners is not None:  # only those within an asset
+            order = np.argsort(owners, kind="stable")
+            steps = np.diff(seconds[order])[np.diff(owners[order]) == 0]
         if not long and (keys[1:] > keys[:-1]).all():
             time, cells, repeated = keys, np.arange(len(table)), 0
         else:
@@ -248,9 +248,9 @@ class Layout:
         known = np.array(self.positions)
         given = table.numbers(column)
         places = np.searchsorted((known[1:] + known[:-1]) / 2, given)
-        anomalous = ~(np.abs(known[places] - given) <= 0.01 * np.diff(known).min())
-        if anomalous.any():
-            row = int(np.argmax(anomalous))
+        off_grid = ~(np.abs(known[places] - given) <= 0.01 * np.diff(known).min())
+        if off_grid.any():
+            row = int(np.argmax(off_grid))
             raise InputError(
                 f"{table.place(row)}: position {given[row]:g} is not on the model's grid "
                 f"({listing(f'{value:g}' for value in known)}). Use the positions it was fitted on."

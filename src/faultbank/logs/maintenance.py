@@ -92,8 +92,7 @@ class MaintenanceLog:
         # Where the log's stamps do not spell their zone out, the entries' need not either.
         spelt = "%z" in clock.pattern or not (clock.pattern or clock.numbers)
         options = replace(table.options, timezone=zone or (None if spelt else clock.zone or None))
-        lines = None if table.lines is None else table.lines[rows]
-        entries = replace(table, frame=table.frame[rows], lines=lines, options=options)
+        entries = replace(table.rows(rows), options=options)
         own = Clock(order=clock.order or log.options.dates or "")
         own.numbers = clock.numbers if clock.numbers in (NUMBER, EXCEL) else ""
         seconds, _ = own.read(entries, column)
@@ -131,11 +130,8 @@ def read_entries(path: PathLike, options: ReadOptions) -> Cells:
 def names_in(table: Cells, column: str) -> pd.Series:
     """A column of fault names as text; faults may be called by number."""
     text = table.frame[column].astype("string").fillna("").str.strip().map(unescaped)
-    return (
-        text.astype("string").str.removesuffix(".0")
-        if table.frame[column].dtype.kind == "f"
-        else text
-    )
+    are_floats = table.frame[column].dtype.kind == "f"
+    return text.astype("string").str.removesuffix(".0") if are_floats else text
 
 
 def _without_header(table: Cells) -> Cells:

@@ -11,6 +11,9 @@ from faultbank.core.numerics import Array
 
 _TOLERANCE = 1.2  # a step within this factor of the usual one is on time
 _REGULAR = 0.02  # the share of late or early steps that any logger has
+_GAP = 3.5  # times the longest usual step; more is a gap
+_LONGEST_STEP = 20  # times the median step; more is a gap however irregular the log is
+_MOSTLY = 0.75  # the share of late or early steps beyond which a log may have another rate
 _IMPROBABLE = 14.0  # nats: chance explains so many late or early steps once in a million logs
 
 
@@ -23,7 +26,7 @@ class Sampling:
     """Rows count as consecutive samples, jitter or not, until a step exceeds `gap`."""
 
     step: float = 1.0
-    gap: float = 3.5
+    gap: float = _GAP
     irregular: float = 0.0  # the share of healthy steps that were late, or early
 
     @classmethod
@@ -32,8 +35,8 @@ class Sampling:
         if not len(steps):
             return cls()
         step = float(np.median(steps))
-        ordinary = steps[steps <= 20 * step]
-        gap = min(3.5 * float(np.quantile(ordinary, 0.99)), 20 * step)
+        ordinary = steps[steps <= _LONGEST_STEP * step]
+        gap = min(_GAP * float(np.quantile(ordinary, 0.99)), _LONGEST_STEP * step)
         return cls(step, gap, float(cls(step).tally(steps)[1:].max() / len(steps)))
 
     def tally(self, steps: Array) -> Array:
@@ -48,17 +51,17 @@ class Sampling:
     def strides(self, steps: Array) -> Array:
         """How many of the usual steps each one spans, where the healthy logs never left any out."""
         spans = np.nan_to_num(steps / self.step)
-        whole = (
-            (np.abs(spans - np.rint(spans)) < _TOLERANCE - 1) & (spans > 1) & (steps <= self.gap)
-        )
+        on_time = np.abs(spans - np.rint(spans)) < _TOLERANCE - 1
+        whole = on_time & (spans > 1) & (steps <= self.gap)
         return np.where(whole & (self.irregular <= _REGULAR), np.rint(spans), 1).astype(int)
 
     def check_rate(self, tally: Array, steps: Array, source: str) -> None:
         """Refuse a log whose steps are mostly off, beyond what irregular sampling explains."""
         total, off = int(tally[0]), int(tally[1:].max())
-        if off <= 0.75 * total or not len(steps):
+        if off <= _MOSTLY * total or not len(steps):
             return
         share, usual = min(off / total, 1 - 1e-9), max(self.irregular, _REGULAR)
+        # The Kullback-Leibler divergence of the two shares: Chernoff's bound on a binomial tail.
         surprise = share * np.log(share / usual) + (1 - share) * np.log((1 - share) / (1 - usual))
         if total * surprise > _IMPROBABLE:
             raise RateError(

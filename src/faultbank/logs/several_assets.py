@@ -34,16 +34,13 @@ class SeveralAssets:
         latest = {}
         for name in self._candidates(table):
             before, then = self._earlier.get(name, (np.zeros(0, object), np.zeros(0)))
-            if (
-                len(table) > _ROWS
-                and table.frame[name].iloc[:: 1 + len(table) // _ROWS].nunique() < 2
-            ):
+            every = 1 + len(table) // _ROWS
+            if len(table) > _ROWS and table.frame[name].iloc[::every].nunique() < 2:
                 continue
             values = np.r_[before, table.frame[name].astype(str).to_numpy(object)]
             times = np.r_[then, self._times(table, len(then))]
-            if _holds_several(
-                pd.factorize(values)[0], times, _is_called_asset(name), table.time is not None
-            ):
+            owners = pd.factorize(values)[0]
+            if _holds_several(owners, times, _is_called_asset(name), table.time is not None):
                 raise several_assets(table, name)
             latest[name] = values[-_REMEMBERED:], times[-_REMEMBERED:]
         self._earlier |= latest

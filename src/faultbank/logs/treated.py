@@ -47,9 +47,8 @@ def extract(
             warn(f"{table.source}: '{name}' often falls, as no counter does. Is it a rate already?")
     columns, running = treatment.derive(state, time, values, read_at)
     if treatment.cycles:
-        turns = cycle_values(
-            treatment.cycles, wall_time(time, clock, layout.conventions.home, table)
-        )
+        wall = wall_time(time, clock, layout.conventions.home, table)
+        turns = cycle_values(treatment.cycles, wall)
         columns |= dict(zip(cycle_names(treatment.cycles), turns.T, strict=True))
     signals = np.column_stack([columns[name] for name in (*layout.signals, *layout.constants)])
     judged = running if treatment.condition else None

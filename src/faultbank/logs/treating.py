@@ -13,6 +13,7 @@ from faultbank.logs.grid.angles import Angle, is_angle, register_wrap
 from faultbank.logs.grid.condition import Condition, words_in
 from faultbank.logs.grid.counters import is_counter
 from faultbank.logs.grid.holding import (
+    intervals,
     round_step,
     seconds_in,
     stale_after,
@@ -23,7 +24,6 @@ from faultbank.logs.grid.holding import (
 from faultbank.logs.grid.treatment import Treatment
 from faultbank.logs.log import Layout
 from faultbank.logs.names import unit_in, words
-from faultbank.logs.numbers import was_read
 from faultbank.logs.options import NONE, Conventions
 from faultbank.logs.sampling import Sampling
 from faultbank.logs.tidy.clock import Clock
@@ -68,10 +68,11 @@ class Survey:
         return replace(own, numbers=numbers, dates=dates, home=clock.home, units=table.units)
 
     def counters(self, signals: Sequence[str]) -> tuple[str, ...]:
-        def is_plain(name: str) -> bool:
+        def counts(name: str) -> bool:
             return is_counter(name, *self._series(0, name))
 
-        return self._marked(self.asked.counters, signals, is_plain, "a counter, and so a rate")
+        kind = "a counter, and so a rate"
+        return self._marked("--counters", self.asked.counters, signals, counts, kind)
 
     def modes(self, inputs: Sequence[str]) -> dict[str, tuple[str, ...]]:
         """The inputs that are logged in words, each with its words, the commonest first."""
@@ -93,9 +94,7 @@ class Survey:
         """Nothing is recognised unasked among the `spared` signals."""
         table, asked = self.tables[0], self.asked
         free = [name for name in signals if name not in counters and name not in spared]
-        wrapping = self._marked(
-            asked.angles, free, lambda name: is_angle(name, self._series(0, name)[1]), "an angle"
-        )
+        wrapping = self._marked("--angles", asked.angles, free, self._is_angle, "an angle")
         if both := set(wrapping) & set(counters):
             raise InputError(f"{listing(sorted(both))} cannot be both a counter and an angle.")
         condition = None if asked.only_when is None else Condition.parse(asked.only_when, table)
@@ -104,12 +103,8 @@ class Survey:
             raise InputError(
                 f"--every needs a time column, and {table.source} has none. See --time."
             )
-        compared = [
-            n
-            for c in (condition.comparisons if condition else ())
-            if c.word is None
-            for n in c.reads
-        ]
+        comparisons = condition.comparisons if condition else []
+        compared = [name for own in comparisons if own.word is None for name in own.reads]
         columns = tuple(dict.fromkeys([*signals, *compared]))
         counters = tuple(name for name in counters if name in columns)
         angles = {name: Angle.fit(self._pooled(name)) for name in wrapping if name in columns}
@@ -124,7 +119,13 @@ class Survey:
             return None
         stale = {name: self._stale_after(name, every) for name in columns} if every else {}
         return Treatment(
-            columns, (), every, stale, {}, counters, angles, condition, (), modes or {}
+            columns,
+            every=every,
+            stale_after=stale,
+            counters=counters,
+            angles=angles,
+            condition=condition,
+            modes=modes or {},
         )
 
     def trusted_for(self, names: Sequence[str], step: float) -> dict[str, float]:
@@ -136,8 +137,7 @@ class Survey:
         if self.asked.every or layout.positions or self.tables[0].time is None:
             return
         table, time = self.tables[0], np.unique(self._times[0][0])
-        own = {name: self._series(0, name) for name in layout.signals}
-        silences = {n: np.diff(np.unique(t[was_read(v)])) for n, (t, v) in own.items()}
+        silences = {name: intervals(*self._series(0, name)) for name in layout.signals}
         typical = {name: float(np.median(gaps)) for name, gaps in silences.items() if len(gaps) > 1}
         if not typical:
             return
@@ -176,6 +176,9 @@ class Survey:
         order = slice(None) if (np.diff(time) >= 0).all() else np.argsort(time, kind="stable")
         return time[order], values[order]
 
+    def _is_angle(self, name: str) -> bool:
+        return is_angle(name, self._series(0, name)[1])
+
     def _pooled(self, name: str) -> Array:
         return np.concatenate([self._series(k, name)[1] for k in range(len(self.tables))])
 
@@ -184,16 +187,17 @@ class Survey:
 
     def _marked(
         self,
+        flag: str,
         named: Sequence[str],
         signals: Sequence[str],
-        is_plain: Callable[[str], bool],
+        looks_so: Callable[[str], bool],
         kind: str,
     ) -> tuple[str, ...]:
+        """Those `named` after the flag, and the `signals` that look like that `kind`."""
         table = self.tables[0]
         marked = [table.require(name) for name in named if name != NONE]
-        flag = "--angles" if "angle" in kind else "--counters"
         for name in () if NONE in named else signals:
-            if name not in marked and is_plain(name):
+            if name not in marked and looks_so(name):
                 warn(f"Column '{name}' is taken as {kind}. If it is none, pass {flag} none.")
                 marked.append(name)
         return tuple(marked)

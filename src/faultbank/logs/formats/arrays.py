@@ -1,6 +1,5 @@
-"""What the readers of binary files share."""
+"""What the readers of the formats share."""
 
-from dataclasses import replace
 from typing import Any
 
 from faultbank.core.errors import InputError, listing
@@ -21,11 +20,16 @@ def choose(
 
 def named(table: Cells) -> Cells:
     names = table.options.names
-    if names and len(names) != len(table.names):
+    check_names(names, len(table.names), table.source)
+    return table.renamed(names) if names else table
+
+
+def check_names(names: tuple[str, ...], columns: int, source: str) -> None:
+    if names and len(names) != columns:
         raise InputError(
-            f"{table.source} has {len(table.names)} columns, and --names gives {len(names)}."
+            f"{source} has {columns} columns, and --names gives {len(names)}. "
+            "Give one name for each."
         )
-    return replace(table, frame=table.frame.set_axis(list(names), axis=1)) if names else table
 
 
 def check_width(columns: int, source: str) -> None:

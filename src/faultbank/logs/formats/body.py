@@ -35,13 +35,13 @@ class Body:
 
     def is_plain(self, cells: pa.Table) -> bool:
         """Whether regular rows are surely all data, which is told without looking at each."""
-        column = cells.column(self._head.key or 0)
+        at = self._head.key or 0
+        column = cells.column(at)
         if self._asides or not len(column):
             return not self._asides
         ends = pc.min_max(column)
         if self._head.key is not None and "+" <= ends["min"].as_py() <= ends["max"].as_py() < ":":
             return is_data(column[-1].as_py())  # every cell begins as a number does
-        at = self._head.key or 0
         heads = pa.array([row[at] for row in self._head.above if at < len(row)], column.type)
         distinct = pc.utf8_trim_whitespace(column.unique())
         wordy = pc.match_substring_regex(distinct, f"^({'|'.join(_SUMMARIES)})", ignore_case=True)

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from faultbank.core.errors import InputError
+from faultbank.logs.formats.arrays import check_names, check_width
 from faultbank.logs.formats.dialect import is_data, is_marker, is_stamp, stripped
 from faultbank.logs.names import TIME, mentions, unescaped, vocabulary
-from faultbank.logs.options import MOST_COLUMNS, ReadOptions
+from faultbank.logs.options import ReadOptions
 
 Row: TypeAlias = Sequence[str]
 
@@ -46,7 +47,7 @@ class Head:
     def may_end_at(self, fields: int) -> bool:
         """Whether a row is whole without the columns from there on."""
         rest = self.names[fields:]
-        own_times = bool(rest) and fields > 1 and mentions(rest[0], TIME) and len(rest) > 1
+        own_times = fields > 1 and len(rest) > 1 and mentions(rest[0], TIME)
         return own_times or all(mentions(name, _OCCASIONAL) for name in rest)
 
 
@@ -55,11 +56,8 @@ def find_head(cells: Sequence[Row], options: ReadOptions, source: str) -> Head:
     filled = [row for row in rows if any(map(is_data, row))]
     widths = Counter(map(len, filled))
     width = max(widths, key=lambda size: (widths[size] * size, size), default=0)
-    if width > MOST_COLUMNS and not options.transposed:
-        raise InputError(
-            f"{source} has {width:,} columns, and the limit is {MOST_COLUMNS:,}. "
-            "If each line holds one signal, pass --transposed."
-        )
+    if not options.transposed:
+        check_width(width, source)
     stamp = _stamp_column(filled)
     if options.header is None:
         header, first_data = _guess_header(rows, width, stamp)
@@ -75,11 +73,7 @@ def find_head(cells: Sequence[Row], options: ReadOptions, source: str) -> Head:
             header, names = _telling_names(rows[:first_data], header, width, stamp)
         names = _aligned(names, len(cells[header]), width, stamp)
     width = len(names) or max((len(row) for row in rows[first_data:]), default=0)
-    if options.names and len(options.names) != width:
-        raise InputError(
-            f"{source} has {width} columns, and --names gives {len(options.names)}. "
-            "Give one name for each."
-        )
+    check_names(options.names, width, source)
     names = list(options.names) or names or [""] * width
     names = [unescaped(name) or str(index + 1) for index, name in enumerate(names)]
     below = [] if header is None else rows[header + 1 : first_data]
@@ -147,15 +141,13 @@ def _next_data(rows: Sequence[Row], start: int, stamp: int | None) -> int:
     stamped = next((i for i in range(start, len(rows)) if _is_stamped(rows[i], stamp)), start)
     worded = [i for i in range(start, stamped) if rows[i] and not any(map(is_data, rows[i]))]
     for index in range(worded[-1] if worded else start, len(rows)):
-        if rows[index] and all(re.fullmatch("--+|==+", cell) for cell in rows[index]):
+        row = rows[index]
+        if row and all(re.fullmatch("--+|==+", cell) for cell in row):
             continue  # a rule under the names
-        unitless = (
-            ("", "-", "1") if rows[index][:1] != ["1"] or _is_units(rows[index]) else ("", "-")
-        )
-        filled = [cell for cell in rows[index] if cell not in unitless]
-        if any(map(is_data, filled)) or (
-            any(cell not in ("", "-") for cell in rows[index]) and all(map(is_marker, filled))
-        ):
+        one_is_a_unit = row[:1] != ["1"] or _is_units(row)  # that of a ratio
+        cells = [cell for cell in row if cell not in ("", "-")]
+        values = [cell for cell in cells if cell != "1" or not one_is_a_unit]
+        if any(map(is_data, values)) or (cells and all(map(is_marker, values))):
             return index
     return len(rows)
 
@@ -175,8 +167,8 @@ def _telling_names(
     is_title = len(given) > width or any(map(is_data, given))
     if header in timed or (_are_distinct(given) and not (is_title and timed)):
         return header, list(given)
-    if timed or rivals:
-        return (timed or rivals)[0], list(top[(timed or rivals)[0]])
+    if better := timed or rivals:
+        return better[0], list(top[better[0]])
     if (
         header
         and any(map(is_data, given))
@@ -222,6 +214,5 @@ def _are_distinct(row: Row) -> bool:
 
 def _is_units(row: Row) -> bool:
     cells = [cell for cell in row[1:] if cell]
-    return bool(cells) and 2 * sum(_UNIT.fullmatch(cell) is not None for cell in cells) >= len(
-        cells
-    )
+    units = [cell for cell in cells if _UNIT.fullmatch(cell)]
+    return bool(cells) and 2 * len(units) >= len(cells)

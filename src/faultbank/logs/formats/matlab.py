@@ -47,9 +47,8 @@ def read_matlab(
         if isinstance(scope.get("time"), list | parsers.Opaque):
             chosen = {"time": scope["time"]} | chosen
     if len({len(array) for array in arrays.values()}) != 1:
-        _warn_of_unread(
-            {n: own for n, own in chosen.items() if isinstance(own, parsers.Opaque)}, source
-        )
+        objects = {n: own for n, own in chosen.items() if isinstance(own, parsers.Opaque)}
+        _warn_of_unread(objects, source)
         choose(arrays, list(variables), "variable", source, options)
     rows, used = len(next(iter(arrays.values()))), {*arrays, *scopes}
     texts = {
@@ -68,10 +67,8 @@ def read_matlab(
             columns |= {f"{prefix}{index + 1}": column for index, column in enumerate(array.T)}
     native = {name: own.astype(own.dtype.newbyteorder("=")) for name, own in columns.items()}
     if len(options.names) == len(native):  # they name the numbers alone
-        native, options = (
-            dict(zip(options.names, native.values(), strict=True)),
-            replace(options, names=()),
-        )
+        native = dict(zip(options.names, native.values(), strict=True))
+        options = replace(options, names=())
     notes = {"format": "MATLAB", "variables": listing([*arrays, *texts])}
     yield named(Cells(pd.DataFrame(texts | native), source, None, options, notes))
 

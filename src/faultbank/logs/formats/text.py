@@ -52,8 +52,7 @@ def read_text(pieces: Iterator[bytes], source: str, options: ReadOptions) -> Ite
     skipped = starts[head.first_data]
     data = itertools.chain(text.split("\n", skipped)[skipped:], blocks)
     for frame, numbers in _frames(data, skipped + 1, delimiter, head, source):
-        if options.decimal is None:
-            options = _with_decimal(options, frame, delimiter, source)
+        options = _with_decimal(options, frame, delimiter, source)
         notes = notes | {"decimal": options.decimal or "."}
         yield Cells(frame, source, numbers, options, notes, head.units)
 
@@ -71,8 +70,7 @@ def table_of_cells(
     body = Body(head, source)
     frames, numbers = zip(body.frame(numbered), body.end(), strict=True)
     frame, lines = pd.concat(frames, ignore_index=True), np.concatenate(numbers)
-    if options.decimal is None:
-        options = _with_decimal(options, frame, delimiter, source)
+    options = _with_decimal(options, frame, delimiter, source)
     known = None if options.transposed else lines
     return Cells(frame, source, known, options, notes | head.notes, head.units)
 
@@ -146,6 +144,8 @@ def _shows_data(text: str, options: ReadOptions, source: str) -> bool:
 def _with_decimal(
     options: ReadOptions, frame: pd.DataFrame, delimiter: str, source: str
 ) -> ReadOptions:
+    if options.decimal is not None:
+        return options
     spread = frame.iloc[:: max(1, len(frame) // 100), :200].to_numpy().tolist()
     cells = (cell for row in spread for cell in row)
     return replace(options, decimal=decimal_mark(cells, source, "," if delimiter == ";" else None))
@@ -168,8 +168,9 @@ def _frames(
             yield table.to_pandas().set_axis(head.names, axis=1), lines
         else:
             yield body.frame(_split(block, delimiter, lines, source))
-    if len((last := body.end())[0]):
-        yield last
+    frame, lines = body.end()
+    if len(frame):
+        yield frame, lines
 
 
 def _split(block: str, delimiter: str, lines: Array, source: str) -> list[Line]:

@@ -31,9 +31,8 @@ class Angle:
     def fit(cls, values: Array) -> "Angle":
         values = values[~np.isnan(values)]
         period = _period_of(values)
-        counts = np.bincount(
-            (values % period / period * _SECTORS).astype(int) % _SECTORS, None, _SECTORS
-        )
+        sectors = (values % period / period * _SECTORS).astype(int) % _SECTORS
+        counts = np.bincount(sectors, minlength=_SECTORS)
         used = np.flatnonzero(counts > _STRAY * len(values))
         if not len(used):
             return cls(period, period / 2)

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from faultbank.core.errors import InputError
-from faultbank.core.numerics import Array
+from faultbank.core.numerics import Array, forward_filled
 from faultbank.logs.cells import Cells
-from faultbank.logs.numbers import STATES
+from faultbank.logs.numbers import STATES, is_plain
 
 _OPERATORS = {
     "<=": operator.le,
@@ -78,7 +78,7 @@ class Condition:
         tests = [np.array([test(columns) for test in group]) for group in self.any_of]
         groups = np.array([np.where((own == 0).any(axis=0), 0.0, own.min(axis=0)) for own in tests])
         told = np.r_[state, np.where((groups == 1).any(axis=0), 1.0, groups.max(axis=0))]
-        running = told[np.maximum.accumulate(np.where(np.isnan(told), 0, np.arange(len(told))))]
+        running = forward_filled(told)
         state[:] = running[-1]
         return np.asarray(running[1:] == 1)
 
@@ -108,10 +108,10 @@ def _comparison(text: str, table: Cells) -> Comparison:
             "several with `and` and `or`."
         )
     left, sign, right = found[1], "==" if found[2] == "=" else found[2], found[3].strip()
-    if _is_number(left) and not _is_number(right):
+    if is_plain(left) and not is_plain(right):
         left, sign, right = right, sign.translate(str.maketrans("<>", "><")), left
     column = table.require(_bare(left))
-    if _is_number(right):
+    if is_plain(right):
         return Comparison(column, sign, float(right))
     is_word = right[0] in "\"'" or not (right[0] == "`" or table.find(right))
     if is_word and sign in ("==", "!="):
@@ -120,10 +120,6 @@ def _comparison(text: str, table: Cells) -> Comparison:
             raise InputError(f"--only-when: column '{column}' never holds '{_bare(right)}'.")
         return word
     return Comparison(column, sign, other=table.require(_bare(right)))
-
-
-def _is_number(text: str) -> bool:
-    return re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", text) is not None
 
 
 def _bare(text: str) -> str:

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from faultbank.core.numerics import Array
+from faultbank.core.numerics import Array, forward_filled
 from faultbank.logs.names import mentions, unit_in, vocabulary
 
 FEWEST_READINGS = 100  # from which a plain case is told
 _COUNTING = vocabulary("total totaliser totalizer counter count cumulative energy odometer meter")
 _ENERGY = vocabulary("wh kwh mwh gj")
 _MOST_RESETS = 0.02  # of all steps
-_RISING, _RISING_IF_NAMED = 0.5, 0.05
+_RISING, _RISING_IF_NAMED = 0.5, 0.05  # the least share of steps in which a counter rises
 
 
 def fresh_counters(count: int) -> Array:
@@ -28,13 +28,13 @@ def rates(values: Array, read_at: Array, time: Array, state: Array) -> Array:
     fresh = rows[np.diff(read_at[rows], prepend=state[1]) != 0]
     totals, when = np.r_[state[0], values[fresh]], np.r_[state[1], read_at[fresh]]
     rises, spans = np.r_[state[2], np.diff(totals)], np.r_[state[3], np.diff(when)]
-    tops = np.r_[state[4], np.where(rises[1:] < 0, totals[:-1], np.nan)]
-    tops = tops[np.maximum.accumulate(np.where(np.isnan(tops), 0, np.arange(len(tops))))]
+    tops = forward_filled(np.r_[state[4], np.where(rises[1:] < 0, totals[:-1], np.nan)])
     rises[1:][(rises[1:] >= tops[:-1] / 2) & (totals[1:] >= tops[:-1])] = np.nan
     state[:] = totals[-1], when[-1], rises[-1], spans[-1], tops[-1]
     latest = np.searchsorted(fresh, np.arange(len(values)), side="right")
     rises = np.where((rises >= 0) & (spans > 0), rises, np.nan)
-    return np.asarray(rises[latest] / np.maximum(spans[latest], time - when[latest]) + 0 * values)
+    rate = rises[latest] / np.maximum(spans[latest], time - when[latest])
+    return np.asarray(rate + 0 * values)  # missing where the value is
 
 
 def is_counter(name: str, time: Array, values: Array) -> bool:

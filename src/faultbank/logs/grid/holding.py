@@ -9,29 +9,12 @@ import numpy as np
 from faultbank.core.errors import InputError
 from faultbank.core.numerics import Array
 from faultbank.logs.numbers import was_read
+from faultbank.logs.stamps import DAY
 
-_SECONDS = {"ms": 1e-3, "s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0, "d": 86_400.0}
-_SECONDS |= {"second": 1.0, "minute": 60.0, "hour": 3600.0, "day": 86_400.0}
-_ROUND_STEPS = (
-    1,
-    2,
-    5,
-    10,
-    15,
-    20,
-    30,
-    60,
-    120,
-    300,
-    600,
-    900,
-    1200,
-    1800,
-    3600,
-    7200,
-    21600,
-    86400,
-)
+_SECONDS = {"ms": 1e-3, "s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0, "d": DAY}
+_SECONDS |= {"second": 1.0, "minute": 60.0, "hour": 3600.0, "day": DAY}
+_ROUND_COUNTS = 1, 2, 5, 10, 15, 20, 30  # of seconds or of minutes
+_ROUND_STEPS = *_ROUND_COUNTS, *(60 * count for count in _ROUND_COUNTS), 3600, 7200, 21_600, DAY
 _FREE_ROWS = 1_000_000  # a step may always make so many rows,
 _ROWS_PER_ROW = 100  # and so many more for each row that was logged,
 _MOST_CELLS = 200_000_000  # but never more cells than this
@@ -83,15 +66,20 @@ def hold(step: float, state: HoldState, time: Array, values: Array, awaited: Arr
     return Held(seconds, held.T, read_at.T, np.searchsorted(slots, grid, side="right") - 1)
 
 
+def intervals(time: Array, values: Array) -> Array:
+    """The times between a signal's readings."""
+    return np.diff(np.unique(time[was_read(values)]))
+
+
 def stale_after(time: Array, values: Array, step: float) -> float:
     """The age from which a held value of this signal is stale. 0 if too few readings tell."""
-    silences = np.diff(np.unique(time[was_read(values)]))
+    silences = intervals(time, values)
     return _PATIENCE * max(float(np.quantile(silences, 0.9)), step) if len(silences) > 2 else 0.0
 
 
 def trusted_for(time: Array, values: Array, step: float) -> float:
     """How long silence means no change. From a signal that is logged at a rate, it never does."""
-    silences = np.diff(np.unique(time[was_read(values)]))
+    silences = intervals(time, values)
     short, long = np.quantile(silences, [0.1, 0.9]) if len(silences) > 2 else (0.0, np.inf)
     if long > _JITTER * short:
         return stale_after(time, values, step)

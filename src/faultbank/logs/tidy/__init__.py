@@ -1,1 +1,1 @@
-"""Cells to signals over time: numbers, stamps, quality, shapes, joining and holding."""
+"""Cells to signals over time: time columns, qualities, shapes and joining."""

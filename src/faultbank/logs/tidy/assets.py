@@ -35,9 +35,8 @@ class Owners(NamedTuple):
             raise InputError(
                 f"{table.place(int(nameless.argmax()))}: '{column}' is empty. Name the row's asset."
             )
-        return cls(
-            merged[codes], names[:-1].tolist(), values[np.unique(merged[:-1], return_index=True)[1]]
-        )
+        firsts = np.unique(merged[:-1], return_index=True)[1]
+        return cls(merged[codes], names[:-1].tolist(), values[firsts])
 
     def rows(self) -> list[Array]:
         """Those of each asset."""

@@ -42,7 +42,7 @@ class Clock:
     numbers: str = ""  # one of counted_time.FORMS, once known
     home: str = ""  # the zone of the plant's own clocks, LOCAL, or "" if times are no dates
     exact: bool = False
-    usual_order: str = ""
+    usual_order: str = ""  # that of the healthy logs
 
     @classmethod
     def after(cls, conventions: Conventions | None, exact: bool = False) -> "Clock":
@@ -243,11 +243,8 @@ class Clock:
             return
         for row in back.tolist():
             moment = pd.Timestamp(seconds[row], unit="s")
-            if (
-                -HOUR <= steps[row] <= -HOUR / 2
-                and moment.hour < 4
-                and moment.month in (3, 4, 10, 11)
-            ):
+            clocks_may_change = moment.hour < 4 and moment.month in (3, 4, 10, 11)
+            if clocks_may_change and -HOUR <= steps[row] <= -HOUR / 2:
                 raise InputError(
                     f"{table.place(row)}: time steps back an hour, as when daylight saving ends. "
                     "Pass --timezone with the plant's zone, such as Europe/Berlin."
@@ -279,9 +276,8 @@ def _likelier_order(stamps: Stamps, example: str, table: Cells) -> str:
     """The order that the dates prove, or "" while it makes no difference."""
     seconds = {order: stamps.seconds(order) for order in ("dmy", "mdy", "ymd")}
     jumps = {order: np.diff(np.sort(own)).max() for order, own in seconds.items()}
-    if len(stamps.first["c"]) == 2 and jumps["ymd"] < DAY < 300 * DAY < np.fmin(
-        jumps["dmy"], jumps["mdy"]
-    ):
+    others_jump = np.fmin(jumps["dmy"], jumps["mdy"]) > 300 * DAY
+    if len(stamps.first["c"]) == 2 and jumps["ymd"] < DAY and others_jump:
         unbroken = ["ymd"]  # in the other orders, each midnight would begin another year
     else:
         failures = {order: int(np.isnan(seconds[order]).sum()) for order in ("dmy", "mdy")}

@@ -31,9 +31,8 @@ def own_times(table: Cells, log_schema: LogSchema) -> list[int]:
     names, options = table.names, table.options
     if log_schema.grid or options.tag_column or options.join is False or len(names) < 4:
         return []
-    if (log_schema.time and not log_schema.conventions) or (
-        log_schema.conventions and _has_all(table, log_schema)
-    ):
+    one_time = _has_all(table, log_schema) if log_schema.conventions else log_schema.time
+    if one_time:
         return []
     starts = [at for at in range(len(names)) if _is_own_time(table, at)]
     sizes = set(np.diff([*starts, len(names)]))

@@ -7,7 +7,7 @@ import numpy as np
 from faultbank.core.numerics import Array
 
 _NINES = [10.0**digits - short for digits in range(3, 10) for short in (1, 0.1, 0.01, 0.001)]
-_CODES = np.array([*_NINES, 999.25, 6999, 7999, 32767, 32768, 65535, 2147483647, 2147483648])
+_CODES = np.sort([*_NINES, 999.25, 6999, 7999, 32767, 32768, 65535, 2147483647, 2147483648])
 _ROUNDING = 1e-7  # relative; a code may have passed through single precision
 _SURE = -6999  # from here down a code needs no other reading to stand out from
 _FEWEST_LEVELS = 3  # a set point may well have two levels, and 9999 as one of them
@@ -23,8 +23,7 @@ def placeholders(
     """
     rows = np.flatnonzero(np.abs(values) >= _CODES.min())
     size = np.abs(values[rows])
-    codes = np.sort(_CODES)
-    nearest = codes[np.searchsorted(codes, size * (1 - _ROUNDING)).clip(max=len(codes) - 1)]
+    nearest = _CODES[np.searchsorted(_CODES, size * (1 - _ROUNDING)).clip(max=len(_CODES) - 1)]
     rows = rows[(np.abs(size - nearest) <= _ROUNDING * size) & ~np.isin(values[rows], readings)]
     if not len(rows):
         return rows

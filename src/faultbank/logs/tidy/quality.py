@@ -56,12 +56,11 @@ class Ratings:
         """For each column of qualities, those of the `signals` that it rates."""
         chosen = table.options.quality
         if chosen is not None and (chosen != NONE or table.find(NONE)):
-            return {
-                table.require(chosen): [name for name in signals if name != table.require(chosen)]
-            }
-        ratings = (
-            [name for name in table.names if mentions(name, RATINGS)] if chosen is None else []
-        )
+            column = table.require(chosen)
+            return {column: [name for name in signals if name != column]}
+        if chosen == NONE:
+            return {}
+        ratings = [name for name in table.names if mentions(name, RATINGS)]
         values, rated = [name for name in signals if name not in ratings], {}
         for name in ratings:
             if is_only(name, RATINGS):

@@ -63,9 +63,8 @@ class Readings:
         overwritten = np.count_nonzero(~np.isnan(values)) > np.count_nonzero(~np.isnan(grid))
         if overwritten and (clashes := np.abs(grid.ravel()[cell] - values) > 0).any():
             signal, at = divmod(int(cell[np.argmax(clashes)]), len(time))
-            _report(
-                like.source, int(clashes.sum()), len(values), f"'{names[signal]}' at {stamps[at]}"
-            )
+            example = f"'{names[signal]}' at {stamps[at]}"
+            _report(like.source, int(clashes.sum()), len(values), example)
         frame = pd.DataFrame(grid.T, columns=pd.Index(names), copy=False)
         frame.insert(0, "time", stamps, allow_duplicates=True)
         conventions = replace(conventions, numbers=clock.numbers, dates=clock.order)

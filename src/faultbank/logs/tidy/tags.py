@@ -76,15 +76,12 @@ def find_tags(table: Cells, time: str | None, log_schema: LogSchema) -> Tags | N
     rivals.sort(key=lambda name: (_rank(name) == len(_TAGS), name in found.ids, _rank(name)))
     keys = _keys_among(table, time, [*rivals, *filter(None, [found.unit])])
     tags = Tags(keys, tuple(values), None if found.unit in keys else found.unit)
-    is_expected = (
-        log_schema.conventions and found.texts and any(" " in name for name in log_schema.columns)
-    )
-    plain = is_expected or _is_named_so(table, time, tags, found)
-    return (
-        tags
-        if plain or _repeats(table, time) > max(_REPEATED, 3 * _repeats(table, time, *keys))
-        else None
-    )
+    # A model's names have spaces where they were put together from several keys.
+    expected = log_schema.conventions and any(" " in name for name in log_schema.columns)
+    if (expected and found.texts) or _is_named_so(table, time, tags, found):
+        return tags
+    shared_times = _repeats(table, time) > max(_REPEATED, 3 * _repeats(table, time, *keys))
+    return tags if shared_times else None
 
 
 def _keys_among(table: Cells, time: str, rivals: Sequence[str]) -> tuple[str, ...]:
@@ -153,11 +150,8 @@ def series_names(keys: Sequence[tuple[str, ...]], wanted: Sequence[str], source:
     if used[:-1] and all(is_only(key[-1], VALUE) for key in keys):
         used.pop()
     known = {key_of(name): name for name in wanted}
-    choices = [
-        c
-        for size in range(width if known else 0, 0, -1)
-        for c in itertools.combinations(range(width), size)
-    ]
+    sizes = range(width, 0, -1) if known else ()
+    choices = [own for size in sizes for own in itertools.combinations(range(width), size)]
     names = []
     for key in keys:
         matches = (known.get(key_of(_name(key, own))) for own in choices)
@@ -199,10 +193,9 @@ def _is_id(table: Cells, name: str, time: str) -> bool:
     own = words(name)
     if not own or not (own[-1] in _NUMBERED or own == ("tag",)):
         return False
-    return (
-        _rank(name) == 0
-        or table.frame[[name, time]].drop_duplicates()[name].duplicated().mean() > _REPEATED
-    )
+    if _rank(name) == 0:
+        return True
+    return bool(table.frame[[name, time]].drop_duplicates()[name].duplicated().mean() > _REPEATED)
 
 
 def _checked(values: list[str], table: Cells) -> tuple[str, ...]:

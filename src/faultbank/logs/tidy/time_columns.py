@@ -27,11 +27,10 @@ class Kind(IntEnum):
 
 def kind_of(column: pd.Series) -> Kind:
     sample = column.iloc[:_SAMPLE].dropna()
-    if column.dtype.kind in "mM":
-        midnights = column.dtype.kind == "M" and (sample == sample.dt.normalize()).all()
-        return (
-            Kind.DAY if midnights else Kind.STAMP if column.dtype.kind == "M" else Kind.TIME_OF_DAY
-        )
+    if column.dtype.kind == "m":
+        return Kind.TIME_OF_DAY
+    if column.dtype.kind == "M":
+        return Kind.DAY if (sample == sample.dt.normalize()).all() else Kind.STAMP
     if column.dtype.kind in "fiub":
         return Kind.NUMBER if len(sample) else Kind.OTHER
     cells = [text for cell in sample.iloc[:: 1 + len(sample) // 5] if (text := str(cell).strip())]
@@ -49,14 +48,9 @@ def _kind_of_cell(cell: str) -> Kind:
     if (fields := fields_of(cell)) is None:
         return Kind.OTHER
     # A spreadsheet's date has a time of 00:00:00, and a version such as 1.2.3 has no year.
-    timed = any(int(fields[key] or 0) for key in ("hour", "minute", "second")) or fields["half"]
-    return (
-        Kind.STAMP
-        if timed
-        else Kind.DAY
-        if max(len(fields["a"]), len(fields["c"])) > 1
-        else Kind.OTHER
-    )
+    if any(int(fields[key] or 0) for key in ("hour", "minute", "second")) or fields["half"]:
+        return Kind.STAMP
+    return Kind.DAY if max(len(fields["a"]), len(fields["c"])) > 1 else Kind.OTHER
 
 
 def is_time(table: Cells, name: str) -> bool:
@@ -87,11 +81,8 @@ def time_columns(table: Cells, log_schema: LogSchema) -> tuple[str, ...]:
         for names in (list(log_schema.conventions.time), [log_schema.time or ""]):
             if names and all(map(table.find, names)):
                 found = tuple(map(table.require, names))
-                return (
-                    _completed(table, found[0])
-                    if log_schema.conventions.home and not found[1:]
-                    else found
-                )
+                may_lack_parts = log_schema.conventions.home and len(found) == 1
+                return _completed(table, found[0]) if may_lack_parts else found
     signals = set(map(table.find, log_schema.columns))
     names = [name for name in table.single_names if name not in signals]
     if times := [name for name in names if is_time(table, name)]:
@@ -106,9 +97,8 @@ def _is_compact_clock(column: pd.Series) -> bool:
     if not len(text) or not text.str.fullmatch(r"[0-2]?\d?([0-5]?\d){1,2}").all():
         return False
     numbers = text.astype(int).to_numpy()
-    padded = text.str.match(r"0\d{3}").any() or (
-        text.str.len().isin([4, 6]).all() and _skips(numbers)
-    )
+    full = text.str.len().isin([4, 6]).all()
+    padded = text.str.match(r"0\d{3}").any() or (full and _skips(numbers))
     return bool((numbers % 100 < 60).all() and (padded or (np.diff(numbers) < 0).any()))
 
 
@@ -135,9 +125,8 @@ def _completed(table: Cells, name: str) -> tuple[str, ...]:
     """With the column of the day, or those of the time of day, that it lacks."""
     kind, milliseconds = kind_of(table.frame[name]), _milliseconds(table, name)
     if kind == Kind.STAMP:  # there, ms may as well be a signal, unless rows need it to differ
-        return (
-            (name, *milliseconds) if milliseconds and not table.frame[name].is_unique else (name,)
-        )
+        needed = milliseconds and not table.frame[name].is_unique
+        return (name, *milliseconds) if needed else (name,)
     if kind == Kind.OTHER or table.frame[name].dtype.kind == "m":
         return (name,)
     if kind == Kind.NUMBER and not _is_compact_clock(table.frame[name]):
@@ -148,10 +137,9 @@ def _completed(table: Cells, name: str) -> tuple[str, ...]:
         for n, own in kinds.items()
         if own == Kind.DAY or (own == Kind.NUMBER and words(n) == ("date",))
     ]
-    date = (name,) if kind == Kind.DAY else tuple(days[:1]) or _date_parts(table)
-    clocks = (
-        [n for n, own in kinds.items() if own == Kind.TIME_OF_DAY] if kind == Kind.DAY else [name]
-    )
+    date, clocks = tuple(days[:1]) or _date_parts(table), [name]
+    if kind == Kind.DAY:
+        date, clocks = (name,), [n for n, own in kinds.items() if own == Kind.TIME_OF_DAY]
     if not date:
         return (name,)
     return (*date, clocks[0], *milliseconds) if clocks else (*date, *_parts(table, CLOCK_PARTS))
@@ -166,10 +154,10 @@ def _milliseconds(table: Cells, time: str) -> tuple[str, ...]:
 
 
 def _date_parts(table: Cells) -> tuple[str, ...]:
-    layouts = DATE_PARTS, (DATE_PARTS[0], DAY_OF_YEAR)
-    return next(
-        (found for kinds in layouts if len(found := _parts(table, kinds)) == len(kinds)), ()
-    )
+    for kinds in (DATE_PARTS, (DATE_PARTS[0], DAY_OF_YEAR)):
+        if len(found := _parts(table, kinds)) == len(kinds):
+            return found
+    return ()
 
 
 def _parts(table: Cells, kinds: tuple[frozenset[str], ...]) -> tuple[str, ...]:

@@ -63,14 +63,10 @@ class Wide:
             return {}
         others = [name for name in table.single_names if name != time and name not in table.labels]
         signals = [name for name in others if _is_signal(table.rows(slice(_SAMPLE)).parse(name))]
-        rated = self.ratings.columns(
-            table,
-            list(
-                dict.fromkeys([*signals, *filter(None, map(table.find, self.log_schema.columns))])
-            ),
-        )
+        needed = _found(table, self.log_schema.columns)
+        rated = self.ratings.columns(table, list(dict.fromkeys([*signals, *needed])))
         # What a user or a model asks for is a signal, whatever it is called.
-        asked = () if table.options.quality else set(map(table.find, self.log_schema.columns))
+        asked = () if table.options.quality else needed
         return {name: owners for name, owners in rated.items() if name not in asked}
 
     def _note_unit(self, table: Cells, name: str, units: tuple[str, ...]) -> None:
@@ -79,10 +75,9 @@ class Wide:
 
     def _columns(self, table: Cells, time: str | None) -> list[str]:
         # Where some are lacking, this may be one of several files, whose columns get other names.
-        if self.log_schema.conventions is not None and all(
-            map(table.find, self.log_schema.columns)
-        ):
-            return _wanted(table, self.log_schema)
+        log_schema = self.log_schema
+        if log_schema.conventions is not None and all(map(table.find, log_schema.columns)):
+            return _wanted(table, log_schema)
         return [name for name in table.single_names if name not in (time, table.find("fault"))]
 
 
@@ -96,9 +91,8 @@ def without_placeholders(table: Table, log_schema: LogSchema) -> Table:
     changed, codes = {}, set()
     ranges = {table.find(name): own for name, own in log_schema.ranges.items()}
     unknown = None if log_schema.conventions is None else (np.nan, np.nan)
-    for name in (
-        table.single_names if log_schema.conventions is None else _wanted(table, log_schema)
-    ):
+    names = table.single_names if log_schema.conventions is None else _wanted(table, log_schema)
+    for name in names:
         if name != table.time and (column := table.frame[name]).dtype == float:
             values = column.to_numpy()
             rows = placeholders(values, ranges.get(name, unknown), table.options.not_missing)
@@ -129,9 +123,12 @@ def _is_signal(cells: Parsed) -> bool:
 
 
 def _wanted(table: Cells, log_schema: LogSchema) -> list[str]:
-    return list(
-        dict.fromkeys(filter(None, map(table.find, (*log_schema.columns, *log_schema.optional))))
-    )
+    return _found(table, (*log_schema.columns, *log_schema.optional))
+
+
+def _found(table: Cells, names: Iterable[str]) -> list[str]:
+    """The table's own spelling of those that it has, each once."""
+    return list(dict.fromkeys(filter(None, map(table.find, names))))
 
 
 def _with_columns(
