@@ -10,7 +10,7 @@ from typing import Any
 from faultbank.core.errors import InputError
 
 
-def class_named(target: str) -> Any:
+def _class_named(target: str) -> Any:
     """By 'file.py:Class', 'package.module:Class' or 'package.module.Class'."""
     where, _, name = target.rpartition(":" if ":" in target else ".")
     if not where.endswith(".py"):
@@ -25,7 +25,7 @@ def class_named(target: str) -> Any:
 
 def built(key: str, target: str, parameters: Mapping[str, Any]) -> Any:
     try:
-        return class_named(target)(**parameters)
+        return _class_named(target)(**parameters)
     except (ImportError, OSError, AttributeError, TypeError, ValueError, SyntaxError) as error:
         raise InputError(
             f"{key} '{target}' cannot be built: {error}. "

@@ -74,10 +74,9 @@ def alike_warnings_merged(sources: Sequence[str]) -> Iterator[None]:
         for message in messages:
             ends = (found.start() for found in re.finditer("[:, ]", message))
             end = max((at for at in ends if message[:at] in known), default=0)
-            kind = re.split("[:.] ", message[end + 1 :])[0]
-            kinds.setdefault(re.sub(r"\b\d[\d,.]*", "", kind) if end else message, []).append(
-                message
-            )
+            opening = re.split("[:.] ", message[end + 1 :])[0]
+            kind = re.sub(r"\b\d[\d,.]*", "", opening) if end else message  # without its numbers
+            kinds.setdefault(kind, []).append(message)
         for first, *others in kinds.values():
             warn(first + f" Likewise for {len(others):,} more." * bool(others))
 

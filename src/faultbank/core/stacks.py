@@ -44,9 +44,8 @@ def taken(stack: Tree, count: int, assets: Array) -> Tree:
     """A copy of the states of some among `count` assets."""
 
     def take(array: Array) -> Array:
-        return _by_asset(array, count)[assets].reshape(
-            len(assets) * len(array) // count, *array.shape[1:]
-        )
+        rows = len(assets) * len(array) // count
+        return _by_asset(array, count)[assets].reshape(rows, *array.shape[1:])
 
     return each_array(take, stack)
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import ctypes
-import glob
 import json
 import os
 import re
@@ -14,7 +13,7 @@ from pathlib import Path
 from typing import IO
 
 from faultbank.core.errors import InputError, listing, warn
-from faultbank.storage.scratch import held, scratch_beside
+from faultbank.storage.scratch import found_beside, held, scratch_beside
 
 MANIFEST = "manifest.json"
 # Left by file browsers and by MLflow's download; losing them loses nothing.
@@ -107,7 +106,7 @@ def _replace_in_two_steps(finished: Path, target: Path) -> None:
 
 
 def _set_aside(target: Path) -> list[Path]:
-    return list(target.parent.glob(f".{glob.escape(target.name[:100])}.{'?' * 8}.previous"))
+    return found_beside(target, suffix=".previous")
 
 
 def _refuse_url(target: Path) -> None:

@@ -20,12 +20,10 @@ class Unavailable(InputError):
 def url_of(location: str) -> sa.URL:
     """A path stands for a SQLite file."""
     passwords.remember(location)
+    if "://" not in location:
+        return sa.URL.create("sqlite", database=str(Path(location).absolute()))
     try:
-        url = (
-            sa.make_url(location)
-            if "://" in location
-            else sa.URL.create("sqlite", database=location)
-        )
+        url = sa.make_url(location)
     except (sa.exc.ArgumentError, ValueError):
         raise InputError(f"{location} is no URL, as postgresql://USER@HOST/DATABASE is.") from None
     if (file := file_of(url)) is not None:

@@ -1,7 +1,6 @@
 """A folder on a disk or in an object store, so that the workers of a cluster can all reach it."""
 
 import contextlib
-import glob
 import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ import fsspec
 from faultbank.core import passwords
 from faultbank.core.errors import InputError
 from faultbank.storage import atomic
-from faultbank.storage.scratch import held, remove_unless_held
+from faultbank.storage.scratch import found_beside, held, remove_unless_held, tagged_beside
 
 # On these a file shows while it is being written, or cannot be written at all.
 _NO_OBJECT_STORES = "ftp", "sftp", "ssh", "http", "https", "smb"
@@ -60,15 +59,12 @@ class Place:
     @contextlib.contextmanager
     def unfinished(self, tag: str) -> Iterator["Place"]:
         """Where the work for this folder is kept until it is done. Work under other tags goes."""
-        if not self.is_local:
-            yield Place(
-                f"{self.url}/.{tag}.partial"
-            )  # inside, since a bucket has nothing beside it
+        if not self.is_local:  # inside, since a bucket has nothing beside it
+            yield Place(f"{self.url}/.{tag}.partial")
             return
         target = Path(self.url)
-        work = target.with_name(f".{target.name[:100]}.{tag}.partial")
-        others = target.parent.glob(f".{glob.escape(target.name[:100])}.{'?' * len(tag)}.partial")
-        for other in set(others) - {work}:
+        work = tagged_beside(target, tag)
+        for other in set(found_beside(target, len(tag))) - {work}:
             remove_unless_held(other)
         work.mkdir(parents=True, exist_ok=True)
         with held(work):

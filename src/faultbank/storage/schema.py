@@ -34,9 +34,8 @@ class Schema:
 
 @cache
 def schema(version: int = FORMAT) -> Schema:
-    table = tomllib.loads(
-        (resources.files(__package__) / f"format{version}.toml").read_text("utf-8")
-    )
+    file = resources.files(__package__) / f"format{version}.toml"
+    table = tomllib.loads(file.read_text("utf-8"))
     records, implied = {}, table.pop("implied", {})
     for tag, (holder, names) in table.items():
         pairs = (name.partition("=") for name in names.split())

@@ -1,6 +1,7 @@
 """Scratch files and folders. One that nobody holds is left from a killed command, and removed."""
 
 import contextlib
+import glob
 import os
 import shutil
 import sys
@@ -11,13 +12,23 @@ from functools import cache
 from pathlib import Path
 
 _PATTERN = f".*.{'[0-9a-f]' * 8}.partial"
+_LONGEST_NAME = 100  # characters of the target's name, since a file system limits a name's length
 _JUST_MADE = 1.0  # seconds within which its maker takes hold of it
 
 
 def scratch_beside(target: Path) -> Path:
     target = target.resolve()
     _remove_abandoned(target.parent)
-    return target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    return tagged_beside(target, uuid.uuid4().hex[:8])
+
+
+def tagged_beside(target: Path, tag: str) -> Path:
+    return target.with_name(f".{target.name[:_LONGEST_NAME]}.{tag}.partial")
+
+
+def found_beside(target: Path, tag_length: int = 8, suffix: str = ".partial") -> list[Path]:
+    name = glob.escape(target.name[:_LONGEST_NAME])
+    return list(target.parent.glob(f".{name}.{'?' * tag_length}{suffix}"))
 
 
 @contextlib.contextmanager

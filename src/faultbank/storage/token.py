@@ -14,7 +14,7 @@ from faultbank.storage.schema import FORMAT, Schema, schema
 
 State = TypeVar("State")
 DAMAGED = "The state is damaged. Send it back unchanged, or send null to start anew."
-_DIGEST = 16
+_DIGEST = 16  # bytes
 
 
 def to_token(state: object, owner: str, version: int) -> str:
@@ -73,11 +73,11 @@ def _mapped(value: Any, change: Callable[[Any], Any], names: Schema) -> Any:
         parts = dict[str, Any]()
         for path in names.record_of(value).fields.values():
             name, _, inner = path.partition(".")  # a field may since have moved into another
-            part = parts[name] if inner else getattr(value, name)
-            moved = inner and {inner: _mapped(getattr(part, inner), change, names)}
-            parts[name] = (
-                dataclasses.replace(part, **moved) if moved else _mapped(part, change, names)
-            )
+            if inner:
+                moved = _mapped(getattr(parts[name], inner), change, names)
+                parts[name] = dataclasses.replace(parts[name], **{inner: moved})
+            else:
+                parts[name] = _mapped(getattr(value, name), change, names)
         return dataclasses.replace(value, **parts)
     if isinstance(value, dict):
         return {key: _mapped(item, change, names) for key, item in value.items()}

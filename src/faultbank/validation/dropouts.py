@@ -11,9 +11,10 @@ from faultbank.core.numerics import Array, runs_of
 
 _JUMP = 5.0  # times what all but one step in a hundred stay below
 _RARE = 0.1  # no stretch is longer than this share of all rows
-_MOST_STUCK, _MOST_BLACK = 0.4, 0.25  # of all rows; more would be a state of the plant
+# Of all rows, in standstills and in blackouts; more would be a state of the plant.
+_MOST_STUCK, _MOST_BLACK = 0.4, 0.25
 _SHORTEST = 3  # rows; anything shorter is a spike
-_STUCK_ROWS = 30
+_STUCK_ROWS = 30  # with one value, which make a standstill
 _USUAL_REPEATS = 0.05  # a sensor that repeats more of its values may well rest on one
 _EXPLAINED = 0.75  # of its jumps come with another signal's move, where a level is the plant's own
 _FEWEST_LEVELS = 20  # of a signal that measures, and is no switch

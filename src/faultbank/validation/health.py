@@ -8,7 +8,7 @@ from faultbank.core.lazy import scipy
 from faultbank.core.numerics import Array
 
 _EXACT = 1e-10  # unexplained share of variance below which a column only repeats others
-_EXCITATION_LAGS = 8
+_FEWEST_ROWS = 80  # from which an input's excitation is judged
 _SATURATED = 0.05  # the share of rows on one end of a signal's range that is worth a word
 _PILED_UP = 5  # and it must be this many times commoner than any value between the ends
 CONSTANT = "is constant"
@@ -70,11 +70,8 @@ def saturation(signal: Array) -> tuple[float, float] | None:
         return None
     for end in (-1, 0):
         share = counts[end] / counts.sum()
-        if (
-            levels[end] != 0
-            and share >= _SATURATED
-            and counts[end] > _PILED_UP * counts[1:-1].max()
-        ):
+        piled_up = counts[end] > _PILED_UP * counts[1:-1].max()
+        if levels[end] != 0 and share >= _SATURATED and piled_up:
             return float(levels[end]), float(share)
     return None
 
@@ -82,7 +79,7 @@ def saturation(signal: Array) -> tuple[float, float] | None:
 def weak_excitation(signal: Array) -> str | None:
     """Why an input cannot reveal the plant's dynamics, if that is so."""
     signal = signal[~np.isnan(signal)]
-    if len(signal) < 10 * _EXCITATION_LAGS:
+    if len(signal) < _FEWEST_ROWS:
         return None
     low, high = np.quantile(signal, [0.02, 0.98])
     if high - low <= 0.01 * np.ptp(signal) or np.count_nonzero(np.diff(signal)) < 3:

@@ -21,7 +21,7 @@ class RowNote(IntEnum):
     MISSING = 4
     REPEATED = 5
     OFF = 6
-    RATE = 7  # one asset of a fleet is logged at another
+    RATE = 7  # one asset of a fleet is logged at another rate than the model
 
 
 class SignalNote(IntEnum):
