@@ -29,10 +29,8 @@ class AlarmDelays(NamedTuple):
 
 @dataclass
 class AlarmState:
-    steadier: Array
-    off_delays: tuple[
-        Array, ...
-    ]  # (positions,) the faded strength of an untaught and of a recorded fault
+    steadier: Array  # the state of `steady`
+    off_delays: tuple[Array, ...]  # (positions,) the faded strength, for each of the delays
 
     @classmethod
     def start(cls, positions: int, delays: AlarmDelays) -> "AlarmState":
@@ -55,9 +53,8 @@ def pooled_strength(
     at some operating points. So a pause is no proof that it has cleared, and its strength fades.
     """
     pooled = opinion.strength.reshape(-1, len(state.steadier))
-    mild = np.minimum(opinion.strength, delays.most_delayed) * (
-        features.signs[:, LONG, ENERGY] < delays.gross
-    )
+    may_pause = features.signs[:, LONG, ENERGY] < delays.gross
+    mild = np.minimum(opinion.strength, delays.most_delayed) * may_pause
     likeliest = opinion.logits.argmax(axis=1)
     kinds = likeliest == opinion.logits.shape[1] - 1, likeliest < recorded
     for kind, memories, faded in zip(kinds, delays.off_delays, state.off_delays, strict=True):
@@ -67,6 +64,7 @@ def pooled_strength(
 
 
 def fresh_steadier(width: int, delays: AlarmDelays) -> Array:
+    """For each series: its last raw value, its last score, and `hold` confirmed values."""
     return np.zeros((width, delays.hold + 2))
 
 

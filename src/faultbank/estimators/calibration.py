@@ -19,7 +19,6 @@ COVERAGE = 0.9
 _ENOUGH_RUNS = 20  # for a fault to get an interval of its own
 _NEVER_SURE = 1e-3  # no verdict is given a smaller chance of being wrong
 _TEMPERATURES = np.geomspace(0.02, 20, 40)  # a fifth apart, over all that the estimators need
-_CELLS_AT_ONCE = 2048  # their features stay within a few MB
 
 
 @dataclass(frozen=True)
@@ -32,6 +31,7 @@ class Calibrated:
     interval: Array  # (faults,) half-width of the size interval, in spreads
 
     def which(self, opinion: Opinion) -> Array:
+        """(cells, faults + 1) the probability of each fault and of `unknown`, given an alarm."""
         return softmax(opinion.logits / self.temperature)
 
 
@@ -39,10 +39,7 @@ def calibrate(estimator: Estimator, limit: float, sample: Sample, faults: int) -
     """`sample` is held out from the estimator's fitting."""
     from sklearn.isotonic import IsotonicRegression
 
-    parts = [
-        estimator.judge(sample.features[at : at + _CELLS_AT_ONCE])
-        for at in range(0, len(sample), _CELLS_AT_ONCE)
-    ]
+    parts = [estimator.judge(features) for features in sample.pieces()]
     strength, logits, size, spread = (
         np.concatenate([getattr(part, name) for part in parts])
         for name in ("strength", "logits", "size", "spread")
@@ -57,7 +54,7 @@ def calibrate(estimator: Estimator, limit: float, sample: Sample, faults: int) -
         named = sample.fault[:, 0] >= 0
     logits, slot, truth = logits[named], sample.slot[named], sample.fault[named, 0]
 
-    def surprise(temperature: float) -> float:
+    def log_loss(temperature: float) -> float:
         return -float(np.log(pick(softmax(logits / temperature), slot) + _NEVER_SURE).sum())
 
     # Split conformal: the error over the spread, on the cells where the answer would be shown.
@@ -70,7 +67,7 @@ def calibrate(estimator: Estimator, limit: float, sample: Sample, faults: int) -
     return Calibrated(
         estimator,
         limit,
-        float(min(_TEMPERATURES, key=surprise)),
+        float(min(_TEMPERATURES, key=log_loss)),
         np.asarray(shares.X_thresholds_, dtype=float),
         np.asarray(shares.y_thresholds_, dtype=float),
         interval,

@@ -16,7 +16,6 @@ from faultbank.evidence.evidence import Evidence
 # network finds in them. So a relative change of their size is penalised.
 _SIZE_PENALTY = 2.0
 _STEP_WEIGHT = 0.15  # of a step's slope, or a ramp that might yet be a step would get none
-_CELLS_AT_ONCE = 2048  # their features stay within a few MB
 
 # The last axis of `Examples.naming`: the filters' log odds, the penalty on their squared change,
 # whether the fault is there, and whether the candidate is one at all.
@@ -44,8 +43,7 @@ class Examples(NamedTuple):
         """
         view, growth_time = evidence.view, evidence.filters.growth_time
         parts = []
-        for start in range(0, len(sample), _CELLS_AT_ONCE):
-            features = sample.features[start : start + _CELLS_AT_ONCE]
+        for features in sample.pieces():
             found = network_inputs(
                 features, view.least, view.recorded, growth_time, InputSettings()
             )

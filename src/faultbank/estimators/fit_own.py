@@ -52,9 +52,8 @@ def fit_own(
         rng, faults = np.random.default_rng(seed), len(like.least)
 
         def drawn(marked: Array) -> tuple[Array, tuple[Array, ...]]:
-            pairs = np.unravel_index(
-                np.sort(rng.permutation(np.flatnonzero(marked))[:_MOST_ROWS]), marked.shape
-            )
+            chosen = np.sort(rng.permutation(np.flatnonzero(marked))[:_MOST_ROWS])
+            pairs = np.unravel_index(chosen, marked.shape)
             return rows_of(training.inputs[pairs][:, None], training.fault[pairs], faults), pairs
 
         present = training.naming[:, :, examples.PRESENT] > 0
@@ -76,19 +75,19 @@ def _graph(estimator: Any, role: str, rows: Array, targets: Array, seed: int) ->
     import skl2onnx
     from sklearn.base import BaseEstimator, is_classifier, is_regressor
 
-    names = role == "classifier"
-    if not (
-        isinstance(estimator, BaseEstimator) and (is_regressor, is_classifier)[names](estimator)
-    ):
+    classifies = role == "classifier"
+    has_role = is_classifier if classifies else is_regressor
+    if not (isinstance(estimator, BaseEstimator) and has_role(estimator)):
         raise TypeError(f"{type(estimator).__name__} is no scikit-learn {role}")
-    if names and not hasattr(estimator, "predict_proba"):
+    if classifies and not hasattr(estimator, "predict_proba"):
         raise TypeError("it has no predict_proba; CalibratedClassifierCV gives it one")
     unseeded = [k for k, v in estimator.get_params().items() if "random_state" in k and v is None]
     estimator.set_params(**dict.fromkeys(unseeded, seed)).fit(rows, targets)
-    options = {"zipmap": False} if names else None
+    options = {"zipmap": False} if classifies else None
     graph = OnnxGraph.of(skl2onnx.to_onnx(estimator, rows[:1], options=options).SerializeToString())
     some = rows[:: 1 + len(rows) // _CHECKED_ROWS]
-    said = (estimator.predict_proba if names else estimator.predict)(some).reshape(len(some), -1)
+    predict = estimator.predict_proba if classifies else estimator.predict
+    said = predict(some).reshape(len(some), -1)
     if 1 - (np.abs(graph(some) - said) <= _ROUNDING).all(axis=1).mean() > _MOST_DIFFERING:
         raise ValueError("as ONNX it gives other answers")
     return graph

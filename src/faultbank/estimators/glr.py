@@ -21,10 +21,10 @@ _HIGH = 0.99  # the quantile of health that each statistic is scaled by
 class Glr:
     """A fault's filter gives the size f ± σ, and twice the log ratio at that size is z² = f² / σ².
 
-    A fault that is known by its spread has its Gaussian likelihood ratio instead.
+    A fault without a signature, such as added noise, has its Gaussian likelihood ratio instead.
     """
 
-    grid: bool  # there the filters hear the neighbours too
+    grid: bool  # there the filters respond to the neighbours' faults too
     recorded: int  # how many faults were; their class Gaussians size them
     memories: Array
     tolerated: Array  # (faults,) a sound sensor's drift, which is taken off the size
@@ -60,21 +60,17 @@ class Glr:
         mixed = self.limits.ndim > 1
         limits = self.limits[features.candidates] if mixed else self.limits
         scaled = self._statistics(features) / limits
+        additive = ~self.misfit.by_spread[features.candidates]
         merit = scaled[:, :, 0]
         if self.misfit.by_spread.any():
-            merit = np.where(
-                self.misfit.by_spread[features.candidates], scaled[:, :, 1:].max(2), merit
-            )
-        logits, additive = (
-            self.steepness * np.log(merit + self.negligible),
-            ~self.misfit.by_spread[features.candidates],
-        )
-        if mixed:
-            logits = self._by_fit(features, merit)
+            merit = np.where(additive, merit, scaled[:, :, 1:].max(2))
         if self.grid and not self.misfit.by_spread.any():
-            logits = self.steepness * np.log(
-                np.abs(features.means[:, :, LONG, MATCH]) + self.negligible
-            )
+            match = np.abs(features.means[:, :, LONG, MATCH])
+            logits = self.steepness * np.log(match + self.negligible)
+        elif mixed:
+            logits = self._by_fit(features, merit)
+        else:
+            logits = self.steepness * np.log(merit + self.negligible)
         # Only where equations give each fault a likelihood of its own is this more than 0.
         logits += self.likelihood_weight * additive * features.means[:, :, MIDDLE, LIKELIHOOD]
         strength, logits, present = self.misfit.joined(features, row_maximum(merit), logits)

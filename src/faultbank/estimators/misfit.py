@@ -28,12 +28,12 @@ from faultbank.faults.catalogue import Fault
 @dataclass(frozen=True)
 class Misfit:
     """Three things speak against the likeliest fault: it leaves much unexplained, the residuals
-    are restless, or its size swings."""
+    are noisy, or its size swings."""
 
     energy: Array  # (MEMORIES,) healthy high level
-    restless: Array  # (MEMORIES, 2) the same for difference power and differences
+    restless: Array  # (MEMORIES, 2) the same for the difference power, whole and at its peak
     variation: float
-    by_spread: Array  # (faults,) whether it is known by its spread, and so expected to be restless
+    by_spread: Array  # (faults,) whether it has no signature, so that noise is to be expected
     limits: Array  # (channels,) healthy high level of each residual's mean
     own: Array  # (faults,) for a shift of an output, the channel of its own observer; or -1
     slack: float = 0.3  # no signature is exact: a fault may leave this share of what it explains
@@ -49,9 +49,8 @@ class Misfit:
         high = healthy_level(healthy.signs)
         variation = float(healthy_level(healthy.history[:, :, VARIATION].ravel()))
         # With equations the changes are whitened as under a fault, and health's have no power.
-        restless = np.where(
-            high[:, DIFFERENCE_POWER:] > LEAST_LEVEL, high[:, DIFFERENCE_POWER:], 1.0
-        )
+        powers = high[:, DIFFERENCE_POWER:]
+        restless = np.where(powers > LEAST_LEVEL, powers, 1.0)
         by_spread = np.array([not fault.is_additive for fault in faults])
         limits = healthy_level(np.abs(healthy.levels))
         return cls(high[:, ENERGY], restless, variation, by_spread, limits, own)
@@ -80,19 +79,16 @@ class Misfit:
         present = np.full(logits.shape, -self.sure)
         present[cells, best] = present[cells[both], second[both]] = self.sure
 
-        left, energy = (
-            pick(features.means[:, :, :LONG, LEFT], best),
-            features.signs[:, :LONG, ENERGY],
-        )
+        left = pick(features.means[:, :, :LONG, LEFT], best)
+        energy = features.signs[:, :LONG, ENERGY]
         left[both] = features.means[both, second[both], :LONG, LEFT_BESIDE]
         allowed = np.sqrt(
             self.energy[:LONG] ** 2 + self.slack**2 * np.maximum(energy**2 - left**2, 0)
         )
         if features.around.shape[2]:  # on a grid, the same fault next door leaves much unexplained
             left = 0 * left
-        restless = (features.signs[:, MIDDLE:, DIFFERENCE_POWER:] / self.restless[MIDDLE:]).reshape(
-            len(best), -1
-        )
+        restless = features.signs[:, MIDDLE:, DIFFERENCE_POWER:] / self.restless[MIDDLE:]
+        restless = restless.reshape(len(best), -1)
         # Where equations give a fault a likelihood, that already allows for how it stirs them.
         additive = ~self.by_spread[pick(features.candidates, best)]
         foreseen = additive & (pick(features.means[:, :, MIDDLE, LIKELIHOOD], best) > self.likely)

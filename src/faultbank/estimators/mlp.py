@@ -57,14 +57,15 @@ def sizing(
 ) -> Sizing:
     """From the network's outputs (·, pairs) and the filters' estimates (·, pairs)."""
     attention = exp(out[SCALAR_OUTPUTS:].clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
-    weighted, (gain, offset, haste, log_spread) = attention * estimates, out[NAMING:SCALAR_OUTPUTS]
+    weighted = attention * estimates
+    gain, offset, slope_gain, log_spread = out[NAMING:SCALAR_OUTPUTS]
     size = weighted[:SIZES].sum(0) / attention[:SIZES].sum(0)
     slope = weighted[SIZES:].sum(0) / (1 + attention[SIZES:].sum(0))  # the 1 is for a step
     # A sensor's estimates are unbiased, and a free correction would only pull them to the prior.
     size = size + settings.correction * inexact * (size * gain + offset)
     return Sizing(
         size,
-        slope * (1 + settings.correction * haste),
+        slope * (1 + settings.correction * slope_gain),
         log_spread.clip(settings.least_log_spread, settings.most_log_spread),
     )
 
@@ -148,10 +149,8 @@ class Mlp:
             for weight, bias in zip(self.weights[:-1], self.biases, strict=False):
                 layer = layer @ weight
                 _activate(layer, np.atleast_2d(bias), fault[part])
-            out[:, part] = (
-                layer @ self.weights[-1]
-                + np.atleast_2d(self.biases[-1]).take(fault[part], axis=0, mode="clip")
-            ).T
+            biases = np.atleast_2d(self.biases[-1]).take(fault[part], axis=0, mode="clip")
+            out[:, part] = (layer @ self.weights[-1] + biases).T
         return out
 
 

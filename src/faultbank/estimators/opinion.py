@@ -1,15 +1,17 @@
 """What every estimator returns, and the labelled cells that they all learn from."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from faultbank.core.numerics import Array
+from faultbank.core.stacks import each_array, stacked
 from faultbank.evidence.features import Features
 
 LEAST_LEVEL = 1e-6  # so that a statistic which never moves in health can be divided by
 _HIGH = 0.995  # a quantile that some hundred independent samples still show
+_CELLS_AT_ONCE = 2048  # their features stay within a few MB
 
 
 @dataclass(frozen=True)
@@ -40,13 +42,16 @@ class Sample:
         return len(self.fault)
 
     def __getitem__(self, cells: Array | slice) -> "Sample":
-        labels = self.fault, self.size, self.slope, self.untouched, self.faint, self.opens
-        return Sample(self.features[cells], *(array[cells] for array in labels))
+        return each_array(lambda own: own[cells], self)
 
     @classmethod
     def joined(cls, parts: Sequence["Sample"]) -> "Sample":
-        labels = (np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)[1:])
-        return cls(Features.joined([part.features for part in parts]), *labels)
+        return stacked(parts)
+
+    def pieces(self) -> Iterator[Features]:
+        """The features, a few cells at a time."""
+        for start in range(0, len(self), _CELLS_AT_ONCE):
+            yield self.features[start : start + _CELLS_AT_ONCE]
 
     @property
     def single(self) -> Array:

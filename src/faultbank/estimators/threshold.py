@@ -22,9 +22,8 @@ class Threshold:
     @classmethod
     def fit(cls, sample: Sample, evidence: Evidence, own: Array) -> "Threshold":
         view, signatures = evidence.view, evidence.projections.signatures
-        here = (
-            signatures[:, signatures.shape[1] // 2, :, view.own] / evidence.level_deviation[:, None]
-        )
+        own_position = signatures[:, signatures.shape[1] // 2, :, view.own]
+        here = own_position / evidence.level_deviation[:, None]
         misfit = Misfit.fit(sample, view.faults, own)
         return cls(np.median(here, axis=0) / misfit.limits, misfit)
 

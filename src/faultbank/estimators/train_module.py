@@ -16,7 +16,7 @@ from faultbank.estimators.mlp_settings import LEARNING_RATE
 from faultbank.estimators.onnx_graph import OnnxGraph
 from faultbank.estimators.train_mlp import as_array, descend, feature_scaling, initial_layers
 
-_USUAL_WIDTH = 80
+_USUAL_WIDTH = 80  # the inputs of a 1-D plant without recorded faults
 _ONE_AT_A_TIME = threading.Lock()  # torch's own generator and its exporter are global
 
 

@@ -1,13 +1,13 @@
 """Verdicts as arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from faultbank.core.numerics import Array
-from faultbank.core.stacks import each_array
+from faultbank.core.stacks import each_array, stacked
 from faultbank.residuals.scaling import Scaling
 
 NO_FAULT, UNKNOWN_FAULT = -1, -2
@@ -34,9 +34,7 @@ class Verdicts:
 
     @classmethod
     def joined(cls, parts: Sequence["Verdicts"]) -> "Verdicts":
-        if len(parts) == 1:
-            return parts[0]
-        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+        return stacked(parts) if parts[1:] else parts[0]
 
     @classmethod
     def blank(cls, cells: int, faults: int) -> "Verdicts":
@@ -47,12 +45,11 @@ class Verdicts:
     def spread(self, running: Array) -> "Verdicts":
         """These as the verdicts of the `running` cells. The others have no alarm and no figures."""
         blank = Verdicts.blank(1, self.each_size.shape[1])
-        parts = (getattr(blank, field.name) for field in fields(self))
-        none = Verdicts(*(part * np.nan if part.dtype == float else part for part in parts))
+        none = each_array(lambda own: own * np.nan if own.dtype == float else own, blank)
         return Verdicts.joined([none, self])[np.cumsum(running) * running]
 
     def __getitem__(self, cells: Array | slice) -> "Verdicts":
-        return Verdicts(*(getattr(self, field.name)[cells] for field in fields(self)))
+        return each_array(lambda own: own[cells], self)
 
 
 class Diagnosis(NamedTuple):
@@ -62,9 +59,7 @@ class Diagnosis(NamedTuple):
     errors: Array  # (time, positions, outputs) reading less expectation, in the bank's scaling
     usual_errors: Array  # (positions, outputs) their healthy deviation
     scaling: Scaling
-    noise_scale: Array | float = (
-        1.0  # (time, positions, 1) by which the errors may exceed the usual
-    )
+    noise_scale: Array | float = 1.0  # (time, positions, 1) a factor on the usual errors
     stand_ins: Array | float = np.nan  # like `errors`: predictions for outputs without a reading
     by_inputs: Array | bool = False  # (outputs,) whether no other output has a part in its error
     notes: dict[str, Array] | None = None  # by estimator (cells, 1 + suspects); format 1 has none

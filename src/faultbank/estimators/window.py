@@ -59,10 +59,8 @@ class WindowDetector:
     def at_rate(self, before: float, rate: float) -> "WindowDetector":
         """Its limits are quantiles of χ², and so tell their degrees of freedom."""
         freedom = np.round(scipy.special.chdtriv(1 - before, self.limits))
-        return replace(
-            self,
-            limits=np.where(np.isinf(self.limits), np.inf, scipy.special.chdtri(freedom, rate)),
-        )
+        limits = np.where(np.isinf(self.limits), np.inf, scipy.special.chdtri(freedom, rate))
+        return replace(self, limits=limits)
 
     def start(self) -> Array:
         """The rows of innovations before the first."""

@@ -174,11 +174,10 @@ class Evidence:
                 means, signs, k, power[k], matches[k], beside[k], by_cell(sums[k]), view.width
             )
         for k, hypotheses in enumerate(self._hypotheses):
-            told = np.dstack(hypotheses.fits(by_cell(faded[k])))[:, view.additive]
-            for column, feature in enumerate(
-                (features.LIKELIHOOD, features.LIKELIHOOD_LEAD, features.LEFT)
-            ):
-                means[:, view.additive, k, feature] = told[:, :, column]
+            fits = hypotheses.fits(by_cell(faded[k]))
+            means[:, view.additive, k, features.LIKELIHOOD] = fits.standing[:, view.additive]
+            means[:, view.additive, k, features.LIKELIHOOD_LEAD] = fits.lead[:, view.additive]
+            means[:, view.additive, k, features.LEFT] = fits.left[:, view.additive]
         found = Features(
             np.broadcast_to(np.arange(faults), (len(readings), faults)),
             readings,
@@ -227,16 +226,11 @@ class Evidence:
     def _whitened(self, seen: Array, faded: list[Array], shown: Array | slice) -> tuple[Array, ...]:
         """The sum of squares of the white change in each row. Then, by memory and `shown` cell,
         that of the white mean, MATCH and BESIDE."""
-        projector, change, faults = (
-            self.projections.complete,
-            seen - faded[SHORT],
-            len(self.view.faults),
-        )
+        projector, faults = self.projections.complete, len(self.view.faults)
+        change = seen - faded[SHORT]
         white = by_position(change, projector.whiteners[:, -1])
-        difference_power, means = (
-            np.einsum("tpi,tpi->tp", white, white),
-            [own[shown] for own in faded],
-        )
+        difference_power = np.einsum("tpi,tpi->tp", white, white)
+        means = [own[shown] for own in faded]
         power = np.empty((MEMORIES, *means[0].shape[:2]))
         matches, beside = np.empty((2, *power.shape, faults))
         for k, values in enumerate(means):
@@ -250,15 +244,12 @@ class Evidence:
             white = np.nan_to_num(change[rows, position]) @ projector.whiteners[-1]
             difference_power[rows, position] = (white**2).sum(axis=1)
             if len(rows := place[rows][place[rows] >= 0]):
-                white = (
-                    np.nan_to_num([own[rows, position] for own in means]) @ projector.whiteners[:-1]
-                )
+                known = np.nan_to_num([own[rows, position] for own in means])
+                white = known @ projector.whiteners[:-1]
                 power[:, rows, position] = (white**2).sum(axis=2)
                 matches[:, rows, position] = found = white @ projector.directions
-                apart = beside_rivals(
-                    np.ascontiguousarray(found.swapaxes(0, 1)), projector.overlaps
-                )
-                beside[:, rows, position] = apart.swapaxes(0, 1)
+                by_row = np.ascontiguousarray(found.swapaxes(0, 1))
+                beside[:, rows, position] = beside_rivals(by_row, projector.overlaps).swapaxes(0, 1)
         by_cell = MEMORIES, -1, faults
         return (
             difference_power,
@@ -276,21 +267,11 @@ class Evidence:
         difference_power: Array,
     ) -> Array:
         """For each fault a·y, a² and its likelihood; then the differences' power: whole, each."""
-        squares = np.dstack(
-            [
-                difference_power / self.view.width,
-                series.differences**2 / self.usual_difference_power,
-            ]
-        )
-        restless = np.minimum(squares, self.loudest_change) - 1
-        return np.dstack(
-            [
-                regressor * directional,
-                regressor**2 + 0 * directional,
-                standing,
-                np.nan_to_num(restless),
-            ]
-        )
+        each = series.differences**2 / self.usual_difference_power
+        powers = np.dstack([difference_power / self.view.width, each])
+        excess = np.nan_to_num(np.minimum(powers, self.loudest_change) - 1)
+        squares = regressor**2 + 0 * directional  # missing where the directional residual is
+        return np.dstack([regressor * directional, squares, standing, excess])
 
     def _history(self, state: EvidenceState, sums: list[Array]) -> Array:
         memory = self.history_memory * self.view.memories[LONG]
@@ -298,22 +279,16 @@ class Evidence:
         return fade(moves, memory, state.history)
 
     def _around(self, readings: Array, means: Array) -> Array:
-        view = self.view
-        if not view.reach:
+        """On a grid, each fault's size and matches at the positions into which it smears."""
+        positions, reach = self.view.positions, self.view.smearing_reach
+        if not reach:
             return np.zeros((*readings.shape[:2], 0))
         apart, match = readings[:, :, APART], means[:, :, SHORT, features.MATCH]
-        strongest = np.broadcast_to(np.abs(match).max(axis=1, keepdims=True), match.shape)
-        told = np.dstack(
-            [apart[:, :, SIZE] / apart[:, :, DEVIATION], match, strongest * np.sign(match)]
-        )
-        around = with_neighbours(
-            told.reshape(len(told) // view.positions, view.positions, *told.shape[1:]),
-            view.smearing_reach,
-        )
-        around = np.delete(around, view.smearing_reach, axis=2)
-        return np.moveaxis(around, 2, -1).reshape(
-            *match.shape, told.shape[2] * 2 * view.smearing_reach
-        )
+        strongest = np.abs(match).max(axis=1, keepdims=True) * np.sign(match)
+        own = np.dstack([apart[:, :, SIZE] / apart[:, :, DEVIATION], match, strongest])
+        grid = own.reshape(len(own) // positions, positions, *own.shape[1:])
+        around = np.delete(with_neighbours(grid, reach), reach, axis=2)
+        return np.moveaxis(around, 2, -1).reshape(*match.shape, own.shape[2] * 2 * reach)
 
 
 def _rows_of(cells: Array | slice, positions: int) -> tuple[Array | slice, Array | slice]:

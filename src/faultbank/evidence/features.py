@@ -1,11 +1,12 @@
 """What the evidence says about each fault in each cell: the input of every estimator."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
 from faultbank.core.numerics import Array
+from faultbank.core.stacks import each_array, stacked
 
 SHORT, MIDDLE, LONG, MEMORIES = range(4)
 
@@ -17,7 +18,7 @@ SHORT, MIDDLE, LONG, MEMORIES = range(4)
     LEFT,  # the root mean square of the rest
     LEFT_BESIDE,  # the same without that rival too
     LEVEL,  # the size that the SLOW directional residual implies
-    LIKELIHOOD,  # against health, for a fault that is known by its spread
+    LIKELIHOOD,  # against health, for a fault that has no signature, or where there are equations
     LIKELIHOOD_LEAD,
     MEANS,
 ) = range(9)
@@ -29,7 +30,7 @@ SIGNED, MAGNITUDE, VARIATION, WANDER, HISTORY = range(5)
 (
     ENERGY,  # the root mean square of the white means
     DIFFERENCE_POWER,  # the mean square of the white changes, less 1
-    PEAK_DIFFERENCE_POWER,  # the same for the most restless residual alone
+    PEAK_DIFFERENCE_POWER,  # the same for the noisiest residual alone
     SIGNS,
 ) = range(4)
 
@@ -43,9 +44,7 @@ class Features:
 
     candidates: Array  # (cells, faults) all faults in order, unless the features have been narrowed
     readings: Array  # (cells, faults, PROJECTIONS, READINGS) of the filters
-    rivals: (
-        Array  # (cells, faults, PROJECTIONS) the largest |size| / deviation among the other faults
-    )
+    rivals: Array  # (cells, faults, PROJECTIONS) the other faults' largest |size| / deviation
     means: Array  # (cells, faults, MEMORIES, MEANS)
     history: Array  # (cells, faults, HISTORY)
     around: Array  # (cells, faults, ·) on a grid, sizes and matches at the neighbours
@@ -59,7 +58,7 @@ class Features:
         return len(self.readings)
 
     def __getitem__(self, cells: Array | slice) -> "Features":
-        return Features(*(getattr(self, field.name)[cells] for field in fields(self)))
+        return each_array(lambda own: own[cells], self)
 
     def narrowed(self, slots: Array) -> "Features":
         """For keeping many: only the faults in `slots` (cells, ·), and in single precision."""
@@ -73,4 +72,4 @@ class Features:
 
     @classmethod
     def joined(cls, parts: Sequence["Features"]) -> "Features":
-        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+        return stacked(parts) if parts[1:] else parts[0]

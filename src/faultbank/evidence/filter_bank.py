@@ -23,7 +23,7 @@ from faultbank.evidence.filters import (
 class FilterBank:
     errors: ErrorModel
     size_variance: Array  # (series,) of a fault, before anything is known
-    horizon: float  # rows: the rates above are per horizon
+    horizon: float  # rows: the rates of `settings` are per horizon
     growth_time: float  # rows that a creeping fault takes to reach its size
     rivals: int  # faults that share those rates
     # The series run over positions, then faults, then each fault's projections. For each of those:
@@ -69,10 +69,9 @@ class FilterBank:
     def independent_errors(self) -> Array:
         """(series,) about how many the horizon holds."""
         variances = self.errors.variances
-        lasting = (variances[:, 1:] * self.errors.time_constants).sum(axis=1) / variances.sum(
-            axis=1
-        )
-        return self.horizon / (1 + 2 * lasting)
+        weighted = (variances[:, 1:] * self.errors.time_constants).sum(axis=1)
+        correlation_time = weighted / variances.sum(axis=1)
+        return self.horizon / (1 + 2 * correlation_time)
 
     @cached_property
     def transitions(self) -> Array:

@@ -51,9 +51,9 @@ class Gaussians:
         for index, (mean, matrix) in enumerate(zip(self.mean, self.whitener, strict=True)):
             white = (vectors - mean) @ matrix
             distances[:, index] = np.einsum("ij,ij->i", white, white)
-        fit = (
-            distances if tails is None else (tails + vectors.shape[1]) * np.log1p(distances / tails)
-        )
+        fit = distances
+        if tails is not None:
+            fit = (tails + vectors.shape[1]) * np.log1p(distances / tails)
         return Ranking.of(fit + self.constant), distances
 
 
@@ -72,7 +72,7 @@ def mean_and_covariance(sums: Array) -> tuple[Array, Array]:
 
 
 def leaning(covariances: Array, samples: Array) -> Array:
-    """Few samples cannot fix a large covariance, so each class leans on the first."""
+    """Few samples cannot fix a large covariance, so each is shrunk towards the first's."""
     width = covariances.shape[-1]
     lean = (width / (width + samples))[:, None, None]
     return (1 - lean) * covariances + lean * covariances[0]

@@ -76,9 +76,8 @@ class HealthTest:
         excess = tested.excess
         whole = np.where(named, -row_maximum(-excess), excess[:, -1])
         faded = fade(np.column_stack([excess[:, :-1], whole]), self.memory, means)
-        return np.column_stack([np.maximum(faded[:, -1], tested.far), -row_maximum(-faded)]).clip(
-            min=0
-        )
+        amiss, unexplained = np.maximum(faded[:, -1], tested.far), -row_maximum(-faded)
+        return np.column_stack([amiss, unexplained]).clip(min=0)
 
     def rows(self, values: Array, residuals: Array) -> Array:
         """From (time, signals) and a bank's (time, channels + 1): x, then each shift's effect."""

@@ -116,7 +116,7 @@ def _covariance(sums: Array) -> Array:
 
 
 def _shrunk(covariance: Array, single: Array, samples: float) -> Array:
-    """Few long means fit into a log, so their covariance leans on that of single rows."""
+    """Few long means fit into a log, so their covariance is shrunk towards that of rows."""
     width, white = covariance.shape[1], whitener(floored(single))
     share = np.einsum("pij,pik,pkj->p", white, covariance, white, optimize=True) / width
     lean = width / (width + 2 * samples)

@@ -42,12 +42,9 @@ class Projections:
     # Only where there are equations:
     departures: Array | None = None  # (faults, memories + 1, width, width) from the signatures
     direct: Array | None = None  # (faults, width) reads a fault off its own filter's estimate, or 0
-    overshoot_cost: float = (
-        4.0  # of a transient as large as the step, in the best directional residual's variance
-    )
-    jolt_cost: float = (
-        16.0  # the same for the jolt that any fault's onset gives a SLOW directional residual
-    )
+    # Penalties, in the variance of the best directional residual:
+    overshoot_cost: float = 4.0  # on a transient as large as the step
+    jolt_cost: float = 16.0  # on the transient that any fault's onset gives a SLOW one
     faintest: float = 0.01  # of a fault; a directional residual that holds less of it is missing
 
     @cached_property
@@ -85,26 +82,21 @@ class Projections:
         directional = by_position(seen, self.complete.projections)
         share = np.ones(directional.shape)
         for rows, position, projector in self.gaps(seen):
-            share[rows, position] = visible = np.minimum(
-                self.complete.noise[position] / projector.noise, 1
-            )
+            visible = np.minimum(self.complete.noise[position] / projector.noise, 1)
+            share[rows, position] = visible
             read = np.nan_to_num(seen[rows, position]) @ projector.projections
             directional[rows, position] = np.where(visible > self.faintest, read * visible, np.nan)
         return directional, share
 
     def _design(self, position: int, present: Array) -> Projector:
         covariances = self.covariances[position] * np.outer(present, present) + np.diag(~present)
-        around, transients = (
-            self.signatures[position] * present,
-            self.transients[position] * present,
-        )
+        around = self.signatures[position] * present
+        transients = self.transients[position] * present
         own, others = around[len(around) // 2], around.reshape(-1, len(present))
         loose, wary = floored(covariances[-2], self.looseness), covariances[-2] + others.T @ others
         if self.departures is None:
-            white, jolts = (
-                whitener(covariances) * present[:, None],
-                transients.reshape(-1, len(present)),
-            )
+            white = whitener(covariances) * present[:, None]
+            jolts = transients.reshape(-1, len(present))
             best = 1 / (((own @ white[-2]) ** 2).sum(axis=1).max() + 1e-12)
             noises = loose + self.jolt_cost * best * jolts.T @ jolts, covariances[-1], wary
         else:  # a fault's departures hold its transients too

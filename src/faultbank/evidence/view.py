@@ -16,12 +16,12 @@ _LARGEST = 1e6  # deviations; squares of squares must stay finite
 
 
 class Series(NamedTuple):
-    """Each is (time, positions, ·), and divided by the spread that the bank expects."""
+    """Each is (time, positions, ·), and divided by the bank's noise scale."""
 
     seen: Array  # the residuals of the cell and of its neighbours
     differences: Array  # the change of the cell's own residuals since the row before
     regressor: Array  # per fault, what its effect scales with; about 1 in size
-    pattern: Array  # the signals and their changes, for faults that are known by their spread
+    pattern: Array  # the signals and their changes, for the `spread_faults`
 
 
 @dataclass
@@ -43,10 +43,7 @@ class View:
     regressor_scale: Array  # (faults,)
     neighbours: int = 2  # that a cell of a grid sees on each side
     bridged_rows: int = BRIDGED_ROWS
-    rate_memories: tuple[float, ...] = (
-        2.0,
-        8.0,
-    )  # rows: a signal's rate is these means' difference
+    rate_memories: tuple[float, ...] = (2.0, 8.0)  # rows; a rate is these means' difference
 
     @property
     def reach(self) -> int:
@@ -68,6 +65,7 @@ class View:
 
     @cached_property
     def spread_faults(self) -> list[int]:
+        """Those that change a signal's variance, and not its mean."""
         return [
             index for index, fault in enumerate(self.faults) if fault.kind in ("stuck", "noise")
         ]
@@ -113,7 +111,7 @@ class View:
         )
 
     def advance(self, state: ViewState, values: Array, residuals: Array) -> Series:
-        """`residuals` are a bank's: the last column is the spread to expect of the others."""
+        """`residuals` are a bank's: the last column is the noise scale of the others."""
         trust = 1 / residuals[:, :, -1:]
         residuals = np.clip(residuals[:, :, :-1] * trust, -_LARGEST, _LARGEST)
         before = np.where(state.residual_ages, np.nan, state.residuals)
@@ -126,9 +124,8 @@ class View:
         change = (known - preceding(known, before)) / self.scale
         change, pattern = np.clip(change, -_LARGEST, _LARGEST), residuals[:, :, :0]
         if self.spread_faults:
-            pattern = np.dstack([residuals, change + 0 * values, differences])[
-                :, :, : self.pattern_width
-            ]
+            pattern = np.dstack([residuals, change + 0 * values, differences])
+            pattern = pattern[:, :, : self.pattern_width]
         return Series(seen, differences, self._regressor(state, known, change) * trust, pattern)
 
     def _regressor(self, state: ViewState, values: Array, change: Array) -> Array:
