@@ -166,6 +166,8 @@ def test_the_ranking_puts_what_goes_on_first_and_keeps_the_asset_that_was_always
     assert "it alarmed in" in past
     assert quiet == "no alarm"
     assert ranking["high_at"].notna().tolist()[:2] == [True, False]
+    with pytest.raises(InputError, match="no column 'score'"):
+        faultbank.ranking(fleet.diagnose(log[:120]).drop(columns="score"), fleet)
 
 
 @pytest.mark.parametrize("order", ["in turns", "a moment apart", "one after another"])

@@ -1,9 +1,14 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import faultbank
 from faultbank import DataWarning, InputError
+from faultbank.diagnosis.events import EventList
+from faultbank.diagnosis.sentences import fault_size
+from faultbank.faults.catalogue import Fault
 from tests.support import OUTPUTS, assert_same_verdicts, biased, tank_log
 
 ESTIMATORS = ["mlp", "glr", "threshold"]
@@ -212,6 +217,27 @@ def test_an_event_names_the_signals_of_most_of_its_rows_and_not_of_its_tail():
     verdict = {"alarm": 1, "fault": "unknown", "signals": ["flow"] * 200 + ["level"] * 100}
     events = faultbank.events(pd.DataFrame({"time": range(300), "onset": 0, **verdict, **sizes}))
     assert list(events["signals"]) == ["flow"]
+
+
+def test_recordings_with_the_same_times_keep_their_own_events(model, healthy, faulty_log):
+    quiet, faulty = model.diagnose(healthy), model.diagnose(faulty_log)
+    both = pd.concat([quiet.assign(log="quiet.csv"), faulty.assign(log="faulty.csv")])
+    expected = faultbank.events(faulty).assign(log="faulty.csv")
+    pd.testing.assert_frame_equal(faultbank.events(both), expected)
+
+
+def test_a_pair_is_forecast_though_its_first_name_holds_a_plus():
+    faults = [Fault("a", "bias", 1, 5), Fault("a+b", "bias", 1, 20)]
+    size, found = np.arange(100) / 10, EventList(faults)
+    sizes = {"size": size, "size_low": size - 0.1, "size_high": size + 0.1, "slope": 0.1}
+    verdict = {"alarm": 1, "fault": "a+b+c", "signals": "a+b", "onset": 0}
+    found.add(pd.DataFrame({"time": range(100), **verdict, **sizes}), np.arange(100.0))
+    assert list(found.table()["high_at"]) == [200]
+
+
+def test_a_large_gain_is_written_without_an_exponent():
+    model = SimpleNamespace(monitor=SimpleNamespace(faults=[Fault("flow", "gain", 0.1, 2)]))
+    assert [fault_size(model, "flow", size, 2) for size in (0.052, 1.5)] == ["5.2%", "150%"]
 
 
 def test_events(model, healthy):

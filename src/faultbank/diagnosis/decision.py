@@ -37,7 +37,7 @@ class DecisionSettings(NamedTuple):
     # A row's say in the name is its strength, from the faintest on, to the power of the sharpness.
     faintest: float = 1e-3
     sharpness: int = 4
-    as_restless: float = 0.4  # of the most restless signal's activity, from which another is listed
+    as_restless: float = 0.4  # of the most active signal's activity, from which another is listed
     doubts_predictions: bool = True  # whether those that are astray speak against the model
     least_truth: float = 0.05  # of a reading: a gain is sized up to twenty times
 
@@ -104,21 +104,16 @@ class Decision:
         say = np.clip(strength, self.settings.faintest, 1.0) ** self.settings.sharpness
         say[(score >= 1) & (strength * self.delays.hysteresis < 1)] = np.nan
         weighted = calibrated.which(opinion) * say[:, None]
-        belief = fade(weighted.reshape(rows, -1), self.memories[MIDDLE], state.belief).reshape(
-            weighted.shape
-        )
+        belief = fade(weighted.reshape(rows, -1), self.memories[MIDDLE], state.belief)
+        belief = belief.reshape(weighted.shape)
         belief /= row_sum(belief)[:, None]
         first = belief[:, :-1].argmax(axis=1)
         second = _companion(opinion, first, self._sensor[:-2])
         taught = np.where(second >= 0, 1 - belief[:, -1], pick(belief, first))
         # What was long like no fault does not become a sensor's by holding still for a while.
         lead = (row_sum(weighted) - 2 * weighted[:, -1]).reshape(rows, -1)
-        familiar = (
-            fade(
-                lead, self.settings.estrangement_memory * self.memories[LONG], state.familiar
-            ).ravel()
-            > -self.settings.estranged
-        )
+        memory = self.settings.estrangement_memory * self.memories[LONG]
+        familiar = fade(lead, memory, state.familiar).ravel() > -self.settings.estranged
         named = (score >= 1) & (taught >= belief[:, -1]) & familiar
         if self.health_test is not None:
             scores = self.health_test.scores(observed.tested, score >= 1, state.excess)
@@ -143,10 +138,8 @@ class Decision:
             named, pick(each, first), np.where(score < 1, 1 - abnormal, abnormal)
         )
         if opinion.present is not None:
-            present, both = (
-                1 / (1 + np.exp(-np.clip(opinion.present, -_SUREST, _SUREST))),
-                second >= 0,
-            )
+            present = 1 / (1 + np.exp(-np.clip(opinion.present, -_SUREST, _SUREST)))
+            both = second >= 0
             each = np.where(both[:, None], present * abnormal[:, None], each)
             probability = np.where(both, pick(each, first) * pick(present, second), probability)
 
@@ -187,18 +180,17 @@ class Decision:
         readings = observed.features.readings[named, fault[named]]
         surest = pick(readings, readings[:, :, ODDS].argmax(axis=1))
         now = observed.time[named // self.positions]
-        foot = np.divide(size, slope, out=np.full(len(size), np.inf), where=size * slope > 0)
+        size, slope = size[named], slope[named]
+        ramp_age = np.divide(size, slope, out=np.full(len(size), np.inf), where=size * slope > 0)
         age = now - surest[:, ONSET]
-        earliest = np.where(age > _SETTLED * self.step, _NOTICED_LATE * age, age)
-        rows_ago = np.round(np.where(foot[named] < earliest, foot[named], age) / self.step)
+        oldest = np.where(age > _SETTLED * self.step, _NOTICED_LATE * age, age)
+        rows_ago = np.round(np.where(ramp_age < oldest, ramp_age, age) / self.step)
         onsets[named] = np.where(surest[:, ODDS] > 0, now - rows_ago * self.step, np.inf)
-        began = beginnings(
-            np.repeat(observed.time, self.positions), fault, state.fault, state.onset
-        )
-        return np.minimum(onsets, began)
+        time = np.repeat(observed.time, self.positions)
+        return np.minimum(onsets, beginnings(time, fault, state.fault, state.onset))
 
     def _suspects(self, observed: Observed, fault: Array, second: Array) -> tuple[Array, Array]:
-        """The sensors at fault or broken, or else those whose residuals are the most restless."""
+        """The sensors at fault or broken, or else those whose residuals are the largest."""
         suspects = np.full((len(fault), SUSPECTS), -1)
         suspects[:, 0], suspects[:, 1] = self._sensor[fault], self._sensor[second]
         if (others := observed.broken & (suspects[:, :1] >= 0)).any():
@@ -209,7 +201,7 @@ class Decision:
         directions = np.zeros((len(fault), signals), np.uint8)
         if len(unclear):
             found = self.attribution(observed.features, observed.tested, unclear, signals)
-            listed = found.most_restless(observed.broken[unclear], self.settings.as_restless)
+            listed = found.most_active(observed.broken[unclear], self.settings.as_restless)
             marks = (listed[:, :, None] == np.arange(signals)).any(axis=1)
             marks &= fault[unclear, None] == UNKNOWN_FAULT
             suspects[unclear], directions[unclear] = listed, found.directions * marks
@@ -236,8 +228,12 @@ class Decision:
 
     @cached_property
     def _sensor(self) -> Array:
-        """Each fault's sensor or -1, with two more entries for UNKNOWN_FAULT and NO_FAULT."""
-        return np.array([*(f.signal if f.is_sensor else -1 for f in self.faults), -1, -1])
+        return sensors_of(self.faults)
+
+
+def sensors_of(faults: tuple[Fault, ...]) -> Array:
+    """Each fault's sensor or -1, with two more entries for UNKNOWN_FAULT and NO_FAULT."""
+    return np.array([*(f.signal if f.is_sensor else -1 for f in faults), -1, -1])
 
 
 def _companion(opinion: Opinion, first: Array, sensors: Array) -> Array:

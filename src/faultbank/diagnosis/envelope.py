@@ -28,10 +28,8 @@ class Envelope:
         """From each signal's healthy extremes, and rows (rows, inputs)."""
         inputs = inputs[~np.isnan(inputs).any(axis=1)]
         count = inputs.shape[1]
-        least, most = (
-            np.minimum(inputs.min(0), low[:count]),
-            np.maximum(inputs.max(0), high[:count]),
-        )
+        least = np.minimum(inputs.min(0), low[:count])
+        most = np.maximum(inputs.max(0), high[:count])
         span = np.where(most > least, most - least, np.abs(most) + 1.0)
         centre = inputs.mean(axis=0)
         scaled = (inputs - centre) / span
@@ -67,11 +65,10 @@ class Envelope:
         middle = np.sort(values, axis=0)[present // 2, np.arange(len(present))]  # NaN sorts last
         largest = np.fmax.reduce(np.abs(values))
         span, size = self.high - self.low, np.maximum(np.abs(self.low), np.abs(self.high))
-        far = np.maximum(self.low - middle, middle - self.high) > np.maximum(
-            _RANGES_AWAY * span, size / 2
-        )
-        nearest = np.maximum(np.maximum(self.low, -self.high), 0)
-        tiny = (largest < nearest / _BELOW_LEAST) | (
-            (largest < size / _BELOW_MOST) & (len(values) >= _TELLING_ROWS)
-        )
+        away = np.maximum(self.low - middle, middle - self.high)
+        far = away > np.maximum(_RANGES_AWAY * span, size / 2)
+        nearest = np.maximum(np.maximum(self.low, -self.high), 0)  # to zero, in health
+        tiny = largest < nearest / _BELOW_LEAST
+        if len(values) >= _TELLING_ROWS:
+            tiny |= largest < size / _BELOW_MOST
         return np.asarray(far | (tiny & (largest > 0)))

@@ -61,13 +61,13 @@ class _Event:
             self.latest = name
             self.settled = name if self.streak >= RECENT_ROWS else self.settled
 
-    def record(self, ongoing: bool, highs: dict[str, float], name: str = "") -> dict[str, Any]:
+    def record(self, ongoing: bool, faults: Sequence[Fault], name: str = "") -> dict[str, Any]:
         """Of the rows with that verdict, or else with the commonest."""
         name = name or max(self.readings, key=lambda own: self.readings[own].course.rows)
         reading = self.readings[name]
         now, trend = reading.course.now(ongoing), reading.course.trend(ongoing)
-        high = highs.get(name) or highs.get(name.partition("+")[0])
-        times = reading.course.reaching(high) if high and ongoing and trend == "growing" else ()
+        fault = first_fault(faults, name) if ongoing and trend == "growing" else None
+        times = reading.course.reaching(fault.high) if fault and fault.sized else ()
         return {
             ASSET: self.asset,
             "start": self.start,
@@ -92,7 +92,7 @@ class EventList:
     """Takes verdicts a piece at a time. Each asset, or position on a grid, has its own events."""
 
     def __init__(self, faults: Sequence[Fault] = ()) -> None:
-        self._highs = {fault.name: fault.high for fault in faults if fault.sized}
+        self._faults = faults
         self._closed: dict[int, dict[str, Any]] = {}
         self._open: dict[float | str, _Event] = {}
         self._seen, self._grid, self._fleet = 0, False, False
@@ -112,12 +112,8 @@ class EventList:
         judged = np.broadcast_to(raised.get("judged", 1), len(raised))
         notes = raised.get("note", pd.Series("", raised.index)).fillna("").to_numpy(object)
         measures = np.column_stack([seconds[ordered[alarm]], raised[_MEASURES].to_numpy(float)])
-        for position, asset, own in zip(
-            places.names,
-            places.values.tolist(),
-            places._replace(codes=places.codes[ordered]).rows(),
-            strict=True,
-        ):
+        each = places._replace(codes=places.codes[ordered]).rows()
+        for position, asset, own in zip(places.names, places.values.tolist(), each, strict=True):
             if not alarm[own[0]]:
                 self._close(position)
             for start, stop in runs_of(alarm[own]) if alarm[own].any() else ():
@@ -147,7 +143,7 @@ class EventList:
         columns += [*_MEASURES, "trend", "ongoing", *_FORECAST, "unjudged_rows", "note"]
         columns += ["first", "last"] * seconds
         ongoing = {
-            event.order: event.record(True, self._highs, event.settled if up_to_date else "")
+            event.order: event.record(True, self._faults, event.settled if up_to_date else "")
             for event in self._open.values()
         }
         records = dict(sorted((self._closed | ongoing).items()))
@@ -175,7 +171,13 @@ class EventList:
 
     def _close(self, position: float | str) -> None:
         if event := self._open.pop(position, None):
-            self._closed[event.order] = event.record(False, self._highs)
+            self._closed[event.order] = event.record(False, self._faults)
+
+
+def first_fault(faults: Sequence[Fault], verdict: str) -> Fault | None:
+    """The one that a verdict sizes. A fault's own name may hold a "+"."""
+    fitting = (fault for fault in faults if f"{verdict}+".startswith(f"{fault.name}+"))
+    return max(fitting, key=lambda fault: len(fault.name), default=None)
 
 
 def plain(value: Any) -> Any:
@@ -201,9 +203,8 @@ def timed(verdicts: pd.DataFrame, model: "Model | None") -> tuple[pd.DataFrame, 
     for name in ("alarm", "fault", "signals", "onset", *_MEASURES):
         table.require(name)
     series = Owners.of(table, ASSET).codes if ASSET in table.frame else None
-    seconds, stamps = (clock := model.layout.clock() if model else Clock()).read(
-        table, "time", series
-    )
+    clock = model.layout.clock() if model else Clock()
+    seconds, stamps = clock.read(table, "time", series)
     return table.frame, seconds, lambda times: clock.write(times, stamps)
 
 
@@ -212,6 +213,17 @@ def events(verdicts: pd.DataFrame, model: "Model | None" = None) -> pd.DataFrame
 
     With the `model`, a growing one also says when it will reach the largest size that was taught.
     """
+    frame = Cells.of(verdicts, "the verdict table").frame
+    if "log" in frame and len(frame):  # several recordings, whose times may overlap
+        recordings = frame.groupby("log", sort=False, dropna=False)
+        return joined_events(
+            [events(own.drop(columns="log"), model).assign(log=log) for log, own in recordings]
+        )
     found = EventList(model.monitor.faults if model else ())
     found.add(*timed(verdicts, model))
     return found.table()
+
+
+def joined_events(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Empty tables are left out, since their columns have no types."""
+    return pd.concat([own for own in tables if len(own)] or tables, ignore_index=True)

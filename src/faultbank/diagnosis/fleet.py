@@ -90,9 +90,8 @@ class Fleet:
             return Expected(shared, np.zeros(shared.shape), np.ones(shared.shape), ages)
         member = members[log.owned]
         offset, gain = np.moveaxis(self.assets.mean[member], 2, 0)
-        deviations = (self.outputs(log) - offset - gain * shared) / np.maximum(
-            gain, self.settings.least_gain
-        )
+        deviations = self.outputs(log) - offset - gain * shared
+        deviations /= np.maximum(gain, self.settings.least_gain)
         deviations[~(heard & (member >= 0) & (member < self.founders))] = np.nan
         rows = log.owned, log.time / self.sampling.step, deviations, ages
         return Expected(shared, *common_mode(stack.peers, *rows, self.peers), ages)
@@ -188,12 +187,10 @@ class Fleet:
 
     @cached_property
     def _spreads(self) -> Array:
+        """Each asset's standard deviation in each output, over the typical one's."""
         error, gain = self.assets.errors.variance[0], self.assets.mean[..., GAIN]
-        return np.asarray(
-            np.sqrt(
-                (gain**2 * self.variance + self.assets.noise**2 * error) / (self.variance + error)
-            )
-        )
+        variance = gain**2 * self.variance + self.assets.noise**2 * error
+        return np.asarray(np.sqrt(variance / (self.variance + error)))
 
     @cached_property
     def _unsure(self) -> Array:

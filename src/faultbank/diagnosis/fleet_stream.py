@@ -85,6 +85,7 @@ class FleetStream(Stream):
         except (ValueError, RecursionError) as error:
             raise InputError(DAMAGED) from error
         sound = isinstance(names, list) and all(isinstance(name, str) for name in names)
+        # A short text must not make the stream set up many assets.
         each = len(to_token(self._fresh, "", self._model.format)) - len(self.state)
         if not sound or len(set(names)) < len(names) or len(names) * each > 2 * len(rest):
             raise InputError(DAMAGED)
@@ -93,12 +94,8 @@ class FleetStream(Stream):
         self._stack = from_token(rest, self._stack, owner, self._model.format)
         self._state = self._stack.stream
         if len(changed := np.flatnonzero(self._stack.learned != learned)):
-            put_back(
-                self._state.monitor,
-                len(names),
-                changed,
-                repeated(self._fresh.stream.monitor, len(changed)),
-            )
+            fresh = repeated(self._fresh.stream.monitor, len(changed))
+            put_back(self._state.monitor, len(names), changed, fresh)
             self._stack.learned = learned
         return self._stack
 
@@ -134,11 +131,8 @@ class FleetStream(Stream):
         state.rows += np.bincount(log.owned[~again], minlength=len(state.rows))
         self._shown = np.zeros(len(self._places), owners.values.dtype)
         self._shown[places] = owners.values
-        return (
-            extract,
-            np.where(refused, np.uint8(RowNote.RATE), switched_off(extract)[~again]),
-            again,
-        )
+        skipped = np.where(refused, np.uint8(RowNote.RATE), switched_off(extract)[~again])
+        return extract, skipped, again
 
     def _extracted(
         self, table: Table, owners: Owners, places: Array, clock: Clock, stack: Any
@@ -152,10 +146,8 @@ class FleetStream(Stream):
         sources = [f"{table.source}, asset {name}" for name in owners.names]
         with alike_warnings_merged(sources):
             for asset in order:
-                place, part = (
-                    places[asset, None],
-                    replace(table.rows(rows[asset]), source=sources[asset]),
-                )
+                place = places[asset, None]
+                part = replace(table.rows(rows[asset]), source=sources[asset])
                 state, clock.last = taken(stack, count, place), np.nan
                 found = treated.extract(layout, part, clock, first_rows[place[0]], state)
                 put_back(stack, count, place, state)
@@ -163,14 +155,13 @@ class FleetStream(Stream):
         return _joined(parts, [rows[asset] for asset in order])
 
     def _at_another_rate(self, table: Table, owners: Array, steps: Array) -> Array:
-        """Marks the rows of the assets whose logs are. If all of a whole log is, it is refused."""
+        """Marks the rows of assets that log at another rate. A whole log of such is refused."""
         sampling, forward = self._monitor.sampling, steps > 0
         tallies, errors = self._state.tally.reshape(-1, 3).copy(), dict[int, RateError]()
         usual = steps[forward] / sampling.strides(steps[forward])
         np.add.at(tallies, owners[forward], sampling.timing(usual).T)
-        for place in np.intersect1d(
-            np.flatnonzero(2 * tallies[:, 1:].max(axis=1, initial=0) > tallies[:, 0]), owners
-        ):
+        suspect = np.flatnonzero(2 * tallies[:, 1:].max(axis=1, initial=0) > tallies[:, 0])
+        for place in np.intersect1d(suspect, owners):
             source = f"{table.source}, asset {[*self._places][place]}"
             try:
                 sampling.check_rate(tallies[place], usual[owners[forward] == place], source)
@@ -190,10 +181,9 @@ class FleetStream(Stream):
         if not len(log := log[seen]):
             return log, skipped
         expected = fleet.expect(self._stack.fleet, self._members, log, self.workers)
-        skipped[seen[~fleet.is_ready(expected) & (skipped[seen] == RowNote.NONE)]] = (
-            RowNote.STARTING
-        )
-        alone = (expected.trust.max(axis=1) < 0.5) & fleet.is_ready(expected)
+        ready = fleet.is_ready(expected)
+        skipped[seen[~ready & (skipped[seen] == RowNote.NONE)]] = RowNote.STARTING
+        alone = (expected.trust.max(axis=1) < 0.5) & ready
         if alone.sum() > max(_FEW_ROWS, len(log) / 2):
             self._troubles.of_missing_peers()
         return fleet.typical(self._members, log, expected)[skipped[seen] == RowNote.NONE], skipped
@@ -203,10 +193,8 @@ class FleetStream(Stream):
         self._troubles.of_values(source, log, None, bool(np.isnan(stack.bank.last_time).all()))
         turns = Turns(_ByRow(monitor), monitor.cohorts)
         diagnosis = monitor.diagnosis(**turns(stack, len(self._places), log, self.workers))
-        said, factors = (
-            diagnosis.verdicts[self._estimator],
-            self._fleet.size_factors(self._members, log, monitor.faults),
-        )
+        said = diagnosis.verdicts[self._estimator]
+        factors = self._fleet.size_factors(self._members, log, monitor.faults)
         own = pick(factors, np.maximum(said.fault, 0))
         sized = {name: getattr(said, name) * own for name in ("size", "half_width", "slope")}
         return diagnosis, replace(said, **sized, each_size=said.each_size * factors)
@@ -214,6 +202,8 @@ class FleetStream(Stream):
 
 @dataclass(frozen=True)
 class _ByRow:
+    """A class and no closure, so that it can be sent to workers."""
+
     monitor: Monitor
 
     def __call__(self, state: MonitorState, log: Log) -> dict[str, Any]:
@@ -223,10 +213,8 @@ class _ByRow:
 def _joined(parts: list[Extract], rows: list[Array]) -> Extract:
     """Each asset's extract, from these rows of the table. The verdicts keep the table's order, or
     on a grid in time they take that of time."""
-    log, starts = (
-        stacked([own.log for own in parts]),
-        np.cumsum([0, *(len(own.log) for own in parts)]),
-    )
+    log = stacked([own.log for own in parts])
+    starts = np.cumsum([0, *(len(own.log) for own in parts)])
     cells = np.hstack([own.cells + start for own, start in zip(parts, starts, strict=False)])
     origins = None
     if parts[0].origins is not None:

@@ -85,13 +85,8 @@ class Model:
             self.fleet,
         )
         kind = Stream if self.fleet is None else FleetStream
-        return kind(
-            diagnoser,
-            self.estimator if estimator is None else estimator,
-            per_fault,
-            state,
-            expected,
-        )
+        estimator = self.estimator if estimator is None else estimator
+        return kind(diagnoser, estimator, per_fault, state, expected)
 
     def features(
         self, log: pd.DataFrame, kind: Literal["evidence", "residuals"] = "evidence"

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from faultbank.core.numerics import Array, prefetched
 from faultbank.core.smoothing import preceding
+from faultbank.core.stacks import stacked
 from faultbank.diagnosis.decision import Decision, DecisionSettings, DecisionState, Observed
 from faultbank.diagnosis.envelope import Envelope
 from faultbank.diagnosis.suspects import Attribution
@@ -148,6 +149,7 @@ class Monitor:
         errors = self._tolerance.added_errors(checked)
         usual = ~breaks & (strides == 1) & ~_differs(errors, stack.added_errors, np.not_equal)
         kinds = np.unique(errors, axis=0, return_inverse=True)[1] if errors.any() else 0 * alone
+        # Negative for each way of recording, in cohorts small enough for the processor's cache.
         return np.where(usual, -1 - kinds * len(log) - alone // self.evidence.rows_at_once, alone)
 
     def as_tested(self) -> "Monitor":
@@ -155,10 +157,8 @@ class Monitor:
 
     @cached_property
     def _tested(self) -> "Monitor":
-        evidence = replace(
-            self.evidence,
-            class_gaussians=self.tested_class_gaussians or self.evidence.class_gaussians,
-        )
+        gaussians = self.tested_class_gaussians or self.evidence.class_gaussians
+        evidence = replace(self.evidence, class_gaussians=gaussians)
         bank = self.tested_bank or self.bank
         return replace(
             self, bank=bank, evidence=evidence, tested_bank=None, tested_class_gaussians=None
@@ -241,10 +241,11 @@ class Monitor:
             arguments = state.evidence, piece.log[rows], piece.residuals[rows]
             tests.append(evidence.test(*arguments))
             parts.append(evidence.advance(*arguments))
-        tested = Tested(*map(np.concatenate, zip(*tests, strict=True)))
-        return Features.joined(parts) if parts[1:] else parts[0], tested
+        return Features.joined(parts), stacked(tests)
 
     def _row_notes(self, state: MonitorState, piece: _Filtered, blind: Array) -> Array:
+        """(time, positions): each cell's `RowNote`. After a restart, or a `blind` cell without any
+        residual, some rows count as starting."""
         checked, turns = piece.checked, blind.size // len(state.wait)
         row = np.repeat(np.arange(1, turns + 1), len(state.wait)).reshape(blind.shape)
         missing = blind & np.isnan(checked.values).any(axis=2) if blind.any() else blind

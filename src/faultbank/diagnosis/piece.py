@@ -73,10 +73,8 @@ class Piece(NamedTuple):
             log = self.log[judged].of(None)
             diagnosis = self.diagnosis.rows(judged) if self.diagnosis and len(log) else None
             verdicts = self.verdicts.iloc[order[shown]]
-            yield (
-                self.assets[asset],
-                Piece(verdicts, extract, log, diagnosis, self.said[judged], self.clock),
-            )
+            piece = Piece(verdicts, extract, log, diagnosis, self.said[judged], self.clock)
+            yield self.assets[asset], piece
 
 
 def expected_readings(log: Log, diagnosis: Diagnosis, faults: Sequence[Fault]) -> Expectation:

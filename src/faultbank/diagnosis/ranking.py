@@ -19,7 +19,7 @@ from faultbank.logs.tidy.assets import Owners, asset_name
 _ALARMING, _UNWATCHED, _UNLIKE = (2.0, 3.0), 1.0, (0.5, 1.0)
 _CONFIRMING_ROWS = 10  # an alarm so long counts half
 _LATELY = 0.25  # of an asset's log: an alarm so long ago counts for 1/e
-_LAST_ROWS = 20
+_LAST_ROWS = 20  # that show how an asset is now
 _SILENT = 0.1  # of the whole span; an asset whose rows end earlier by more has fallen silent
 
 
@@ -41,25 +41,29 @@ def check_has_assets(model: Model) -> None:
 
 
 def ranked(verdicts: pd.DataFrame, seconds: Array, written: Writer, model: Model) -> pd.DataFrame:
-    check_has_assets(model)
-    owners, found = (
-        Owners.of(Cells(verdicts, "the verdict table"), ASSET),
-        EventList(model.monitor.faults),
-    )
+    found = EventList(model.monitor.faults)
     found.add(verdicts, seconds, written)
-    events = (
-        found.table(up_to_date=True).drop_duplicates(ASSET, keep="last")
-        if len(verdicts)
-        else found.table()
-    )
-    events = events.set_axis([*map(asset_name, events.get(ASSET, ()))]).drop(
-        columns=ASSET, errors="ignore"
-    )
+    return ranked_by(found, verdicts, seconds, model)
+
+
+def ranked_by(
+    found: EventList, verdicts: pd.DataFrame, seconds: Array, model: Model
+) -> pd.DataFrame:
+    """`found` holds the events of these verdicts."""
+    check_has_assets(model)
+    cells = Cells(verdicts, "the verdict table")
+    owners = Owners.of(cells, ASSET)
+    events = found.table(up_to_date=True)
+    if ASSET in events:  # not without any verdict
+        events = events.drop_duplicates(ASSET, keep="last").set_index(ASSET).rename(asset_name)
     latest = events.to_dict("index")
     unlike = {asset_name(row[ASSET]): row for row in model.findings["assets"] if row["unlike"]}
-    alarm, judged, score = (verdicts[name].to_numpy(float) for name in ("alarm", "judged", "score"))
-    notes = verdicts["note"].array
-    span, rows = np.ptp(seconds) if len(seconds) else 0.0, []
+    alarm, judged, score = (
+        verdicts[cells.require(name)].to_numpy(float) for name in ("alarm", "judged", "score")
+    )
+    notes = verdicts[cells.require("note")].array
+    span = np.ptp(seconds) if len(seconds) else 0.0
+    longest_silence, rows = max(_SILENT * span, model.monitor.sampling.gap), []
     for name, shown, own in zip(owners.names, owners.values, owners.rows(), strict=True):
         order = own[np.argsort(seconds[own], kind="stable")]
         last, reasons = order[-_LAST_ROWS:], [(0.0, "")]
@@ -68,23 +72,18 @@ def ranked(verdicts: pd.DataFrame, seconds: Array, written: Writer, model: Model
         elif event:
             reasons.append(_past(model, event, alarm[order]))
         silence = seconds.max() - seconds[order[-1]]
-        if model.layout.conventions.home and silence > max(
-            _SILENT * span, model.monitor.sampling.gap
-        ):
-            reasons.append(
-                (_UNWATCHED, f"it has sent no row for {sentences.duration(silence, model.layout)}")
-            )
+        if model.layout.conventions.home and silence > longest_silence:
+            duration = sentences.duration(silence, model.layout)
+            reasons.append((_UNWATCHED, f"it has sent no row for {duration}"))
         elif len(last) == _LAST_ROWS and not judged[last].any() and notes[last[-1]] != "off":
             reasons.append((_UNWATCHED, f"its latest rows are not judged ({notes[last[-1]]})"))
         if name in unlike:
             reasons.append(_always_unlike(model, unlike[name]))
         reasons.sort(reverse=True)
-        rows.append(
-            (shown, reasons[0][0], "; ".join(text for _, text in reasons if text) or "no alarm")
-        )
-    table = pd.DataFrame(rows, pd.Index(owners.names), pd.Index([ASSET, "urgency", "reason"])).join(
-        events
-    )
+        reason = "; ".join(text for _, text in reasons if text) or "no alarm"
+        rows.append((shown, reasons[0][0], reason))
+    table = pd.DataFrame(rows, pd.Index(owners.names), pd.Index([ASSET, "urgency", "reason"]))
+    table = table.join(events)
     return table.sort_values("urgency", ascending=False, kind="stable", ignore_index=True)
 
 
@@ -106,9 +105,8 @@ def _past(model: Model, event: Mapping[Any, Any], alarm: Array) -> tuple[float, 
     weights = np.exp(np.linspace(-1 / _LATELY, 0, len(alarm)))
     share, end = sentences.percent(alarm.mean()), sentences.moment(event["end"])
     text = f"it alarmed in {share} of its rows, last until {end}"
-    return _ALARMING[0] * float(
-        np.sqrt(np.average(alarm, weights=weights))
-    ), f"{text} ({sentences.what_is_wrong(model, event)})"
+    urgency = _ALARMING[0] * float(np.sqrt(np.average(alarm, weights=weights)))
+    return urgency, f"{text} ({sentences.what_is_wrong(model, event)})"
 
 
 def _always_unlike(model: Model, row: Mapping[str, Any]) -> tuple[float, str]:

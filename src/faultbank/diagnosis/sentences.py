@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from faultbank.diagnosis.events import first_fault
 from faultbank.diagnosis.model import Model
 from faultbank.faults.catalogue import UNKNOWN, Fault
 from faultbank.logs.grid.holding import seconds_in
@@ -47,10 +48,10 @@ def moment(time: Any) -> str:
 
 def seconds_per_time_unit(layout: Layout) -> float | None:
     """None where the logs did not say what their time counts."""
+    if layout.conventions.home:
+        return 1.0
     name = layout.time or ""
-    return (
-        1.0 if layout.conventions.home else seconds_in(unit_in(name) or (words(name) or ("",))[-1])
-    )
+    return seconds_in(unit_in(name) or (words(name) or ("",))[-1])
 
 
 def month_in(layout: Layout) -> float:
@@ -94,7 +95,7 @@ def fault_size(model: Model, name: str, size: Any, digits: int = 3) -> str:
     if (fault := fault_called(model, name)) is None or pd.isna(size):
         return number(size, digits)
     if fault.kind == "gain":
-        return f"{100 * size:.{digits}g}%"
+        return f"{number(100 * size, digits)}%"
     return f"{number(size, digits)} {unit_of_size(model, fault)}".rstrip()
 
 
@@ -110,8 +111,7 @@ def unit_of(layout: Layout, signal: str) -> str:
 
 def fault_called(model: Model, verdict: str) -> Fault | None:
     """The one that a verdict sizes, which is the first of a pair."""
-    faults = sorted(model.monitor.faults, key=lambda fault: -len(fault.name))
-    return next((f for f in faults if f"{verdict}+".startswith(f"{f.name}+")), None)
+    return first_fault(model.monitor.faults, verdict)
 
 
 def what_is_wrong(model: Model, event: Mapping[Any, Any]) -> str:
@@ -120,10 +120,8 @@ def what_is_wrong(model: Model, event: Mapping[Any, Any]) -> str:
     if name == UNKNOWN:
         return _unknown(model, event)
     fault, amount = fault_called(model, name), fault_size(model, name, size and abs(size), 2)
-    text, worse = (
-        name if pd.isna(size) else f"{name}, of size {fault_size(model, name, size, 2)}",
-        "growing",
-    )
+    text = name if pd.isna(size) else f"{name}, of size {fault_size(model, name, size, 2)}"
+    worse = "growing"
     if fault is not None and fault.is_shift and fault.signal is not None and pd.notna(size):
         side, worse = ("high", "rising") if size > 0 else ("low", "falling")
         text = f"{model.layout.signals[fault.signal]} reads {amount} too {side}"
@@ -139,11 +137,9 @@ def whole_event(model: Model, event: Mapping[Any, Any]) -> str:
     text += f", at position {event['position']:g}" if "position" in event else ""
     if not model.layout.time and since.isdigit():
         since = f"row {since}"
-    return (
-        f"{text}, since {since}"
-        if event["ongoing"]
-        else f"{text}, from {since} to {moment(event['end'])}"
-    )
+    if event["ongoing"]:
+        return f"{text}, since {since}"
+    return f"{text}, from {since} to {moment(event['end'])}"
 
 
 def forecast(model: Model, event: Mapping[Any, Any]) -> str:

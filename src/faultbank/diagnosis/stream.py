@@ -71,7 +71,8 @@ class Stream:
         self._model, self._estimator, self._per_fault = model, estimator, per_fault
         self._with_expected = expected
         self._troubles = Troubles(model.layout, model.monitor)
-        # Format 2 would lose rows that it had right: its other alarms outlast their cause.
+        # The alarms that stay open through unjudged rows. In format 2 only a sensor's do, since
+        # its other alarms outlast their cause.
         sensors = [*(fault.is_sensor for fault in model.monitor.faults), False]
         self._held_kinds = np.array(sensors) & (model.layout.width == 1) | (model.format > 2)
         self._several = SeveralAssets(model.log_schema)
@@ -203,19 +204,19 @@ class Stream:
         notes: Array,
         expected: Array,
     ) -> tuple[Verdicts, Array, Array]:
-        """From those of the rows that the monitor saw. Each asset's last are remembered."""
+        """Verdicts, notes and expected readings for all rows, from those of the rows that the
+        monitor saw. Each asset's last are remembered."""
         state, width, owners = self._state, self._model.layout.width, extract.log.owned
         if skipped.any():
-            seen, every = (
-                skipped == RowNote.NONE,
-                np.zeros((len(skipped), notes.shape[1]), np.uint8),
-            )
+            seen = skipped == RowNote.NONE
+            every = np.zeros((len(skipped), notes.shape[1]), np.uint8)
             every[:, 0], every[seen] = skipped, notes
             verdicts, notes = verdicts.spread(seen), every
             if self._with_expected:
-                expected = np.vstack([np.nan * state.expected[:1], expected])[
-                    np.cumsum(seen) * seen
-                ]
+                padded = np.vstack([np.nan * state.expected[:1], expected])
+                expected = padded[np.cumsum(seen) * seen]
+        if not self._with_expected:
+            expected = np.broadcast_to(np.nan, (len(notes), expected.shape[1]))
 
         def cells(rows: Array) -> Array:
             return np.ravel(rows[:, None] * width + np.arange(width))
@@ -224,12 +225,10 @@ class Stream:
         own, assets = owners[~repeated], len(state.notes) // width
         changes = np.diff(own, prepend=-1, append=-1) != 0
         before = cells(np.where(changes[:-1], own, assets + np.arange(len(own)) - 1))
-        kinds = self._held_kinds, self._model.format > 2
-        new = *held(verdicts, notes, state.latest, before, *kinds), expected
+        while_off = self._model.format > 2
+        verdicts, notes = held(verdicts, notes, state.latest, before, self._held_kinds, while_off)
         old = state.latest, state.notes, state.expected
-        if not self._with_expected:
-            new = *new[:2], np.broadcast_to(np.nan, (len(notes), expected.shape[1]))
-        found = new
+        found = new = verdicts, notes, expected
         if repeated.any():
             rows = cells(np.where(repeated, owners, assets + np.cumsum(~repeated) - 1))
             found = each_array(lambda array: array[rows], stacked([old, new]))

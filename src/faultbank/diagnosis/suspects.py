@@ -17,15 +17,15 @@ _STEADY = 0.5  # the share of a signal's recent mean square that its mean must m
 class Deviations(NamedTuple):
     """Each is (cells, signals)."""
 
-    activity: Array  # the recent mean square of its most restless residual, in healthy variances
+    activity: Array  # the recent mean square of its largest residual, in healthy variances
     directions: Array  # each a `SignalNote`
 
-    def most_restless(self, broken: Array, as_restless: float) -> Array:
-        """(cells, SUSPECTS): the broken signals, or else those that come near the most restless."""
+    def most_active(self, broken: Array, share: float) -> Array:
+        """(cells, SUSPECTS): the broken signals, or else those with `share` of the top activity."""
         activity = broken * 1e300 + self.activity
         ranked = np.argsort(-activity, axis=1)[:, :SUSPECTS]
         levels = np.take_along_axis(activity, ranked, axis=1)
-        listed = np.where(levels > as_restless * levels[:, :1], ranked, -1)
+        listed = np.where(levels > share * levels[:, :1], ranked, -1)
         return np.pad(listed, ((0, 0), (0, SUSPECTS - listed.shape[1])), constant_values=-1)
 
 

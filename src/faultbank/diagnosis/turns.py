@@ -48,9 +48,8 @@ class Turns(Generic[State, Result]):
         return stacked(results)
 
     def _task(self, task: tuple[State, Log]) -> tuple[State, Result]:
-        stack, log = each_array(
-            np.copy, task
-        )  # a worker's arrays may be read-only, or be tried again
+        # A worker's arrays may be read-only, and its task may be tried again.
+        stack, log = each_array(np.copy, task)
         assets, owners = np.unique(log.owned, return_inverse=True)
         return stack, self._advanced(stack, len(assets), log.of(owners))
 

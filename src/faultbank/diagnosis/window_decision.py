@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from faultbank.core.numerics import Array
-from faultbank.diagnosis.decision import Observed, beginnings
+from faultbank.diagnosis.decision import Observed, beginnings, sensors_of
 from faultbank.estimators.opinion import pick
 from faultbank.estimators.verdicts import NO_FAULT, SUSPECTS, Verdicts
 from faultbank.estimators.window import WindowDetector
@@ -35,11 +35,9 @@ class WindowDecision:
         score, match, deviation = self.detector.judge(state.recent, observed.residuals)
         best, alarm, none = np.abs(match).argmax(axis=1), score >= 1, np.full(len(score), np.nan)
         fault, sizes = np.where(alarm, best, NO_FAULT), match * deviation
-        time, grid = np.ascontiguousarray(observed.time), fault.reshape(len(observed.time), -1)
+        time = np.repeat(observed.time, len(self.detector.limits))
         suspects = np.full((len(score), SUSPECTS), -1)
-        suspects[:, 0] = np.array([*(f.signal if f.is_sensor else -1 for f in self.faults), -1])[
-            fault
-        ]
+        suspects[:, 0] = sensors_of(self.faults)[fault]
         verdicts = Verdicts(
             score,
             fault,
@@ -48,7 +46,7 @@ class WindowDecision:
             np.where(alarm, pick(sizes, best), np.nan),
             none,
             none,
-            beginnings(np.repeat(time, grid.shape[1]), grid.ravel(), state.fault, state.onset),
+            beginnings(time, fault, state.fault, state.onset),
             suspects,
             observed.outside,
             sizes * np.nan,

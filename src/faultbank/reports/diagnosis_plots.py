@@ -16,6 +16,7 @@ from faultbank.reports import wording
 from faultbank.reports.pages import BLUE, GREY, ORANGE, RED, colours, figure, plain
 from faultbank.reports.sketch import Sketch
 
+_SCORE_TITLE = "Score (1 is the alarm limit)"
 _ALARM_SHADE = "#ffe3e0"
 _MOST_MAP_COLUMNS = 400  # so that each is at least a pixel wide
 
@@ -23,6 +24,10 @@ _MOST_MAP_COLUMNS = 400  # so that each is at least a pixel wide
 class Timeline(NamedTuple):
     time: Array  # of each bucket's first row
     sketches: dict[str, Sketch]
+
+    @classmethod
+    def of(cls, seconds: Array, dated: bool, sketches: dict[str, Sketch]) -> "Timeline":
+        return cls((seconds * 1e6).astype("datetime64[us]") if dated else seconds, sketches)
 
     def draw(self, axis: Any, key: str, series: int, **style: Any) -> None:
         """A line through each bucket's least and greatest value."""
@@ -75,12 +80,9 @@ def signals(model: Model, line: Timeline, outputs: list[int]) -> Figure:
 def score_and_sizes(model: Model, line: Timeline, faults: list[int]) -> Figure:
     made, [[score], *others] = figure(1 + len(faults), 1, 2.2 + 1.5 * len(faults), sharex=True)
     line.shade_alarms(score)
-    score.plot(line.time, line.sketches["score"].high.max(axis=1), color=BLUE, linewidth=0.9)
-    score.axhline(1, color=RED, linewidth=0.8)
-    score.set_yscale("symlog", linthresh=1)
-    score.yaxis.set_major_formatter("{x:g}")
+    draw_score(score, line.time, line.sketches["score"].high.max(axis=1), linewidth=0.9)
     score.set_ylim(0, max(3, 1.5 * line.sketches["score"].high.max()))
-    _title(score, "Score (1 is the alarm limit)")
+    _title(score, _SCORE_TITLE)
     for [axis], index in zip(others, faults, strict=True):
         low, high = line.sketches["size_low"].low, line.sketches["size_high"].high
         axis.axhline(0, color=GREY, linewidth=0.8)
@@ -93,6 +95,14 @@ def score_and_sizes(model: Model, line: Timeline, faults: list[int]) -> Figure:
         )
     line.label(made.axes[-1])
     return made
+
+
+def draw_score(axis: Any, time: Array, score: Array, **style: Any) -> None:
+    """With the alarm limit, above which the scale is logarithmic."""
+    axis.plot(time, score, color=BLUE, **style)
+    axis.axhline(1, color=RED, linewidth=0.8)
+    axis.set_yscale("symlog", linthresh=1)
+    axis.yaxis.set_major_formatter("{x:g}")
 
 
 def heat_maps(model: Model, line: Timeline, outputs: list[int]) -> Figure:
@@ -113,7 +123,7 @@ def heat_maps(model: Model, line: Timeline, outputs: list[int]) -> Figure:
         mesh = paint(axis, title, residuals[:, :, output], cmap="RdBu_r", vmin=-8, vmax=8)
         made.colorbar(mesh, aspect=10, pad=0.01)
     score = line.sketches["score"].high
-    mesh = paint(axes[-2, 0], "Score (1 is the alarm limit)", score, cmap="Reds", vmin=0, vmax=3)
+    mesh = paint(axes[-2, 0], _SCORE_TITLE, score, cmap="Reds", vmin=0, vmax=3)
     made.colorbar(mesh, aspect=10, pad=0.01)
 
     said, names = line.sketches["fault"].low, [*model.faults, UNKNOWN]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from faultbank.core.errors import InputError
-from faultbank.diagnosis.events import EventList
+from faultbank.diagnosis.events import EventList, joined_events
 from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.piece import Piece, expected_readings
 from faultbank.estimators.verdicts import UNKNOWN_FAULT
@@ -20,6 +20,7 @@ from faultbank.reports.sketch import Sketch
 _MOST_ONGOING = 3
 _MOST_SIGNALS = 6
 _MOST_SIZES = 3
+_MINOR = 20  # times; an output that is named so much less often than another is not shown
 _FEW = 0.05  # of the rows may go unjudged, and a report without an alarm still be green
 
 
@@ -83,14 +84,11 @@ class DiagnosisReport:
             self._sketches.setdefault(key, Sketch(rows.shape[1])).add(rows)
 
     def html(self, warnings: list[str]) -> str:
-        model, tables = self._model, [*self._ended, self._events.table().assign(**self._log)]
-        events = pd.concat([own for own in tables if len(own)] or tables, ignore_index=True)
+        model = self._model
+        events = joined_events([*self._ended, self._events.table().assign(**self._log)])
         if not self._sketches:
             raise InputError(f"No row of {self._name} was judged, so there is nothing to report.")
-        time = self._sketches["time"].low[:, 0]
-        line = Timeline(
-            (time * 1e6).astype("datetime64[us]") if self._dated else time, self._sketches
-        )
+        line = Timeline.of(self._sketches["time"].low[:, 0], self._dated, self._sketches)
         outputs, shown = model.layout.outputs, self._shown_outputs()
         sized = np.isfinite(self._sketches["size"].high).sum(axis=0)
         faults = [int(f) for f in np.argsort(-sized)[:_MOST_SIZES] if sized[f]]
@@ -114,7 +112,7 @@ class DiagnosisReport:
             event_count=len(events),
             main=[told(model, own) for own in main[~main.index.duplicated()].to_dict("records")],
             review=review_of(model, events, self._name),
-            warnings=warnings[:20],
+            warnings=warnings,
             hidden=len(outputs) - len(shown),
             stride=self._sketches["time"].stride,
             plots={name: pictures(figure) for name, figure in figures.items()},
@@ -125,4 +123,4 @@ class DiagnosisReport:
         layout = self._model.layout
         rows = self._suspected[len(layout.inputs) : len(layout.signals)]
         ranked = sorted(range(len(rows)), key=lambda index: -rows[index])
-        return [index for index in ranked if rows[index] >= max(rows) / 20][:_MOST_SIGNALS]
+        return [index for index in ranked if rows[index] >= max(rows) / _MINOR][:_MOST_SIGNALS]

@@ -10,11 +10,12 @@ from matplotlib.patches import Patch
 
 from faultbank.core.errors import InputError
 from faultbank.core.numerics import Array
+from faultbank.core.stacks import stacked
 from faultbank.diagnosis import sentences
 from faultbank.diagnosis.events import EventList
 from faultbank.diagnosis.model import Model
 from faultbank.diagnosis.piece import Piece, expected_readings
-from faultbank.diagnosis.ranking import ranked
+from faultbank.diagnosis.ranking import ranked_by
 from faultbank.logs.cells import Cells
 from faultbank.logs.options import ASSET
 from faultbank.logs.tidy.assets import Owners, asset_name
@@ -34,7 +35,7 @@ _STATES = {
     "near the limit": ORANGE,
     "alarm": RED,
 }
-_NEAR = 0.7
+_NEAR = 0.7  # the score from which a row is shown as near the limit
 
 
 class FleetReport:
@@ -51,12 +52,10 @@ class FleetReport:
         if not any(own.diagnosis for own in self._pieces):
             raise InputError(f"No row of {self._name} was judged, so there is nothing to report.")
         verdicts = pd.concat([own.verdicts for own in self._pieces], ignore_index=True)
-        seconds, found = (
-            np.hstack([own.seconds for own in self._pieces]),
-            EventList(model.monitor.faults),
-        )
+        seconds = np.hstack([own.seconds for own in self._pieces])
+        found = EventList(model.monitor.faults)
         found.add(verdicts, seconds, last.written)
-        events, ranking = found.table(), ranked(verdicts, seconds, last.written, model)
+        events, ranking = found.table(), ranked_by(found, verdicts, seconds, model)
         charts = self._charts(ranking, last.written)
         month = sentences.month_in(model.layout)
         watched = verdicts["judged"].sum() * model.monitor.sampling.step / month
@@ -71,7 +70,7 @@ class FleetReport:
             event_count=len(events),
             monthly=len(events) / watched if watched > 0 else None,
             review=review_of(model, events, self._name),
-            warnings=warnings[:20],
+            warnings=warnings,
             heat_map=pictures(
                 _heat_map(verdicts, seconds, [*map(asset_name, ranking[ASSET])], last.dated)
             ),
@@ -80,21 +79,14 @@ class FleetReport:
     def _charts(self, ranking: pd.DataFrame, written: Any) -> list[dict[str, Any]]:
         """For each asset: of the signals that its event points to, and the furthest off."""
         model, outputs = self._model, self._model.layout.outputs
-        parts = [
-            (
-                own.log.owned,
-                own.log.time,
-                own.log.readings[:, 0, -len(outputs) :],
-                own.said.score,
-                *(
-                    both[:, 0]
-                    for both in expected_readings(own.log, own.diagnosis, model.monitor.faults)
-                ),
-            )
-            for own in self._pieces
-            if own.diagnosis
-        ]
-        owners, time, read, score, expected, _ = map(np.concatenate, zip(*parts, strict=True))
+        parts = []
+        for piece in self._pieces:
+            if piece.diagnosis:
+                log = piece.log
+                read = log.readings[:, 0, -len(outputs) :]
+                expected = expected_readings(log, piece.diagnosis, model.monitor.faults).value
+                parts.append((log.owned, log.time, read, piece.said.score, expected[:, 0]))
+        owners, time, read, score, expected = stacked(parts)
         names = self._pieces[-1].assets
         rows_of = dict(zip(names, Owners(owners, [*names], owners).rows(), strict=True))
         points = int(np.clip(_POINTS // len(ranking), _FEWEST_POINTS, _MOST_POINTS))
@@ -120,7 +112,7 @@ def _heat_map(verdicts: pd.DataFrame, seconds: Array, names: list[str], dated: b
     np.maximum.at(cells, (row, column), np.select(reached, [4, 1, 3], 2).astype(np.int8))
     # Each row must be a pixel high, or an alarm could fall between two.
     made, [[axis]] = figure(1, 1, 1.4 + max(min(0.16 * len(names), 6), len(names) / 100))
-    line = Timeline((edges * 1e6).astype("datetime64[us]") if dated else edges, {})
+    line = Timeline.of(edges, dated, {})
     axis.pcolormesh(
         line.time,
         np.arange(len(names) + 1) - 0.5,

@@ -11,33 +11,24 @@ from matplotlib.figure import Figure
 
 from faultbank.diagnosis.sentences import duration, number, percent
 
-BLUE, ORANGE, GREEN, GREY, RED, PURPLE = (
-    "#1f6feb",
-    "#e8710a",
-    "#1a7f37",
-    "#6e7781",
-    "#cf222e",
-    "#8250df",
-)
+BLUE, ORANGE, GREY, RED = "#1f6feb", "#e8710a", "#6e7781", "#cf222e"
 ESTIMATOR_COLOURS = {
     "mlp": BLUE,
     "glr": ORANGE,
-    "threshold": GREEN,
+    "threshold": "#1a7f37",
     "window_glr": RED,
     "pca": GREY,
     "aakr": "#0598bc",
     "nbm": "#9a6700",
-    "raw_classifier": PURPLE,
+    "raw_classifier": "#8250df",
     "residual_classifier": "#bf3989",
 }
-_NARROW = 4.6  # inches
+_WIDE, _NARROW = 8.0, 4.6  # inches
 
 
-def figure(
-    rows: int, columns: int, height: float, width: float = 8.0, **sharing: Any
-) -> tuple[Figure, Any]:
+def figure(rows: int, columns: int, height: float, **sharing: Any) -> tuple[Figure, Any]:
     """A figure and its axes (rows, columns), without pyplot and its global state."""
-    made = Figure(figsize=(width, height), layout="constrained")
+    made = Figure(figsize=(_WIDE, height), layout="constrained")
     axes = made.subplots(rows, columns, squeeze=False, **sharing)
     for axis in axes.flat:
         axis.spines[["top", "right"]].set_visible(False)

@@ -17,16 +17,8 @@ from faultbank.evaluation.operating_curve import FAULTY, RIGHT
 from faultbank.faults.catalogue import Labels
 from faultbank.logs.log import Log
 from faultbank.reports import method_plots, wording
-from faultbank.reports.pages import (
-    BLUE,
-    ESTIMATOR_COLOURS,
-    GREY,
-    RED,
-    colours,
-    figure,
-    plain,
-    render,
-)
+from faultbank.reports.diagnosis_plots import draw_score
+from faultbank.reports.pages import BLUE, ESTIMATOR_COLOURS, GREY, colours, figure, plain, render
 
 _MOST_LABELS = 60
 
@@ -212,10 +204,7 @@ def _example(model: Model, example: Example) -> Figure:
     size.fill_between(log.time, estimate - said.half_width, estimate + said.half_width, alpha=0.2)
     size.set(title=plain(model.faults[fault], 70), ylabel="size")
     size.legend(fontsize=9, frameon=False)
-    score.plot(log.time, said.score, c=BLUE)
-    score.axhline(1, c=RED, linewidth=0.8)
-    score.set_yscale("symlog", linthresh=1)
-    score.yaxis.set_major_formatter("{x:g}")
+    draw_score(score, log.time, said.score)
     score.set(xlabel=unit, ylabel="score", ylim=(0, None))
     return made
 

@@ -30,6 +30,7 @@ ESTIMATORS = {
     "residual_classifier": "Trees on residuals",
 }
 _MONTHLY = "false_events_per_month"
+_MOST_ASSETS = 10
 _WEAK = 3.0  # times LOW, which is half of HIGH by default
 _MOSTLY_RIGHT = 0.5  # of the faulty rows, of which a ramp's first cannot show
 _WORTH_A_CHANGE = 0.01  # of the faulty rows
@@ -114,9 +115,7 @@ def sweep(model: Model) -> pd.DataFrame:
 
 def model_fit(model: Model) -> pd.DataFrame:
     table = model.table("identification")
-    shown = (
-        table[[name for name in ("output", "order") if name in table]].astype(object).fillna("-")
-    )
+    shown = table.filter(["output", "order"]).astype(object).fillna("-")
     if "nonlinear" in table:
         shown["terms"] = table["nonlinear"].map({True: "nonlinear", False: "linear"}).fillna("-")
     for key, title in (
@@ -139,9 +138,7 @@ def parameters(model: Model) -> pd.DataFrame:
     """Empty for a model without equations."""
     return pd.DataFrame(
         {
-            "name": row["name"]
-            if "noise" not in row["kind"]
-            else f"{row['kind']} of {row['name']}",
+            "name": f"{row['kind']} of {row['name']}" if "noise" in row["kind"] else row["name"],
             "first guess": number(row["guess"]),
             "estimate": f"{row['value']:.5g}",
             "deviation": f"{row['deviation']:.2g}",
@@ -218,7 +215,7 @@ def differences(table: pd.DataFrame) -> pd.DataFrame:
     return table[["signal"]].join(sizes).join(shares).rename(columns=lambda n: n.replace("_", " "))
 
 
-def assets(model: Model, most: int = 10) -> pd.DataFrame:
+def assets(model: Model) -> pd.DataFrame:
     """Those that are the most unlike their peers. Empty for a single plant."""
     return pd.DataFrame(
         {
@@ -231,7 +228,7 @@ def assets(model: Model, most: int = 10) -> pd.DataFrame:
             "noise": f"{row['noise']:.0%}",
             "rows": f"{row['rows']:,}",
         }
-        for row in model.findings.get("assets", ())[:most]
+        for row in model.findings.get("assets", ())[:_MOST_ASSETS]
     )
 
 
