@@ -89,3 +89,9 @@ def test_covariances_survive_ten_million_steps_with_tiny_noise():
 def test_data_of_the_wrong_shape_is_refused():
     with pytest.raises(InputError, match="The bank takes"):
         KalmanBank.from_arx([UNSTABLE]).run(*data(1, 10, 2))
+
+
+def test_a_state_for_fewer_runs_is_refused():
+    bank = KalmanBank.from_arx([UNSTABLE])
+    with pytest.raises(InputError, match=r"start\(3\)"):
+        bank.run(*data(3, 10, 1), bank.start())

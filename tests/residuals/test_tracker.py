@@ -3,6 +3,7 @@ import pytest
 from filterpy.kalman import KalmanFilter
 from scipy.signal import lfilter
 
+from faultbank import InputError
 from faultbank.residuals.tracker import ParameterTracker
 from faultbank.systems.arx import Arx
 
@@ -33,3 +34,18 @@ def test_it_equals_filterpy(gain_doubles):
         peer.update(y[t], H=np.array([[y[t - 1], u[t], u[t - 1]]]))
         peer.predict()
     np.testing.assert_allclose(tracked.parameters[199, 0], peer.x, atol=1e-10)
+
+
+def test_inputs_shorter_than_the_outputs_are_refused(gain_doubles):
+    u, y, tracker, _ = gain_doubles
+    with pytest.raises(InputError, match="2990 rows"):
+        tracker.advance(tracker.start(), u[:-10, None], y[:, None])
+
+
+def test_an_input_that_stays_at_zero_changes_nothing(gain_doubles):
+    u, y, _, tracked = gain_doubles
+    inputs = np.column_stack([u, 0 * u])
+    model = Arx(np.array([0.7]), np.array([[0.0, 0.0], [1.0, 0.0]]), variance=0.01)
+    tracker = ParameterTracker.of([model], inputs[:1500], y[:1500, None])
+    drift = tracker.advance(tracker.start(), inputs, y[:, None]).drift
+    np.testing.assert_allclose(drift, tracked.drift, atol=1e-9)

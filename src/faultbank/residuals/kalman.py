@@ -125,16 +125,19 @@ class KalmanBank:
     def start(self, runs: int = 1) -> KalmanState:
         """A state that knows next to nothing, so the first innovations carry little weight."""
         order, width = self.steady.a.shape
-        P = np.eye(order)[:, :, None] * (_DIFFUSE * self.variance)
-        return KalmanState(
-            np.zeros((runs, order, width)), np.tile(P, (runs, 1, 1, 1)), np.zeros(runs, dtype=bool)
-        )
+        P = np.tile(np.eye(order)[:, :, None] * (_DIFFUSE * self.variance), (runs, 1, 1, 1))
+        return KalmanState(np.zeros((runs, order, width)), P, np.zeros(runs, dtype=bool))
 
     def run(self, inputs: Array, outputs: Array, state: KalmanState | None = None) -> Innovations:
         """Filter (runs, time, signals) with the time-varying gain, advancing `state` in place."""
         u, y = self.steady.checked(inputs, outputs)
         y = y - self.steady.level if self.steady.level.any() else y
         now = self.start(len(y)) if state is None else state
+        if now.x.shape != (len(y), *self.steady.a.shape):
+            raise InputError(
+                f"For outputs {y.shape}, the state {now.x.shape} is wrong. Make one with this "
+                f"bank's start({len(y)})."
+            )
         e, F = np.empty_like(y), np.empty_like(y)
         system = self.steady.a, self.steady.B, self.steady.D, self.noise
         by_run = u, y, now.x, now.P, now.settled, e, F

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from faultbank.core.errors import InputError
 from faultbank.core.kernels import kernel
 from faultbank.core.numerics import Array
 from faultbank.systems.arx import Arx
@@ -53,6 +54,7 @@ class ParameterTracker:
             phi = np.column_stack(past)
             phi = phi[~np.isnan(phi).any(axis=1)]
             size = np.sqrt(np.mean(phi**2, axis=0))
+            size[size == 0] = 1.0  # the parameters of an input that stays at 0 then stay put
             spread = np.linalg.pinv((phi / size).T @ (phi / size) / len(phi), 1e-9, hermitian=True)
             wander.append(model.variance * spread / np.outer(size, size) / memory**2)
         variance = np.array([model.variance for model in models])
@@ -66,7 +68,9 @@ class ParameterTracker:
         """Follow (time, inputs) and (time, outputs). A row with a missing regressor is skipped."""
         u, y = np.ascontiguousarray(inputs, float), np.ascontiguousarray(outputs, float)
         if self.nominal.shape != (y.shape[1], self.order + (self.order + 1) * u.shape[1]):
-            raise ValueError("The tracker was built for other numbers of inputs and outputs.")
+            raise InputError("The tracker was built for other numbers of inputs and outputs.")
+        if len(u) != len(y):  # the kernel does not check its indices
+            raise InputError(f"The inputs have {len(u)} rows, and the outputs {len(y)}.")
         model = self.nominal, self.wander, self.variance, self.order
         return Tracked(*_track(*model, u, y, state.theta, state.P, state.regressors))
 
