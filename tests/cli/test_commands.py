@@ -1,4 +1,6 @@
+import contextlib
 import io
+import sqlite3
 import subprocess
 import sys
 
@@ -105,6 +107,12 @@ def test_inspect_shows_how_a_file_was_read_and_what_is_wrong(cli, tmp_path, mode
     ):
         assert part in shown
     assert "level, flow, pressure" in cli("inspect", model_folder).out
+
+
+def test_inspect_takes_the_url_of_a_database_with_one_table(cli, tmp_path, faulty_log):
+    with contextlib.closing(sqlite3.connect(tmp_path / "plant.db")) as connection:
+        faulty_log.to_sql("readings", connection, index=False)
+    assert "table readings" in cli("inspect", f"sqlite:///{tmp_path / 'plant.db'}").out
 
 
 @pytest.mark.parametrize(

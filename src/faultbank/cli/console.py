@@ -7,11 +7,14 @@ import logging
 import sys
 import traceback
 from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO
 
 import pandas as pd
 
 from faultbank.core import logging_state
 from faultbank.core.passwords import redacted
+from faultbank.storage.atomic import replacing_file
 
 COMPILING = "Compiling for this machine. That happens once, and takes up to a minute."
 warned: dict[str, None] = {}  # the warnings shown so far, in order
@@ -38,6 +41,10 @@ def show_facts(facts: dict[str, str]) -> None:
 def show(title: str, table: pd.DataFrame) -> None:
     if len(table):
         show_text(f"{title}\n{table.to_string(index=False)}\n")
+
+
+def file_or_stdout(path: Path | None) -> contextlib.AbstractContextManager[IO[bytes]]:
+    return replacing_file(path) if path else contextlib.nullcontext(sys.stdout.buffer)
 
 
 @contextlib.contextmanager

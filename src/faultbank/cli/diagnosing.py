@@ -1,7 +1,6 @@
-"""The commands that use a model."""
+"""The commands that use a model: `diagnose` and `serve`."""
 
 import contextlib
-import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -18,7 +17,7 @@ from faultbank.logs.options import ReadOptions
 from faultbank.logs.pieces import recordings_in_pieces
 from faultbank.logs.read import reading_ahead
 from faultbank.logs.write import csv_bytes
-from faultbank.storage.atomic import replacing_file, write_file
+from faultbank.storage.atomic import write_file
 
 if TYPE_CHECKING:
     from faultbank.datasets.executors import Executor
@@ -33,7 +32,7 @@ def diagnose(
         list[str], Argument(metavar="LOG...", help="Files, folders, or - to follow standard input.")
     ],
     reading: ReadOptions,
-    out: Annotated[Path | None, Option(metavar="FILE", help="Default: standard output.")] = None,
+    out: options.TableOut = None,
     estimator: options.Estimator = None,
     per_fault: options.PerFault = False,
     expected: options.Expected = False,
@@ -66,18 +65,16 @@ def diagnose(
     if report is not None:
         from faultbank.reports.diagnosis_report import report_on
 
-        sketch = report_on(
-            loaded,
-            estimator or loaded.estimator,
-            listing((Path(log).name.partition("?")[0] for log in logs), 3),
-        )
+        title = listing((Path(log).name.partition("?")[0] for log in logs), 3)
+        sketch = report_on(loaded, estimator or loaded.estimator, title)
     ahead, header = reading_ahead(logs), True
     recordings = recordings_in_pieces(logs, reading, loaded.layout, loaded.log_schema)
     tables_of = _events if events else _ranking if ranking else _verdicts
-    after = 1 if loaded.layout.treatment and loaded.layout.treatment.condition and not events else 2
+    only_when = loaded.layout.treatment and loaded.layout.treatment.condition
+    after = 1 if only_when and not events else 2
     with (
         _workers(scheduler, loaded) as workers,
-        replacing_file(out) if out else contextlib.nullcontext(sys.stdout.buffer) as file,
+        console.file_or_stdout(out) as file,
     ):
         for source, tables in recordings:
             stream = loaded.stream(estimator, per_fault, expected=expected)
@@ -133,7 +130,7 @@ def _workers(
 
 
 def _with_log(table: pd.DataFrame, named: dict[str, str], after: int) -> pd.DataFrame:
-    """The column keeps the place that it had before the last columns were added."""
+    """The column `log` goes where docs/reference.md has it: with so many columns `after` it."""
     return table.iloc[:, :-after].assign(**named, **table.iloc[:, -after:]) if named else table
 
 

@@ -26,10 +26,7 @@ def show_findings(model: Model) -> None:
     )
     show("Comparison on the test split", wording.comparison(model))
     show("The sweep: means over the seeds, and their standard deviation", wording.sweep(model))
-    show(
-        "Smallest detectable faults, within the stated time",
-        wording.smallest(model),
-    )
+    show("Smallest detectable faults, within the stated time", wording.smallest(model))
     show_text("\n".join(filter(None, [wording.isolability(model), wording.confusions(model)])))
     if "update" in model.findings:
         show("\nThe old and the new MLP, on rows that neither was fitted on", wording.update(model))

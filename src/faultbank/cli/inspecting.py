@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import shlex
 from pathlib import Path
 from typing import Annotated
@@ -13,6 +14,7 @@ from typer import Argument
 from faultbank.cli import console, options
 from faultbank.core.errors import InputError, collected_warnings, listing
 from faultbank.core.numerics import Array
+from faultbank.faults.catalogue import HEALTHY
 from faultbank.logs.log import Layout
 from faultbank.logs.names import unit_in
 from faultbank.logs.numbers import was_read
@@ -30,6 +32,9 @@ from faultbank.storage.atomic import MANIFEST, recover
 from faultbank.validation import health
 from faultbank.validation.dropouts import find_dropouts
 
+# SQLAlchemy's own dialects, and any other that names its driver.
+_DATABASE_URL = re.compile(r"(sqlite|postgres(ql)?|mysql|mariadb|mssql|oracle|\w+\+\w+)://")
+
 
 @options.reads_logs
 def inspect(
@@ -43,8 +48,10 @@ def inspect(
 
     Example: faultbank inspect export.csv
     """
-    recover(Path(target := targets[0]))
-    if ("://" in target and not (reading.table or reading.query)) or _is_dataset(Path(target)):
+    target = targets[0]
+    recover(Path(target))
+    is_database = reading.table or reading.query or _DATABASE_URL.match(target)
+    if ("://" in target and not is_database) or _is_dataset(Path(target)):
         _show_dataset(target)
     elif mlflow_store.is_address(target) or _is_model(Path(target)):
         _show_model(target)
@@ -59,7 +66,7 @@ def inspect(
 
 
 def _show_assets(tables: list[Table]) -> Table:
-    """The longest one's table."""
+    """Say which assets there are, and return the longest one's table."""
     lengths = f"{min(map(len, tables)):,} to {max(map(len, tables)):,} rows each"
     console.show_facts(
         {"assets": f"{len(tables):,}, with {lengths}: {listing(own.asset for own in tables)}"}
@@ -110,7 +117,7 @@ def _show_dataset(location: str) -> None:
     manifest, subject = dataset.manifest, dataset.subject
     for name in manifest["files"]:
         dataset.read(name)  # refuses a damaged file
-    names = [*(fault.name for fault in subject.faults), "healthy"]
+    names = [*(fault.name for fault in subject.faults), HEALTHY]  # a healthy run has fault -1
     cases = [(names[run.labels.fault[:, :, 0].max()], run.split) for run in dataset.every_run()]
     console.show_facts(
         {
@@ -138,37 +145,12 @@ def _show_log(table: Table, decisions: list[str]) -> None:
     # Where signals have times of their own, an empty cell is no missing value.
     held = any("different times" in advice for advice in foreseen)
     with collected_warnings() as more:
-        troubles = [] if held else problems
+        troubles = [] if held else problems  # nor are uneven steps a problem there
         facts["time"] = _time_facts(table, time, troubles) if time and len(table) else "none found"
-    columns, numeric = [], {}
-    for name in dict.fromkeys(table.names):
-        try:
-            cells = table.parse(table.require(name))
-            kind = "time" if name in (time, *further) else "number" if cells.is_numeric else "text"
-            if kind == "number":
-                numeric[name] = cells.values
-                table.checked(name, cells)
-        except InputError as error:
-            problems.append(str(error))
-            if name not in numeric:
-                continue
-        known = cells.values[~np.isnan(cells.values) & (kind == "number")]
-        ends = [f"{end:.6g}" for end in (known.min(), known.max())] if len(known) else ["", ""]
-        absent = np.isnan(cells.values) & ~cells.unreadable & (was_read(cells.values) | (not held))
-        missing = int(absent.sum()) if kind == "number" else 0
-        columns.append((name, kind, table.units.get(name) or unit_in(name), missing, *ends))
-        problems += [f"Column '{name}' has {missing} missing values."] * bool(missing)
+    columns, numeric = _columns(table, (time, *further), held, problems)
     decisions = [*decisions, *more, *foreseen]
     if numeric and len(table) > 2 and not held:
-        names, values = list(numeric), np.column_stack(list(numeric.values()))
-        problems += [
-            f"Column '{names[i]}' {why}." for i, why in health.redundant_columns(values).items()
-        ]
-        problems += _dropouts(names, values)
-        spikes = zip(names, health.find_spikes(values).sum(axis=0), strict=True)
-        problems += [
-            f"Column '{name}' has lone spikes: {count}." for name, count in spikes if count
-        ]
+        problems += _sensor_problems([*numeric], np.column_stack([*numeric.values()]))
     if numeric and (likely := _likely_inputs(numeric, held)):
         reasons = listing((f"{name} ({why})" for name, why in likely.items()), 100)
         decisions.append(
@@ -176,11 +158,40 @@ def _show_log(table: Table, decisions: list[str]) -> None:
             f"Try --inputs {shlex.quote(','.join(likely))}."
         )
     console.show_facts(facts)
-    titles = ["column", "kind", "unit", "missing", "min", "max"]
-    console.show("Columns", pd.DataFrame(columns, columns=titles))
+    console.show("Columns", columns)
     if decisions:
         console.show_text("\n- ".join(["Decided", *decisions]) + "\n")
     console.show_text("\n- ".join(["Problems", *problems]) if problems else "No problems found.")
+
+
+def _columns(
+    table: Table, times: tuple[str | None, ...], held: bool, problems: list[str]
+) -> tuple[pd.DataFrame, dict[str, Array]]:
+    """A row about each column, and the values of the numeric ones. It adds to `problems`."""
+    rows, numeric = [], {}
+    for name in dict.fromkeys(table.names):
+        try:
+            cells = table.parse(table.require(name))
+            kind = "time" if name in times else "number" if cells.is_numeric else "text"
+            if kind == "number":
+                numeric[name] = cells.values
+                table.checked(name, cells)
+        except InputError as error:
+            problems.append(str(error))
+            if name not in numeric:
+                continue
+        missing, ends = 0, ["", ""]
+        if kind == "number":
+            absent = np.isnan(cells.values)
+            if not absent.all():
+                ends = [f"{np.nanmin(cells.values):.6g}", f"{np.nanmax(cells.values):.6g}"]
+            if held:
+                absent &= was_read(cells.values)
+            missing = int((absent & ~cells.unreadable).sum())
+        if missing:
+            problems.append(f"Column '{name}' has {missing} missing values.")
+        rows.append((name, kind, table.units.get(name) or unit_in(name), missing, *ends))
+    return pd.DataFrame(rows, columns=["column", "kind", "unit", "missing", "min", "max"]), numeric
 
 
 def _likely_inputs(numeric: dict[str, Array], held: bool) -> dict[str, str]:
@@ -192,15 +203,18 @@ def _likely_inputs(numeric: dict[str, Array], held: bool) -> dict[str, str]:
     return likely_inputs([*numeric], table.ffill()[::stride].to_numpy())
 
 
-def _dropouts(names: list[str], values: Array) -> list[str]:
-    """Every column counts as an output here, so an input's jump explains nothing."""
-    places: dict[str, list[str]] = {}
+def _sensor_problems(names: list[str], values: Array) -> list[str]:
+    """Every column counts as an output here, so an input's jump explains no dropout."""
+    found = [(names[i], why) for i, why in health.redundant_columns(values).items()]
+    dropouts: dict[str, list[str]] = {}
     for _, rows, _, signal in find_dropouts([values[:, None]], 0):
-        places.setdefault(names[signal], []).append(f"{rows.start + 1} to {rows.stop}")
-    return [
-        f"Column '{name}' drops out or stands still in rows {listing(own)}."
-        for name, own in places.items()
-    ]
+        dropouts.setdefault(names[signal], []).append(f"{rows.start + 1} to {rows.stop}")
+    for name, spans in dropouts.items():
+        found.append((name, f"drops out or stands still in rows {listing(spans)}"))
+    for name, count in zip(names, health.find_spikes(values).sum(axis=0), strict=True):
+        if count:
+            found.append((name, f"has lone spikes: {count}"))
+    return [f"Column '{name}' {what}." for name, what in found]
 
 
 def _is_number(table: Table, name: str) -> bool:
@@ -217,7 +231,8 @@ def _foreseen(table: Table, signals: tuple[str, ...]) -> list[str]:
             survey.treatment(signals, survey.counters(signals))
             survey.check_rates(Layout((), signals))
         except InputError as error:
-            said += [str(error)] * ("--every" in str(error))
+            if "--every" in str(error):
+                said.append(str(error))
     return said
 
 

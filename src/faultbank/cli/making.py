@@ -1,6 +1,7 @@
 """What all commands that make a model do around the work: show it, save it and track it."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -14,8 +15,17 @@ if TYPE_CHECKING:
     from faultbank.workflows.stages import Outcome
 
 
-# It is given the holder of the alias that the model is to take.
+# The second argument is the model that now holds the alias of --promote, if any does.
 Work: TypeAlias = "Callable[[Executor, Model | None], Outcome | Model]"
+
+
+@contextlib.contextmanager
+def working(scheduler: str | None) -> "Iterator[Executor]":
+    """An executor that shows its progress."""
+    from faultbank.datasets import executors
+
+    with console.progress() as report, executors.connect(scheduler, report) as executor:
+        yield executor
 
 
 def make_model(
@@ -28,7 +38,6 @@ def make_model(
     updated: "Model | None" = None,
 ) -> "Model":
     from faultbank.cli.findings import show_assets, show_findings
-    from faultbank.datasets import executors
     from faultbank.diagnosis.model import REPORT
     from faultbank.tracking.tracker import Tracker
     from faultbank.workflows.stages import Outcome
@@ -41,7 +50,7 @@ def make_model(
         check_alias(promote, register)
     tracker = Tracker.connect() if track else None
     holder = tracker.holder(register, promote) if tracker and register and promote else None
-    with console.progress() as report, executors.connect(scheduler, report) as executor:
+    with working(scheduler) as executor:
         outcome = work(executor, holder)
         if isinstance(outcome, Outcome):
             outcome.assessment.finish()

@@ -27,6 +27,7 @@ Expected = Annotated[
 ModelArgument = Annotated[
     str, Argument(metavar="MODEL", help="A model folder, runs:/ID/model or models:/NAME@ALIAS.")
 ]
+TableOut = Annotated[Path | None, Option(metavar="FILE", help="Default: standard output.")]
 ModelOut = Annotated[Path, Option(metavar="MODEL", help="The model folder to write.")]
 Labelled = Annotated[
     list[str] | None,
@@ -127,6 +128,7 @@ _READING: dict[str, tuple[Any, str]] = {
     "table": (str, "Where the log is a SQLAlchemy URL or a SQLite file: its table or view."),
     "query": (str, "Or else a SELECT."),
 }
+_NOT_CSV = ".parquet", ".xlsx", ".xls", ".mat", ".gz", ".zip", ".json"
 
 
 def split(names: str | None) -> list[str]:
@@ -159,7 +161,7 @@ def reads_logs(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def check_targets(logs: Sequence[str], table: Path | None, *others: Path | None) -> None:
-    """Of a command that writes a `table` as CSV."""
+    """Refuse outputs that would overwrite a log or each other. The `table` is written as CSV."""
     targets = [*filter(None, (table, *others))]
     for one, other in itertools.combinations(targets, 2):
         same = (
@@ -176,13 +178,5 @@ def check_targets(logs: Sequence[str], table: Path | None, *others: Path | None)
             )
         if log.is_dir() and log.resolve() in target.resolve().parents:
             raise InputError(f"{target} would lie among the logs. Write it outside {log}.")
-    if table and table.suffix.lower() in (
-        ".parquet",
-        ".xlsx",
-        ".xls",
-        ".mat",
-        ".gz",
-        ".zip",
-        ".json",
-    ):
+    if table and table.suffix.lower() in _NOT_CSV:
         raise InputError(f"{table}: it is written as CSV. Give --out a name that ends in .csv.")

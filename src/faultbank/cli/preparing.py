@@ -1,21 +1,17 @@
 """The command that prints the tidy table which the others make of a log."""
 
-import contextlib
-import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
-from faultbank.cli import options
+from faultbank.cli import console, options
 from faultbank.core.numerics import core_count
 from faultbank.logs.options import LogSchema, ReadOptions
 from faultbank.logs.prepared import prepared
 from faultbank.logs.read import read_logs
 from faultbank.logs.treating import Asked
 from faultbank.logs.write import csv_bytes
-from faultbank.storage.atomic import replacing_file
 
 _CELLS_AT_ONCE = 1_000_000
 
@@ -24,7 +20,7 @@ _CELLS_AT_ONCE = 1_000_000
 def prepare(
     logs: Annotated[list[str], Argument(metavar="LOG...", help="Files, folders or zips.")],
     reading: ReadOptions,
-    out: Annotated[Path | None, Option(metavar="FILE", help="Default: standard output.")] = None,
+    out: options.TableOut = None,
     time: options.Time = None,
     asset: options.Asset = None,
     asset_per_file: options.AssetPerFile = False,
@@ -44,7 +40,6 @@ def prepare(
     log_schema = LogSchema.asked(time, asset, asset_per_file)
     table = prepared(read_logs(logs, reading, log_schema), asked, log_schema.asset)
     rows = 1 + _CELLS_AT_ONCE // table.shape[1]
-    with replacing_file(out) if out else contextlib.nullcontext(sys.stdout.buffer) as file:
-        starts = range(0, max(len(table), 1), rows)
-        with ThreadPoolExecutor(core_count()) as pool:
-            file.writelines(pool.map(lambda at: csv_bytes(table[at : at + rows], at == 0), starts))
+    starts = range(0, max(len(table), 1), rows)
+    with console.file_or_stdout(out) as file, ThreadPoolExecutor(core_count()) as pool:
+        file.writelines(pool.map(lambda at: csv_bytes(table[at : at + rows], at == 0), starts))

@@ -1,4 +1,4 @@
-"""`make pretrain`. It is for those who work on faultbank, and so none of its commands."""
+"""`make pretrain`. It is for those who work on faultbank, and so is not among its commands."""
 
 from pathlib import Path
 from typing import Annotated
@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from faultbank.cli import console, options
-from faultbank.datasets import executors
+from faultbank.cli.making import working
 from faultbank.storage.atomic import replacing_file
 from faultbank.tracking.tracker import Tracker
 from faultbank.workflows.pretrain import Pretraining
@@ -23,7 +23,7 @@ def pretrain(
 ) -> None:
     """Train the network that all plants share, on made-up ones."""
     tracker = Tracker.connect() if track else None
-    with console.progress() as report, executors.connect(scheduler, report) as executor:
+    with working(scheduler) as executor:
         shared, figures = Pretraining(plants, seed, steps=steps).carry_out(commit, executor)
     with replacing_file(out) as file:
         file.write(shared.to_bytes())

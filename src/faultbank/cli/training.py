@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from typer import Argument, Option
 
 from faultbank.cli import console, options
-from faultbank.cli.making import Work, make_model
+from faultbank.cli.making import Work, make_model, working
 from faultbank.core.errors import InputError
 from faultbank.logs.options import ReadOptions
 from faultbank.logs.write import csv_bytes
-from faultbank.storage.atomic import check_replaceable, write_file
+from faultbank.storage.atomic import MANIFEST, check_replaceable, write_file
 
 if TYPE_CHECKING:
     from faultbank.studies.study import Study
@@ -135,8 +135,8 @@ def fit(
     }
     signals = options.split(fault_sensors)
     fault = {"kind": fault_kind, "size": fault_size, "unit": fault_unit, "signals": signals}
-    name, extra = out.absolute().name[:200] or "model", parse_settings(settings or [])
-    extra = {"keep_data": not keep_no_data, "mlp.tune": tune} | extra
+    name = out.absolute().name[:200] or "model"
+    extra = {"keep_data": not keep_no_data, "mlp.tune": tune} | parse_settings(settings or [])
     physics = {} if equations is None else read_equations(equations)
     study = fit_study(
         name, logs, fault, bool(labelled or labels), false_alarm_rate, seed or 0, extra, **physics
@@ -164,7 +164,7 @@ def run(
 
     chosen = _study(study, settings, seed=seed)
     out = out or Path("results", re.sub(r"[^\w-]+", "_", chosen.name))
-    ours = any((out / folder / "manifest.json").exists() for folder in ("model", "dataset"))
+    ours = any((out / folder / MANIFEST).exists() for folder in ("model", "dataset"))
     for name in (REPORT, COMPARISON):
         if (out / name).exists() and not ours:
             raise InputError(
@@ -190,11 +190,10 @@ def generate(
 
     Example: faultbank generate turbine --out data/turbine --runs 1000
     """
-    from faultbank.datasets import executors
     from faultbank.datasets.generate import generate, open_source
 
     source = open_source(_study(study, settings, seed, runs))
-    with console.progress() as report, executors.connect(scheduler, report) as executor:
+    with working(scheduler) as executor:
         manifest = generate(source, out, executor).manifest
     console.show_text(f"{out}: {manifest['runs']} runs, content hash {manifest['content_hash']}")
 
@@ -246,7 +245,6 @@ def compare(
 
     Example: faultbank compare models/a models/b --dataset data/turbine
     """
-    from faultbank.datasets import executors
     from faultbank.datasets.dataset import Dataset
     from faultbank.diagnosis.model import load
     from faultbank.logs.read import read_cells
@@ -257,7 +255,7 @@ def compare(
         if not file or name in tables:
             raise InputError(f"--predictions takes NAME=FILE, each NAME once, and not '{name}'.")
         tables[name] = read_cells(file, ReadOptions())
-    with console.progress() as report, executors.connect(scheduler, report) as executor:
+    with working(scheduler) as executor:
         table = comparison_of(loaded, models, opened, tables, executor)
     sys.stdout.buffer.write(csv_bytes(table))
 

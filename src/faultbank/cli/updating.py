@@ -1,4 +1,4 @@
-"""The command that teaches a model what has changed."""
+"""The commands that make a model from an old one: `update` and `configure`."""
 
 import contextlib
 import itertools
@@ -11,6 +11,7 @@ from typer import Argument, Option
 from faultbank.cli import console, options
 from faultbank.cli.making import make_model
 from faultbank.core.errors import InputError
+from faultbank.faults.catalogue import HEALTHY
 from faultbank.logs.cells import Cells
 from faultbank.logs.options import ReadOptions
 from faultbank.storage.atomic import MANIFEST, check_replaceable
@@ -95,7 +96,7 @@ def update(
         wording.differences(planned.differences.table),
     )
     for name, rows in planned.new_rows.items():
-        novel = "" if name in (*old.faults, "healthy") else ", a new fault"
+        novel = "" if name in (*old.faults, HEALTHY) else ", a new fault"
         console.say(f"Learning {rows:,} rows as '{name}'{novel}.")
     if (out / MANIFEST).exists() and Path(model).exists() and out.samefile(model):
         console.say(f"The old model is kept in {_set_aside(old, out)}.")
