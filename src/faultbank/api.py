@@ -89,8 +89,10 @@ def fit(
     elif equations is not None and not isinstance(equations, Mapping):
         equations = keys_of(equations)
     settings = {"keep_data": not keep_no_data, "mlp.tune": tune} | (settings or {})
-    labelled_too, more = bool(recorded or entries), (settings, equations, faults)
-    study = fit_study("fit", logs, fault, labelled_too, false_alarm_rate, seed, *more)
+    labelled_too = bool(recorded or entries)
+    study = fit_study(
+        "fit", logs, fault, labelled_too, false_alarm_rate, seed, settings, equations, faults
+    )
     source = LogSource.read(with_estimators(study, estimators), healthy, recorded, entries)
     return _made(lambda: run_study(source, Executor()), track)
 

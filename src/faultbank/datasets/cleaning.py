@@ -13,7 +13,12 @@ from faultbank.residuals.channels import BRIDGED_ROWS
 from faultbank.validation import health
 from faultbank.validation.dropouts import find_dropouts
 
-FEWEST_ROWS = 120
+FEWEST_ROWS, _ROWS_PER_SIGNAL = 120, 4
+
+
+def rows_needed(layout: Layout) -> int:
+    """Of health, to fit a model."""
+    return max(FEWEST_ROWS, _ROWS_PER_SIGNAL * len(layout.signals))
 
 
 def cleaned(extracts: Sequence[Extract], layout: Layout, tables: Sequence[Table]) -> list[Log]:
@@ -43,10 +48,8 @@ def useful_signals(rows: Array, layout: Layout, sources: str) -> Layout:
     for index, reason in redundant.items():
         name, fate = layout.signals[index], "leaves it out"
         if reason == health.CONSTANT:
-            constants[name], fate = (
-                float(np.nanmedian(rows[:, index])),
-                "only checks that it stays so",
-            )
+            constants[name] = float(np.nanmedian(rows[:, index]))
+            fate = "only checks that it stays so"
         warn(f"Column '{name}' {reason}, so the model {fate}.")
     kept = [index for index in range(len(layout.signals)) if index not in redundant]
     if not kept or kept[-1] < len(layout.inputs):

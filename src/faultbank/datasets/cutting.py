@@ -9,6 +9,7 @@ import numpy as np
 from faultbank.datasets.run import CALIBRATION, FOLDS, SPLIT_CYCLE, TEST, Run
 from faultbank.faults.catalogue import Labels
 from faultbank.logs.log import Log
+from faultbank.logs.sampling import between
 
 SHORTEST_STRETCH = 5  # rows
 _LONGEST_STRETCH = 5000  # the network must see the filters with a long past behind them
@@ -29,23 +30,20 @@ def cut(
     """
     longest = np.clip(_ROWS_OF_ALL_FAULTS // max(injected, 1), _LEAST_LONGEST, _LONGEST_STRETCH)
     if of_fleet:
-        longest = min(
-            longest, max(np.median([*map(len, logs)]) / len(SPLIT_CYCLE), _LEAST_OF_AN_ASSET)
-        )
+        share_of_a_log = np.median([*map(len, logs)]) / len(SPLIT_CYCLE)
+        longest = min(longest, max(share_of_a_log, _LEAST_OF_AN_ASSET))
     spans: dict[int, list[tuple[int, int, int]]] = {}
     for source, own_labels in enumerate(labels):
         label = own_labels.fault[:, :, 0].max(axis=1)
-        edges = [0, *(np.flatnonzero(np.diff(label)) + 1), len(label)]
-        for start, stop in itertools.pairwise(edges if len(label) else []):
-            if stop - start >= SHORTEST_STRETCH:
-                spans.setdefault(int(label[start]), []).append((source, start, stop))
+        for rows in between(np.diff(label, prepend=0) != 0):
+            if rows.stop - rows.start >= SHORTEST_STRETCH:
+                spans.setdefault(int(label[rows.start]), []).append((source, rows.start, rows.stop))
     runs: list[Run] = []
     for _, own in sorted(spans.items()):
         pieces = _pieces(own, int(longest))
         splits = list(itertools.islice(itertools.cycle(_DEALING), len(pieces)))
-        order = np.argsort(
-            [of_fleet * logs[k].time[rows.start] for k, rows in pieces], kind="stable"
-        )
+        starts = [logs[k].time[rows.start] if of_fleet else 0 for k, rows in pieces]
+        order = np.argsort(starts, kind="stable")
         fitted = np.cumsum(np.array(splits)[order] != TEST)[np.argsort(order)]
         for (source, rows), split, rank in zip(pieces, splits, fitted, strict=True):
             fold = int(max(rank - 1, 0) * FOLDS // fitted.max())
@@ -55,6 +53,7 @@ def cut(
 
 
 def _pieces(spans: list[tuple[int, int, int]], longest: int) -> list[tuple[int, slice]]:
+    """Of about equal length, and enough of them for each split to get one."""
     total, cycle = sum(stop - start for _, start, stop in spans), len(SPLIT_CYCLE)
     length = total / (cycle * math.ceil(total / (cycle * longest)))
     while True:

@@ -50,12 +50,9 @@ class Dataset:
         """The study, with the settings of the data as they were when this was made."""
         made = self.study
         kinds = {getattr(own.plant, "kind", None) for own in (study, made)}
-        if study.equations != made.equations or len(kinds) > 1:
-            how = (
-                "with other [equations]"
-                if study.equations != made.equations
-                else "for another plant"
-            )
+        other_equations = study.equations != made.equations
+        if other_equations or len(kinds) > 1:
+            how = "with other [equations]" if other_equations else "for another plant"
             raise InputError(
                 f"{self.place} was made {how}, by the study '{made.name}'. "
                 "Leave --dataset out, or generate one from this study."

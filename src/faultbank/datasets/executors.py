@@ -5,6 +5,7 @@ import contextlib
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
@@ -65,20 +66,18 @@ class Executor:
     def _submitter(
         self, work: Callable[..., Any], shared: Any
     ) -> Iterator[tuple[Callable[[Any], Any], int]]:
+        """A function from an item to its future, and how many items to submit ahead."""
         if self.client is not None:
             # A task, not scattered data: Dask can then make it again if its worker dies.
             held = self.client.submit(_opened, _Sealed(shared), pure=False)
             threads = sum(self.client.nthreads().values())
-            yield (
-                (lambda item: self.client.submit(work, held, item, pure=False)),
-                4 * max(threads, 2),
-            )
+            yield partial(self.client.submit, work, held, pure=False), 4 * max(threads, 2)
             return
         threads = self.threads or core_count()
         pool = ThreadPoolExecutor(threads)
         try:
             with threadpool_limits(1):  # the cores are taken by the pieces
-                yield (lambda item: pool.submit(work, shared, item)), threads + 1
+                yield partial(pool.submit, work, shared), threads + 1
         finally:
             pool.shutdown(cancel_futures=True)
 

@@ -10,8 +10,7 @@ from faultbank.core.numerics import Array
 from faultbank.core.stacks import stacked
 from faultbank.datasets.cutting import cut
 from faultbank.datasets.recordings import Recordings
-from faultbank.datasets.references import SPARE, Reference, records
-from faultbank.datasets.run import TEST
+from faultbank.datasets.references import Reference, records
 from faultbank.diagnosis.assets import GAIN, OFFSET, Assets, Rows
 from faultbank.diagnosis.fleet import Fleet
 from faultbank.diagnosis.peers import PeerSettings
@@ -78,9 +77,8 @@ def _roughly_alike(
     centred, typical = within(X), np.sqrt((within(y) ** 2).mean(axis=0)) + 1e-12
     gram = centred.T @ centred + _PENALTY * len(X) * np.eye(X.shape[1])
     expected = (X - X.mean(axis=0)) @ np.linalg.solve(gram, centred.T @ within(y))
-    own = Assets.fit(names, rows._replace(expected=expected / typical, read=y / typical)).mean[
-        owners
-    ]
+    standard = rows._replace(expected=expected / typical, read=y / typical)
+    own = Assets.fit(names, standard).mean[owners]
     added = own[..., OFFSET] * typical + (own[..., GAIN] - 1) * expected
     values[:, inputs:] = scaling.restored(y - added)
     parts = np.split(values[:, None], np.cumsum([*map(len, logs)])[:-1])
@@ -88,23 +86,20 @@ def _roughly_alike(
 
 
 def _shared_model(logs: list[Log], found: Recordings, settings: BankSettings) -> SignalBank:
+    signals, inputs = found.layout.signals, len(found.layout.inputs)
     runs = cut(logs, [Labels.of([], len(log), 1, 1.0) for log in logs], of_fleet=True)
     stride = 1 + sum(map(len, logs)) // _MOST_ROWS
     chosen = np.sort(np.random.default_rng(0).permutation(len(runs))[::stride])
-    references = [
-        Reference(SPARE if runs[k].split == TEST else runs[k].fold, runs[k].log, 0) for k in chosen
-    ]
-    *folds, spare = records(references, found.sampling, len(found.layout.inputs))
+    references = [Reference(runs[k].held_out_fold, runs[k].log, 0) for k in chosen]
+    *folds, test = records(references, found.sampling, inputs)
     if len(used := [fold for fold in folds if fold]) < 2:
         raise InputError(
             "The assets' healthy logs are too short to identify a model. Give longer ones."
         )
-    values = [[log.values[:, 0] for log in fold] for fold in (*used, spare)]
+    values = [[log.values[:, 0] for log in fold] for fold in (*used, test)]
     free_run = settings.model_copy(update={"residuals": ("free_run",)})
     with collected_warnings():  # the bank's own fit says the same
-        return fit_signal_banks(
-            values, found.layout.signals, len(found.layout.inputs), free_run
-        ).banks[-1]
+        return fit_signal_banks(values, signals, inputs, free_run).banks[-1]
 
 
 def _fitted(
@@ -114,7 +109,7 @@ def _fitted(
     logs: list[Log],
     found: Recordings,
 ) -> Fleet:
-    """First without the peers, since they are heard through their own offsets and gains."""
+    """First without the peers, whose errors mean nothing until their offsets are known."""
     layout, whole = found.layout, stacked([Log(log.time, log.values) for log in logs])
     outputs, inputs = len(layout.outputs), len(layout.inputs)
     owners = np.repeat(members, [*map(len, logs)])

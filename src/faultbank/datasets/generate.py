@@ -33,7 +33,7 @@ def open_source(study: Study) -> Source:
 def generate(source: Source, out: str | Path, executor: Executor) -> Dataset:
     """Shards that an interrupted call finished are kept, and `out` appears only when all are."""
     (target := Place.of(out)).check_replaceable("dataset")
-    files = dict(zip(("subject.json", "subject.npz"), pack(source.subject), strict=True))
+    files = _packed("subject", source.subject)
     with target.unfinished(_recipe(source, files)) as place:
         _write_dataset(source, files, place, executor)
         place.publish(target, "dataset")
@@ -53,9 +53,7 @@ def _write_dataset(
     executor.report("Identifying", 0, 1)
     identified = identify(source.study, dataset)
     executor.report("Identifying", 1, 1)
-    digests |= _write_all(
-        place, dict(zip(("banks.json", "banks.npz"), pack(identified), strict=True))
-    )
+    digests |= _write_all(place, _packed("banks", identified))
     features = executor.map("Filtering runs", _write_features, (dataset, identified), indices)
     digests |= {shard_name("features", index): file for index, file in enumerate(features)}
     place.write(MANIFEST, manifest_bytes("dataset", digests, **details))
@@ -101,7 +99,7 @@ def _runs(source: Source, shard: int) -> list[Run]:
 def _details(source: Source, contents: list[str]) -> dict[str, Any]:
     """For the manifest. `contents` are the checksums of each shard's values."""
     return {
-        "study": source.study.model_dump(mode="json", by_alias=True, exclude_none=True),
+        "study": source.study.as_plain(),
         "seed": source.study.data_seed,
         "content_hash": digest("".join(contents).encode()),
         "runs": source.runs,
@@ -124,6 +122,11 @@ def _recipe(source: Source, subject_files: dict[str, bytes]) -> str:
     return checksum.hexdigest()[:12]
 
 
+def _packed(stem: str, value: object) -> dict[str, bytes]:
+    """The files that `Dataset.stored` reads."""
+    return dict(zip((f"{stem}.json", f"{stem}.npz"), pack(value), strict=True))
+
+
 def _write_all(place: Place, files: dict[str, bytes]) -> dict[str, str]:
     for name, content in files.items():
         place.write(name, content)
@@ -144,7 +147,7 @@ def _write_features(job: tuple[Dataset, Identified], index: int) -> str:
     name, subject = shard_name("features", index), dataset.subject
     if not dataset.place.has(name):
         runs = dataset.runs(index)
-        residuals = [identified.residuals(run, subject, dataset.manifest["seed"]) for run in runs]
+        residuals = [identified.residuals(run, dataset) for run in runs]
         names = identified.channel_names(subject)
         dataset.place.write(name, shards.encode_features(runs, residuals, names, subject))
     return digest(dataset.place.read(name))

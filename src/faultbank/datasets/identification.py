@@ -11,8 +11,8 @@ from faultbank.core.errors import InputError
 from faultbank.core.numerics import Array
 from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.physics_banks import with_physics
-from faultbank.datasets.references import SPARE, records, references
-from faultbank.datasets.run import FOLDS, TEST, Run, Subject, random_stream
+from faultbank.datasets.references import records, references
+from faultbank.datasets.run import FOLDS, TEST, TEST_FOLD, Run, Subject, random_stream
 from faultbank.faults.inject import drifted
 from faultbank.identify.grey_box import GreyBox
 from faultbank.logs.log import Log
@@ -23,7 +23,7 @@ from faultbank.residuals.fit_signal_bank import fit_signal_banks
 from faultbank.studies.study import Study
 
 _CELL_BUDGET = 80_000  # more healthy rows no longer improve the models
-_FAULTY_RECORDS = 60
+_FAULTY_RECORDS = 60  # runs, on which an observer's poles are chosen
 
 
 @dataclass(frozen=True)
@@ -36,38 +36,37 @@ class Identified:
     pole_cost: Array | None = None
     grey_box: GreyBox | None = None  # behind the last bank
 
-    def residuals(self, run: Run, subject: Subject, seed: int) -> Array:
+    def residuals(self, run: Run, dataset: Dataset) -> Array:
         """As the estimators are to learn from them: out of fold, and with harmless drift."""
-        log = run.log
+        log, subject, seed = run.log, dataset.subject, dataset.manifest["seed"]
         if run.split != TEST and run.origin != "logged":
             # A mirrored pair drifts alike, so that the drift cancels from the signature too.
             rng = random_stream(seed, 2, run.number if run.is_healthy else run.number // 2 * 2)
             log = Log(log.time, drifted(log.values, subject.drift_offset, subject.drift_gain, rng))
-        bank = self.banks[SPARE if run.split == TEST else run.fold]
-        return run_bank(bank, subject.sampling, log).astype(np.float32)
+        return run_bank(self.banks[run.held_out_fold], subject.sampling, log).astype(np.float32)
 
     def channel_names(self, subject: Subject) -> list[str]:
         return residual_names(self.banks[-1].channels, subject.layout.signals)
 
 
 def identify(study: Study, dataset: Dataset) -> Identified:
-    subject = dataset.subject
-    healthy = references(dataset, _CELL_BUDGET * max(subject.layout.width // 4, 1))
-    folds = records(healthy, subject.sampling, len(subject.layout.inputs))
+    subject, layout, physics = dataset.subject, dataset.subject.layout, dataset.subject.physics
+    healthy = references(dataset, _CELL_BUDGET * max(layout.width // 4, 1))
+    folds = records(healthy, subject.sampling, len(layout.inputs))
     used = [fold for fold in range(FOLDS) if folds[fold]]
     if len(used) < 2:
         raise InputError("There are too few healthy runs to identify a model. Raise dataset.runs.")
+    # A fold without healthy rows gets the bank that saw all but the test split.
     slots = [*(used.index(fold) if fold in used else -2 for fold in range(FOLDS)), -2, -1]
-    used.append(SPARE)
-    if subject.layout.positions:
+    used.append(TEST_FOLD)
+    if layout.positions:
         plant: Any = dataset.study.plant
         known = None
         if hasattr(plant, "boundary_covariance"):
             known = plant.system, plant.nominal, plant.boundary_covariance
-        layout, values = subject.layout, [[log.values for log in folds[k]] for k in used]
+        values = [[log.values for log in folds[k]] for k in used]
         grids = fit_grid_banks(values, len(layout.inputs), layout.positions, study.bank, known)
         return Identified(tuple(grids[slot] for slot in slots))
-    physics, layout = subject.physics, subject.layout
     auxiliary = physics.auxiliary if physics else ()
     shared = [k for k, name in enumerate(layout.signals) if name not in auxiliary]
     faulty = _faulty_records(dataset) if "observer" in study.bank.residuals else []

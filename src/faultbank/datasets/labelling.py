@@ -8,7 +8,7 @@ import numpy as np
 
 from faultbank.core.errors import InputError, listing, warn
 from faultbank.core.numerics import Array
-from faultbank.faults.catalogue import HEALTHY, SLOTS, Fault, Labels, meaning_of
+from faultbank.faults.catalogue import HEALTHY, Fault, Labels, meaning_of
 from faultbank.logs.cells import Cells
 from faultbank.logs.log import Extract, Layout
 from faultbank.logs.maintenance import MaintenanceLog, names_in
@@ -139,8 +139,8 @@ def recorded_faults(marks: Sequence[Marks]) -> list[Fault]:
 
 
 def labels_of(marks: Marks, faults: Sequence[Fault]) -> Labels:
-    shape = *marks.names.shape, SLOTS
-    labels = Labels(np.full(shape, -1), np.zeros(shape), np.zeros(shape))
+    rows, positions = marks.names.shape
+    labels = Labels.of([], rows, positions, 1.0)
     for index, fault in enumerate(faults):
         cells = marks.names == fault.name
         labels.fault[cells, 0] = index

@@ -14,13 +14,7 @@ from faultbank.datasets.fleet import with_fleet
 from faultbank.datasets.labelling import named
 from faultbank.datasets.physics import Physics
 from faultbank.datasets.recordings import Recordings, each_asset, read_recordings
-from faultbank.datasets.run import (
-    SPLIT_CYCLE,
-    TEST,
-    Run,
-    Subject,
-    random_stream,
-)
+from faultbank.datasets.run import SPLIT_CYCLE, TEST, Run, Subject, random_stream
 from faultbank.datasets.schedule import Schedule, shares_network, with_faults
 from faultbank.identify.drivers import likely_inputs
 from faultbank.logs.cells import Cells
@@ -32,6 +26,7 @@ from faultbank.logs.thinning import read_thinned, thinned
 from faultbank.studies.study import FaultSettings, Study, file_and_name
 
 _DRIFT = 0.5  # of LOW, by which a sound sensor may be off
+_SHORTEST_RUN = 20  # rows; a fault needs room to begin and to be seen
 
 
 class LogSource:
@@ -47,7 +42,7 @@ class LogSource:
         references = [run for run in self.stretches if run.is_healthy]
         lengths = np.array([len(run.log) for run in references])
         rows = int(np.median(np.repeat(lengths, lengths)))
-        if rows < 20:
+        if rows < _SHORTEST_RUN:
             raise InputError(f"The healthy logs are too short: {rows} rows each. Give longer ones.")
         self.hosts = {}
         for split in set(SPLIT_CYCLE):
@@ -55,8 +50,7 @@ class LogSource:
             longest = max(len(run.log) for run in own)
             self.hosts[split] = [run for run in own if 2 * len(run.log) >= min(rows, longest)]
 
-        asked = study.faults or ([] if found.faults else [FaultSettings()])
-        asked = [s for setting in asked if (s := _without(setting, found.dropped))]
+        asked = [s for setting in _asked(study, found) if (s := _without(setting, found.dropped))]
         faults = found.faults + taught_faults.catalogue(
             asked, found.layout, scale, healthy_values=study.healthy_values
         )
@@ -68,12 +62,10 @@ class LogSource:
             found.layout, found.sampling, tuple(faults), rows, centre, scale, *drift, physics
         )
         if found.fleet is not None:
-            self.subject = replace(
-                self.subject, fleet=found.fleet.tolerating(self.subject.tolerated_drift)
-            )
-        self.schedule = Schedule(
-            self.subject, study.dataset, not shares_network(study, self.subject)
-        )
+            fleet = found.fleet.tolerating(self.subject.tolerated_drift)
+            self.subject = replace(self.subject, fleet=fleet)
+        trains = not shares_network(study, self.subject)
+        self.schedule = Schedule(self.subject, study.dataset, trains)
         self.runs = len(self.stretches) + self.schedule.default_runs(logged=True)
         if study.dataset.runs and self.schedule.taught:
             self.runs = study.dataset.runs
@@ -115,16 +107,11 @@ class LogSource:
         if found.layout.asset is not None:
             found = with_fleet(found, study.bank)
         # A size in standard deviations is the user's unit, so it refers to the logs as given.
-        usual = _centre_and_scale(
-            np.concatenate([log.values for log in found.logs[: found.healthy]])
-        )
-        asked = study.faults or ([] if found.faults else [FaultSettings()])
-        injected = sum(
-            len(own.signals or found.layout.outputs) for own in asked if not own.parameter
-        )
-        return cls(
-            study, found, cut(found.logs, found.labels, injected, found.fleet is not None), *usual
-        )
+        centre, scale = _centre_and_scale(found.logs[: found.healthy])
+        of_sensors = [own for own in _asked(study, found) if not own.parameter]
+        injected = sum(len(own.signals or found.layout.outputs) for own in of_sensors)
+        stretches = cut(found.logs, found.labels, injected, found.fleet is not None)
+        return cls(study, found, stretches, centre, scale)
 
     def run(self, number: int) -> Run:
         """Runs 2k and 2k + 1 differ only in the sign of a sensor's fault.
@@ -148,13 +135,17 @@ class LogSource:
         return replace(host, number=number, origin="injected", log=log, labels=labels)
 
 
+def _asked(study: Study, found: Recordings) -> Sequence[FaultSettings]:
+    """By default a bias on each output, unless faults were recorded."""
+    return study.faults or ([] if found.faults else [FaultSettings()])
+
+
 def _warn_of_no_inputs(found: Recordings) -> None:
     likely = likely_inputs(found.layout.signals, max(found.logs, key=len).values[:, 0])
+    hint = f" These look like inputs: {listing(likely)}." if likely else ""
     warn(
         "There are no --inputs, so each signal is judged only by the others and by its own range. "
-        "A fault that moves them as a change of load would, such as an outage, goes unseen."
-        + f" These look like inputs: {listing(likely)}."
-        * bool(likely)
+        f"A fault that moves them as a change of load would, such as an outage, goes unseen.{hint}"
     )
 
 
@@ -174,7 +165,8 @@ def read_labelled(texts: Sequence[str], options: ReadOptions, log_schema: LogSch
     ]
 
 
-def _centre_and_scale(values: Array) -> tuple[Array, Array]:
+def _centre_and_scale(logs: Sequence[Log]) -> tuple[Array, Array]:
+    values = np.concatenate([log.values for log in logs])
     centre = np.nanmean(values, axis=(0, 1))
     scale = np.sqrt(np.nanmean(np.nanvar(values, axis=0), axis=0))
     scale = np.where(scale > 0, scale, np.nanstd(values, axis=(0, 1)))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from faultbank.core.errors import InputError, listing, warn
-from faultbank.datasets.cleaning import FEWEST_ROWS
+from faultbank.datasets.cleaning import FEWEST_ROWS, rows_needed
 from faultbank.datasets.cutting import cut
 from faultbank.datasets.labelling import FEWEST_FAULTY_ROWS, Marks, labels_of, recorded_faults
 from faultbank.datasets.log_source import LogSource
@@ -57,12 +57,8 @@ def merged_source(
         for part in old
     ]
     injected = sum(not fault.is_recorded for fault in monitor.faults)
-    dealt = cut(
-        [p.log for p in new],
-        [labels_of(p.marks, faults) for p in new],
-        injected,
-        model.fleet is not None,
-    )
+    labels = [labels_of(part.marks, faults) for part in new]
+    dealt = cut([part.log for part in new], labels, injected, model.fleet is not None)
     dealt = [replace(run, source=run.source + first_new_source(model)) for run in dealt]
     stretches = [
         run
@@ -70,9 +66,7 @@ def merged_source(
         for run in _joined(*([run for run in own if run.label == label] for own in (runs, dealt)))
     ]
     healthy = [run.log.values for run in stretches if run.is_healthy]
-    if (rows := sum(map(len, healthy))) < (
-        needed := max(FEWEST_ROWS, 4 * len(model.layout.signals))
-    ):
+    if (rows := sum(map(len, healthy))) < (needed := rows_needed(model.layout)):
         raise InputError(
             f"The update would know {rows} healthy rows, and {needed} are needed. Give longer "
             "healthy logs, or forget less."

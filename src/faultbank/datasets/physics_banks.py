@@ -20,8 +20,8 @@ from faultbank.residuals.scaling import Scaling
 from faultbank.residuals.signal_bank import SignalBank
 
 _MOST_ROWS = 12_000
-_WILD = 4.0  # deviations
-_WIN = 0.8  # of the mean squared error
+_WILD = 4.0  # deviations, at which errors are clipped before trees learn them
+_WIN = 0.8  # the trees must cut the squared error to this share
 
 
 def with_physics(

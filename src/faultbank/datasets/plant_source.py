@@ -1,7 +1,6 @@
 """Runs from a simulator."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -20,8 +19,9 @@ from faultbank.plants.fmu import FmuPlant, FmuSettings
 from faultbank.plants.plant import Plant, Scenario
 from faultbank.studies.study import FaultSettings, Study
 
-_PILOT_RUNS = 8
-_PILOT, _RUN = 0, 1
+_PILOT_RUNS = 8  # healthy ones, which give each signal's mean and deviation
+_PILOT, _RUN = 0, 1  # as in `random_stream`
+_GAP = 3.5  # steps; after a longer one the filters start afresh, as on a regular log
 
 
 class PlantSource:
@@ -33,9 +33,8 @@ class PlantSource:
         self.layout = layout = Layout(*names, "time", "position" if grid else None, grid)
         if len({*layout.signals, "time", "position"}) < len(layout.signals) + 2:
             raise InputError("plant: each signal needs a name of its own, not time or position.")
-        healthy = Scenario(
-            plant.rows, random_stream(study.data_seed, _PILOT), positions=layout.width
-        )
+        rng = random_stream(study.data_seed, _PILOT)
+        healthy = Scenario(plant.rows, rng, positions=layout.width)
         pilots = [self._log(healthy) for _ in range(_PILOT_RUNS)]
         pilot = np.concatenate([log.values for log in pilots])
         centre = pilot.mean(axis=(0, 1))
@@ -43,13 +42,13 @@ class PlantSource:
         scale = np.where(scale > 1e-12 * np.abs(centre), scale, np.maximum(np.abs(centre), 1.0))
         carriers = getattr(plant, "carriers", None)
         asked = study.faults or [FaultSettings()]
-        values = study.healthy_values | (
-            plant.healthy_values if isinstance(plant, FmuPlant) else {}
-        )
+        values = study.healthy_values
+        if isinstance(plant, FmuPlant):
+            values |= plant.healthy_values
         faults = taught_faults.catalogue(asked, layout, scale, plant.faults, carriers, values)
         taught_faults.check_names(faults)
         drift = taught_faults.tolerated_drift(faults, scale, study.dataset.drift or 0.0)
-        sampling = Sampling(plant.step, 3.5 * plant.step)
+        sampling = Sampling(plant.step, _GAP * plant.step)
         physics = None
         if study.equations is not None:
             stated = study.equations.stated(*names, offsets=study.plant is not None)
@@ -85,10 +84,9 @@ class PlantSource:
     def simulate(
         self, episodes: Sequence[Episode], rng: np.random.Generator, rows: int | None = None
     ) -> tuple[Log, Labels]:
-        rows = rows or self.subject.rows
-        scenario = Scenario(rows, rng, self.subject.faults, episodes, self.layout.signals)
-        log = self._log(replace(scenario, positions=self.layout.width))
-        return with_faults(log, self.subject, episodes, rng)
+        subject, layout, rows = self.subject, self.layout, rows or self.subject.rows
+        log = self._log(Scenario(rows, rng, subject.faults, episodes, layout.signals, layout.width))
+        return with_faults(log, subject, episodes, rng)
 
     def _log(self, scenario: Scenario) -> Log:
         values = np.array(self.plant.simulate(scenario), dtype=float)

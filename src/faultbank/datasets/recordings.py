@@ -8,7 +8,7 @@ import numpy as np
 from faultbank.core.errors import InputError, collected_warnings, listing, tally_of, warn
 from faultbank.core.numerics import Array
 from faultbank.datasets import labelling
-from faultbank.datasets.cleaning import FEWEST_ROWS, cleaned, useful_signals
+from faultbank.datasets.cleaning import FEWEST_ROWS, cleaned, rows_needed, useful_signals
 from faultbank.datasets.labelling import UNSURE, Marks
 from faultbank.datasets.layouts import first_layout, narrowed_treatment
 from faultbank.diagnosis.fleet import Fleet
@@ -37,7 +37,7 @@ class Recordings:
     faults: list[Fault]
     chosen: Layout  # as the study asked for it
     auxiliary: tuple[str, ...]  # the last inputs, which only the equations read
-    healthy: int = 0  # how many of the logs are
+    healthy: int = 0  # how many of the logs are healthy
     assets: Sequence[str] = ()  # whose each log is
     fleet: Fleet | None = None
 
@@ -74,7 +74,9 @@ def read_recordings(
     sound = [own.names[:, 0] == HEALTHY for own in marks[:count]]
     sources = listing((table.source for table in healthy), 3)
     _check_length(sum(rows.sum() for rows in sound), layout, sources)
-    sampling = _sampling(tables, extracts, count)
+    sampling = Sampling.of([max((own.log.time for own in extracts[:count]), key=len)])
+    for table, extract in zip(tables, extracts, strict=True):
+        check_rate(sampling, extract.log.time, table.source)
 
     logs = sound_rows(extracts[:count], sound, layout, healthy)
     values = np.concatenate([log.values for log in logs])
@@ -123,7 +125,7 @@ def _usable(tables: Sequence[Table], layout: Layout) -> list[Table]:
             with collected_warnings():  # the real pass repeats them
                 time = treated.extract(layout, table, layout.clock()).log.time
             sampling = sampling or Sampling.of([time])
-            sampling.check_rate(sampling.tally(np.diff(time)), np.diff(time), table.source)
+            check_rate(sampling, time, table.source)
             usable.append(table)
         except InputError as error:
             errors.append(error)
@@ -155,20 +157,16 @@ def check_healthy(healthy: Sequence[Cells], labelled: Sequence[Cells]) -> None:
 
 
 def _check_length(rows: int, layout: Layout, sources: str) -> None:
-    if rows < (needed := max(FEWEST_ROWS, 4 * len(layout.signals))):
+    if rows < (needed := rows_needed(layout)):
         raise InputError(
             f"{sources} is too short to fit: it has {rows} rows in time that are healthy, and "
             f"{needed} are needed. Give a longer log, or several."
         )
 
 
-def _sampling(tables: Sequence[Table], extracts: Sequence[Extract], healthy: int) -> Sampling:
-    longest = max(extracts[:healthy], key=lambda extract: len(extract.log))
-    sampling = Sampling.of([longest.log.time])
-    for table, extract in zip(tables, extracts, strict=True):
-        steps = np.diff(extract.log.time)
-        sampling.check_rate(sampling.tally(steps), steps, table.source)
-    return sampling
+def check_rate(sampling: Sampling, time: Array, source: str) -> None:
+    steps = np.diff(time)
+    sampling.check_rate(sampling.tally(steps), steps, source)
 
 
 def _extract(layout: Layout, table: Table, clock: Clock) -> Extract:

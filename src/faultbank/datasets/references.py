@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from faultbank.core.stacks import stacked
 from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.run import FOLDS, TEST, Run
 from faultbank.logs.log import Log
@@ -16,7 +17,6 @@ from faultbank.logs.sampling import Sampling, between
 from faultbank.residuals.channels import BRIDGED_ROWS
 from faultbank.validation.health import fill_gaps
 
-SPARE = FOLDS  # the fold of the test split
 _LEAD_IN = 600  # rows: twice the slowest input filter
 _LONGEST = 10_000  # rows; no more is held at once, so that a long log can be thinned
 _SHORTEST_RECORD = 10  # rows
@@ -37,9 +37,8 @@ def references(dataset: Dataset, most_cells: int) -> Iterator[Reference]:
         yield from (Reference(run.fold, run.log, 0) for run in itertools.islice(runs, most_runs))
         return
     stride, taken = max(1, round(logged / most_runs)), [0] * (FOLDS + 1)
-    for reference in _joined(
-        dataset, logged, min(_LONGEST, most_runs * subject.rows // 8) if stride > 1 else _LONGEST
-    ):
+    longest = min(_LONGEST, most_runs * subject.rows // (2 * FOLDS)) if stride > 1 else _LONGEST
+    for reference in _joined(dataset, longest):
         if taken[reference.fold] % stride == 0:
             yield reference
         taken[reference.fold] += 1
@@ -58,24 +57,20 @@ def records(healthy: Iterable[Reference], sampling: Sampling, inputs: int) -> li
     return folds
 
 
-def _joined(dataset: Dataset, logged: int, longest: int) -> Iterator[Reference]:
+def _joined(dataset: Dataset, longest: int) -> Iterator[Reference]:
     gap = dataset.subject.sampling.gap
     parts, fold, lead_in = list[Log](), 0, 0
     before: Run | None = None
-    for run in (run for run in itertools.islice(dataset.every_run(), logged) if run.is_healthy):
-        own = SPARE if run.split == TEST else run.fold
+    for run in (run for run in dataset.logged_runs() if run.is_healthy):
+        own = run.held_out_fold
         same_log = before is not None and before.source == run.source
         follows = same_log and 0 < run.log.time[0] - parts[-1].time[-1] <= gap
         if parts and not (follows and own == fold and sum(map(len, parts)) < longest):
-            whole = _concatenated(parts)
+            whole = stacked(parts)
             yield Reference(fold, whole, lead_in)
             lead_in = min(_LEAD_IN, len(whole)) if follows else 0
             parts = [whole[len(whole) - lead_in :]]
         parts.append(run.log)
         fold, before = own, run
     if parts:
-        yield Reference(fold, _concatenated(parts), lead_in)
-
-
-def _concatenated(parts: list[Log]) -> Log:
-    return Log(np.hstack([part.time for part in parts]), np.vstack([part.values for part in parts]))
+        yield Reference(fold, stacked(parts), lead_in)

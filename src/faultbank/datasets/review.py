@@ -1,6 +1,5 @@
 """What the events that a user has looked into say about the rows of their log."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import PurePath
@@ -17,6 +16,7 @@ from faultbank.faults.catalogue import HEALTHY, UNKNOWN, meaning_of
 from faultbank.logs.cells import Cells
 from faultbank.logs.maintenance import MaintenanceLog, names_in
 from faultbank.logs.options import ASSET
+from faultbank.logs.sampling import between
 from faultbank.logs.tidy.assets import asset_name
 from faultbank.logs.tidy.table import Table
 
@@ -37,9 +37,8 @@ def marked_events(events: Cells, model: Model) -> Cells:
             f"No event of {events.source} is marked. In its column 'fault', write {HEALTHY} or a "
             "new fault's name for those that you have looked into."
         )
-    return replace(events, frame=events.frame.assign(**{events.require("fault"): names})).rows(
-        teaching
-    )
+    frame = events.frame.assign(**{events.require("fault"): names})
+    return replace(events, frame=frame).rows(teaching)
 
 
 def events_by_log(events: Cells, logs: Sequence[Cells]) -> list[Cells]:
@@ -121,8 +120,7 @@ def _places(events: Cells, model: Model) -> Array:
 
 def _bridge_pauses(names: Array, sizes: Array, alarm: Array) -> None:
     """A fault has not cleared in a quiet time that is shorter than its events on either side."""
-    edges = [0, *np.flatnonzero(names[1:] != names[:-1]) + 1, len(names)]
-    spans = [slice(*ends) for ends in itertools.pairwise(edges)]
+    spans = between(np.r_[True, names[1:] != names[:-1]])
     for before, pause, after in zip(spans, spans[1:], spans[2:], strict=False):
         name, quiet = names[before.start], names[pause.start] == UNSURE and not alarm[pause].any()
         short = 2 * (pause.stop - pause.start) < after.stop - before.start

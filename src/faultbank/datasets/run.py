@@ -15,6 +15,7 @@ TRAIN, CALIBRATION, TEST = "train", "calibration", "test"
 # Training has both ends of a log, so that the model knows the plant as it was most recently.
 SPLIT_CYCLE = TRAIN, CALIBRATION, TRAIN, TEST, TRAIN
 FOLDS = 4
+TEST_FOLD = FOLDS  # the test split is held out as one more fold
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,11 @@ class Run:
     source: int  # which of the study's logs it comes from; -1 if none
     log: Log
     labels: Labels
+
+    @property
+    def held_out_fold(self) -> int:
+        """The index of the bank, and of the evidence, that never saw it."""
+        return TEST_FOLD if self.split == TEST else self.fold
 
     @property
     def label(self) -> int:
@@ -44,6 +50,8 @@ class Run:
 
 @dataclass(frozen=True)
 class Subject:
+    """The plant as a dataset knows it: its signals, their healthy levels, and its faults."""
+
     layout: Layout
     sampling: Sampling
     faults: tuple[Fault, ...]
@@ -62,5 +70,9 @@ class Subject:
 
 
 def random_stream(seed: int, *purpose: int) -> np.random.Generator:
-    """Independent of every other, so that no run depends on which were made before it."""
+    """Independent of every other, so that no run depends on which were made before it.
+
+    A `purpose` starts with its kind: 0 pilot runs, 1 runs, 2 drift, 3 sampled cells, 4 baselines,
+    5 smallest faults, 6 recorded faults, 7 a pair's second host, 8 made-up plants.
+    """
     return np.random.default_rng([seed, len(purpose), *purpose])

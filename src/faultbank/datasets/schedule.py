@@ -10,7 +10,7 @@ import numpy as np
 from faultbank.core.numerics import Array
 from faultbank.datasets.run import SPLIT_CYCLE, Subject
 from faultbank.datasets.superposition import with_parameter_faults
-from faultbank.faults.catalogue import Episode, Fault, Labels, draw_episode
+from faultbank.faults.catalogue import Episode, Labels, draw_episode
 from faultbank.faults.inject import inject
 from faultbank.logs.log import Log
 from faultbank.residuals.signal_bank import LINEAR_KINDS
@@ -72,9 +72,8 @@ class Schedule:
         rounds, at = divmod(turn, len(SPLIT_CYCLE))
         split = SPLIT_CYCLE[at]
         cases = self._cases if healthy else [case for case in self._cases if case != _HEALTHY]
-        case = cases[
-            (rounds * SPLIT_CYCLE.count(split) + SPLIT_CYCLE[:at].count(split)) % len(cases)
-        ]
+        earlier = rounds * SPLIT_CYCLE.count(split) + SPLIT_CYCLE[:at].count(split)  # of its split
+        case = cases[earlier % len(cases)]
         chosen = [] if case == _HEALTHY else [case]
         if case == _PAIR:
             chosen = list(rng.choice(self._pairable, 2, replace=False))
@@ -97,6 +96,8 @@ class Schedule:
 
     @cached_property
     def _cases(self) -> list[int]:
+        """One round of faults, with pairs and healthy runs spread evenly among them."""
+
         def mixed_in(cases: list[int], extra: int, share: float) -> list[int]:
             count = math.ceil(len(cases) * share / (1 - share) - 1e-9)
             total, rest = len(cases) + count, iter(cases)
@@ -133,7 +134,7 @@ def with_faults(
     if physics and sizes:
         values = with_parameter_faults(physics, log, sizes, subject.scale, rng)
     for episode in episodes:
-        fault: Fault = subject.faults[episode.fault]
+        fault = subject.faults[episode.fault]
         if fault.is_sensor:
             values = inject(values, fault, episode, rng)
     # An irregular log's mean step, so that a slope is right per unit of time.

@@ -15,6 +15,7 @@ from faultbank.datasets.run import Run, Subject
 from faultbank.diagnosis.table import joined_names
 from faultbank.faults.catalogue import HEALTHY, SLOTS, Labels
 from faultbank.logs.log import Log
+from faultbank.logs.sampling import between
 
 _PER_RUN = {
     "run": "number",
@@ -27,7 +28,7 @@ _SLOT_COLUMNS = ("size", "slope"), ("second_size", "second_slope")
 _RESERVED = {*_PER_RUN, "time", "position", "fault", *itertools.chain(*_SLOT_COLUMNS)}
 
 
-def signal_column(name: str) -> str:
+def _signal_column(name: str) -> str:
     return f"{name} (signal)" if name in _RESERVED else name
 
 
@@ -39,7 +40,7 @@ def encode_runs(runs: Sequence[Run], subject: Subject) -> bytes:
         for column, attribute in _PER_RUN.items()
     } | _places(runs, subject)
     values = _stacked([run.log.values for run in runs])
-    columns |= dict(zip(map(signal_column, subject.layout.signals), values.T, strict=True))
+    columns |= dict(zip(map(_signal_column, subject.layout.signals), values.T, strict=True))
     fault, size, slope = (
         _stacked([getattr(run.labels, label) for run in runs])
         for label in ("fault", "size", "slope")
@@ -77,7 +78,7 @@ def decode_runs(shard: bytes, subject: Subject) -> list[Run]:
     def grid(names: Sequence[str]) -> Array:
         return _matrix(table, names).reshape(-1, width, len(names))
 
-    values = grid([signal_column(name) for name in subject.layout.signals])
+    values = grid([_signal_column(name) for name in subject.layout.signals])
     named = table["fault"].combine_chunks().dictionary_encode()
     slots = np.array([_slots(text, subject) for text in named.dictionary.to_pylist()])
     fault = slots[named.indices.to_numpy()].reshape(-1, width, SLOTS)
@@ -133,8 +134,7 @@ def _matrix(table: pa.Table, names: Sequence[str]) -> Array:
 
 def _run_rows(table: pa.Table, width: int) -> list[slice]:
     numbers = table["run"].to_numpy()[::width]
-    edges = [0, *(np.flatnonzero(np.diff(numbers)) + 1).tolist(), len(numbers)]
-    return [slice(*pair) for pair in itertools.pairwise(edges)]
+    return between(np.diff(numbers, prepend=0) != 0)
 
 
 def _table(shard: bytes) -> pa.Table:

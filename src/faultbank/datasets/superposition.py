@@ -12,7 +12,7 @@ from faultbank.logs.log import Log
 _SIDE_EFFECT = 0.7  # on an output that the equations leave out, relative to that on their own
 _MOST_TAKEN = 1.2  # the share of the effect that an output which they read may take on itself
 _WEAK = 0.17  # a gain so small that the output would have to move absurdly far for that
-_NUDGE = 0.01  # deviations
+_NUDGE = 0.01  # deviations: the step of a finite difference
 
 
 def effect_of(
@@ -27,15 +27,15 @@ def effect_of(
     kalman, names = physics.box.kalman, list(physics.formulas.quantities)
     known = gapless(log.values[:, 0])
     steps, signals, outputs = physics.record(Log(log.time, known[:, None]))
-    pushes = np.nan_to_num(kalman.run(signals, outputs, steps).corrections)
+    corrections = np.nan_to_num(kalman.run(signals, outputs, steps).corrections)
     quantities = np.tile(kalman.quantities, (len(log), 1))
-    sound = kalman.equations.simulate(kalman.first, quantities, signals, steps, pushes)
+    sound = kalman.equations.simulate(kalman.first, quantities, signals, steps, corrections)
     for name, size in sizes.items():
         at = names.index(name)
         quantities[:, at] = changed(quantities[:, at], size, physics.formulas.quantities[name])
     signals = physics.record(Log(log.time, (known + shifts)[:, None])).signals
     faulty = kalman.equations.simulate(
-        kalman.first, quantities, signals, steps, pushes, outputs - sound.outputs
+        kalman.first, quantities, signals, steps, corrections, outputs - sound.outputs
     )
     moved = faulty.outputs - sound.outputs
     if (~np.isfinite(moved) & np.isfinite(sound.outputs)).any():

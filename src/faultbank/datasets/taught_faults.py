@@ -30,6 +30,7 @@ def catalogue(
 ) -> list[Fault]:
     """A sensor's first bias or gain fault is named after it, and any other `signal:kind`.
 
+    `carriers` gives a plant fault's regressor: "level" or "rate", and of which signal.
     `healthy_values` has, for each parameter fault, that of what it changes.
     """
     faults: list[Fault] = []
@@ -39,6 +40,7 @@ def catalogue(
         extent = setting.extent if layout.positions else (1, 1)
         first = min(setting.first_position, layout.width - 1)
         low, high = setting.size or _DEFAULT_SIZES[setting.kind]
+        how = signs, shapes, extent, setting.kind != "stuck", first
         if setting.kind == "parameter":
             name = str(setting.name or setting.parameter)
             # A share of a value may go either way, unless that would turn the value round.
@@ -54,14 +56,10 @@ def catalogue(
                     f"It has: {listing(plant_faults) or 'none'}."
                 )
             # A filter that estimates the fault already allows for what it scales with.
-            carriers_known = {} if setting.parameter else carriers or {}
-            regressor, signal = carriers_known.get(name, ("constant", ""))
+            regressors = {} if setting.parameter else carriers or {}
+            regressor, signal = regressors.get(name, ("constant", ""))
             index = layout.signals.index(signal) if signal else None
-            faults.append(
-                Fault(
-                    name, "plant", low, high, index, regressor, signs, shapes, extent, True, first
-                )
-            )
+            faults.append(Fault(name, "plant", low, high, index, regressor, *how))
             continue
         for signal in setting.signals or layout.outputs:
             index = _signal_index(signal, layout)
@@ -70,16 +68,10 @@ def catalogue(
                 name = f"{name}:{setting.kind}"
             relative = setting.kind in ("bias", "noise") and setting.unit == "sigma"
             unit = float(scale[index]) if relative else 1.0
-            low_size, high_size = (
-                (1.0, 1.0) if setting.kind == "stuck" else (low * unit, high * unit)
-            )
+            least, most = (1.0, 1.0) if setting.kind == "stuck" else (low * unit, high * unit)
             regressor = "level" if setting.kind == "gain" else "constant"
-            how = signs, shapes, extent, setting.kind != "stuck", first
-            faults.append(
-                Fault(
-                    setting.name or name, setting.kind, low_size, high_size, index, regressor, *how
-                )
-            )
+            name = setting.name or name
+            faults.append(Fault(name, setting.kind, least, most, index, regressor, *how))
     return faults
 
 

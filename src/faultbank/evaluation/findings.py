@@ -9,7 +9,7 @@ import pandas as pd
 from faultbank.core.errors import listing, warn
 from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.identification import Identified
-from faultbank.datasets.run import Subject
+from faultbank.datasets.run import TEST_FOLD, Subject
 from faultbank.diagnosis.monitor import Monitor
 from faultbank.estimators.alarm import MISSED
 from faultbank.estimators.threshold import Threshold
@@ -20,14 +20,14 @@ from faultbank.residuals.bank import run_bank
 from faultbank.residuals.physics_bank import FREE_RUN, PhysicsBank
 from faultbank.studies.study import AlarmSettings
 
-_CONFUSED = 0.05
+_CONFUSED = 0.05  # the share of a fault's alarms from which a wrong name is listed
 
 
 def identification_table(
     identified: Identified, subject: Subject, held_out: list[Log]
 ) -> pd.DataFrame:
     """RMS errors on healthy test runs, in the signal's units and in % of its spread."""
-    bank, signals = identified.banks[-2], subject.layout.signals
+    bank, signals = identified.banks[TEST_FOLD], subject.layout.signals
     if isinstance(bank, PhysicsBank):  # the user's equations, as they stand
         bank = replace(bank, discrepancy=None)
     settled = [(log, slice(len(log) // 4, None)) for log in held_out]
@@ -37,10 +37,8 @@ def identification_table(
     units = np.concatenate([bank.scaling.unit(log.values[rows]) for log, rows in settled])
     residuals = residuals * units[:, :, [channel.signal for channel in bank.channels]]
     error = pd.DataFrame(residuals.reshape(-1, residuals.shape[2]) ** 2).mean() ** 0.5
-    rows = {
-        signal: {"output": signals[signal]} for signal in sorted({c.signal for c in bank.channels})
-    }
-    table = pd.DataFrame.from_dict(rows, orient="index")
+    watched = sorted({channel.signal for channel in bank.channels})
+    table = pd.DataFrame({"output": [signals[signal] for signal in watched]}, watched)
     if identified.orders:
         outputs = table.index[-len(identified.orders) :]
         table["order"] = pd.Series(identified.orders, outputs, dtype=object)
@@ -49,9 +47,8 @@ def identification_table(
         if channel.kind in ("innovation", "free_run", "cross", FREE_RUN, "kalman"):
             kind = "one_step" if channel.kind == "innovation" else channel.kind
             table.loc[channel.signal, kind] = value
-            table.loc[channel.signal, f"{kind}_percent"] = (
-                100 * value / subject.scale[channel.signal]
-            )
+            percent = 100 * value / subject.scale[channel.signal]
+            table.loc[channel.signal, f"{kind}_percent"] = percent
     return table
 
 
@@ -75,22 +72,16 @@ def confusions(matrix: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(found, columns=["fault", "taken_for", "share"])
 
 
-def recording_counts(dataset: Dataset) -> pd.DataFrame:
-    """For each recorded fault, its rows and the unbroken recordings that they come from."""
-    subject, rows, recordings = dataset.subject, Counter[int](), Counter[int]()
+def warn_of_single_recordings(dataset: Dataset) -> None:
+    """Of each recorded fault whose rows all come from one unbroken recording."""
+    subject, recordings = dataset.subject, Counter[int]()
     before = -1, -1, np.nan
     for run in dataset.logged_runs():
         fault = run.label
         follows = 0 < run.log.time[0] - before[2] <= subject.sampling.gap
         recordings[fault] += not (follows and before[:2] == (fault, run.source))
-        rows[fault] += len(run.log)
         before = fault, run.source, run.log.time[-1]
-    found = [(subject.faults[k].name, recordings[k], rows[k]) for k in sorted(rows) if k >= 0]
-    return pd.DataFrame(found, columns=["fault", "recordings", "rows"])
-
-
-def warn_of_single_recordings(counts: pd.DataFrame) -> None:
-    if len(single := counts.loc[counts["recordings"] == 1, "fault"]):
+    if single := [fault.name for k, fault in enumerate(subject.faults) if recordings[k] == 1]:
         warn(
             f"There is only one recording of {listing(single)}. The model's own test comes from "
             "that same recording, so its figures for such a fault are optimistic. A second "

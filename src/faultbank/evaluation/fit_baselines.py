@@ -12,8 +12,16 @@ from faultbank.core.errors import InputError
 from faultbank.core.numerics import Array
 from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.identification import Identified
-from faultbank.datasets.references import SPARE, Reference, references
-from faultbank.datasets.run import CALIBRATION, FOLDS, TRAIN, Run, random_stream
+from faultbank.datasets.references import Reference, references
+from faultbank.datasets.run import (
+    CALIBRATION,
+    FOLDS,
+    SPLIT_CYCLE,
+    TEST_FOLD,
+    TRAIN,
+    Run,
+    random_stream,
+)
 from faultbank.estimators.alarm import AlarmDelays, fresh_steadier, steady
 from faultbank.estimators.verdicts import NO_FAULT, Verdicts
 from faultbank.evaluation.baselines import (
@@ -70,7 +78,10 @@ def fit_baselines(
     if not logged:
         memories = {name: min(m, subject.rows / _RUN_MEMORIES) for name, m in memories.items()}
     sensors = Sensors.of(subject.faults, len(subject.layout.inputs), subject.centre, subject.scale)
-    healthy = [r for r in references(dataset, _HEALTHY_CELLS) if with_test_split or r.fold != SPARE]
+    healthy = [*references(dataset, _HEALTHY_CELLS)]
+    if not with_test_split:
+        healthy = [r for r in healthy if r.fold != TEST_FOLD]
+    bank = identified.banks[-1 if with_test_split else TEST_FOLD]
     fitting = _Fitting(healthy, sensors, alarms, logged)
     # Boosting takes the longest, so its healthy data is held out in halves.
     in_halves = replace(fitting, healthy=[r._replace(fold=r.fold % (FOLDS // 2)) for r in healthy])
@@ -79,9 +90,7 @@ def fit_baselines(
         "aakr": fitting.peer(Aakr, memories["aakr"]),
         "nbm": in_halves.peer(NormalBehaviour, memories["nbm"]),
         "raw_classifier": _on_signals(dataset, fitting.limit),
-        "residual_classifier": _on_residuals(
-            dataset, identified, identified.banks[-1 if with_test_split else SPARE], fitting.limit
-        ),
+        "residual_classifier": _on_residuals(dataset, identified, bank, fitting.limit),
     }
     return {name: Baseline(method) for name, method in methods.items()}
 
@@ -139,7 +148,8 @@ def _on_signals(dataset: Dataset, limit: Limit) -> Trees:
     forest = ExtraTreesClassifier(
         40, min_samples_leaf=8, max_features=0.3, random_state=manifest["seed"]
     )
-    trees, cells = Trees(forest, raw_features, RAW_MEMORY), int(_RAW_CELLS / (0.6 * runs)) + 1
+    trees = Trees(forest, raw_features, RAW_MEMORY)
+    cells = int(_RAW_CELLS / (SPLIT_CYCLE.count(TRAIN) / len(SPLIT_CYCLE) * runs)) + 1
     return _fitted(trees, dataset, lambda run: raw_features(run.log.values), runs, cells, limit)
 
 
@@ -163,7 +173,7 @@ def _on_residuals(dataset: Dataset, identified: Identified, bank: Bank, limit: L
     runs = dataset.manifest["logged_runs"] + min(_RUNS_PER_FAULT * len(subject.faults), _RAW_RUNS)
 
     def features(run: Run) -> Array:
-        return residual_features(identified.residuals(run, subject, seed))
+        return residual_features(identified.residuals(run, dataset))
 
     with threadpool_limits(1, "openmp"):  # on so few rows, threads only contend
         return _fitted(trees, dataset, features, runs, _CELLS_PER_RUN * subject.layout.width, limit)

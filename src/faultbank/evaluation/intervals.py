@@ -24,9 +24,8 @@ def rate_interval(hits: Array, cells: Array) -> tuple[float, float]:
     weights = np.random.default_rng(0).standard_exponential((DRAWS, len(cells) + 1))
     seen, more = weights[:, 1:] @ hits, weights[:, 0] * unseen
     total = weights[:, 1:] @ cells + more
-    return float(np.quantile(seen / total, TAIL)), float(
-        np.quantile((seen + more) / total, 1 - TAIL)
-    )
+    low, high = np.quantile(seen / total, TAIL), np.quantile((seen + more) / total, 1 - TAIL)
+    return float(low), float(high)
 
 
 def median_interval(values: Array) -> tuple[float, float]:

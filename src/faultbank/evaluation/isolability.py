@@ -45,9 +45,9 @@ def isolability_table(subject: Subject, healthy: Sequence[Log]) -> pd.DataFrame:
     for first, second in itertools.combinations(effects, 2):
         if first.fault.is_sensor:
             first, second = second, first
-        if not first.fault.is_sensor and (by_class := _likeness(first, second)) > _ALIKE:
+        if not first.fault.is_sensor and (cosine := _likeness(first, second)) > _ALIKE:
             parts = [_likeness(first, second, [k]) <= _ALIKE for k in range(first.states.shape[1])]
-            rows.append((first.fault.name, second.fault.name, by_class, _named(physics, parts)))
+            rows.append((first.fault.name, second.fault.name, cosine, _named(physics, parts)))
     return pd.DataFrame(rows, columns=["fault", "looks_like", "likeness", "separated_by"])
 
 
@@ -64,10 +64,8 @@ def _effect(physics: Physics, fault: Fault, log: Log) -> tuple[Array, Array]:
     """On every signal and every state. An input that reads high was in truth lower."""
     size, moved = fault.signs[0] * fault.typical, np.zeros_like(log.values[:, 0])
     if fault.signal is None:
-        outputs, states = effect_of(
-            physics, log, {physics.targets[fault.name]: np.full(len(log), size)}
-        )
-        moved[:, physics.covered] = outputs
+        sizes = {physics.targets[fault.name]: np.full(len(log), size)}
+        moved[:, physics.covered], states = effect_of(physics, log, sizes)
         return moved, states
     misread = moved.copy()
     reading = np.nan_to_num(log.values[:, 0, fault.signal]) if fault.kind == "gain" else 1.0

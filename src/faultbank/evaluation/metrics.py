@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from faultbank.core.numerics import Array, runs_of
-from faultbank.estimators.verdicts import NO_FAULT, Verdicts
+from faultbank.estimators.verdicts import NO_FAULT, UNKNOWN_FAULT, Verdicts
 from faultbank.evaluation.intervals import median_interval, rate_interval
 from faultbank.evaluation.operating_curve import OperatingCurve
 from faultbank.faults.catalogue import HEALTHY, UNKNOWN, Labels
 
+_UNTAUGHT = -3  # a fault's number that no label has
 _POINTS_PER_RUN = 12
 _MOST_POINTS = 4000
 _RATES = {
@@ -31,7 +32,8 @@ class Scorecard:
 
     runs: list[dict[str, float]] = field(default_factory=list)
     confusion: Counter[tuple[str, str]] = field(default_factory=Counter)  # (truth, verdict)
-    points: list[tuple[str, float, float, bool]] = field(default_factory=list)  # see `add`
+    # Of some faulty cells: the fault, its size, the estimate, and whether it is named rightly.
+    points: list[tuple[str, float, float, bool]] = field(default_factory=list)
     curve: OperatingCurve = field(default_factory=OperatingCurve)
 
     def add(
@@ -46,7 +48,8 @@ class Scorecard:
         """`taught` names the labels' faults, and `known` those of the verdicts."""
         truth, size, slope = (a.reshape(len(said.fault), -1) for a in vars(labels).values())
         # The verdicts' faults in the labels' numbering; a name that they lack is never right.
-        as_taught = np.array([*(taught.index(n) if n in taught else -3 for n in known), -2, -1])
+        indices = [taught.index(name) if name in taught else _UNTAUGHT for name in known]
+        as_taught = np.array([*indices, UNKNOWN_FAULT, NO_FAULT])
         answer = np.column_stack([as_taught[said.fault], as_taught[said.second]])
         alarm, faulty = said.fault != NO_FAULT, truth[:, 0] >= 0
         right = faulty & (np.sort(answer, axis=1) == np.sort(truth, axis=1)).all(axis=1)
@@ -58,13 +61,13 @@ class Scorecard:
         sized = right & np.isfinite(said.size) & (size != 0)
         ramp = sized & (slope != 0)
         when, caught = np.repeat(time, labels.fault.shape[1]), alarm & faulty
+        healthy_run, events = not faulty.any(), runs_of(alarm.reshape(len(time), -1).any(axis=1))
         self.runs.append(
             {
-                "healthy_cells": len(alarm) * (not faulty.any()),
-                "false_alarms": alarm.sum() * (not faulty.any()),
-                "false_events": len(runs_of(alarm.reshape(len(time), -1).any(axis=1)))
-                * (not faulty.any()),
-                "healthy_time": len(time) * _median(np.diff(time)) * (not faulty.any()),
+                "healthy_cells": len(alarm) * healthy_run,
+                "false_alarms": alarm.sum() * healthy_run,
+                "false_events": len(events) * healthy_run,
+                "healthy_time": len(time) * _median(np.diff(time)) * healthy_run,
                 "spared_cells": (~faulty).sum() * faulty.any(),
                 "spilled": (alarm & ~faulty).sum() * faulty.any(),
                 "faulty_cells": faulty.sum(),
@@ -77,13 +80,11 @@ class Scorecard:
                 "slope_error": _median(np.abs(said.slope[ramp] / slope[ramp] - 1)),
             }
         )
-        counted = (truth[:, 1] < 0) & (faulty | (not faulty.any()))
-        pairs, counts = np.unique(
-            (truth[:, 0] + 2 + 1j * (said.fault + 2))[counted], return_counts=True
-        )
+        counted = (truth[:, 1] < 0) & (faulty | healthy_run)
         truths, answers = [UNKNOWN, HEALTHY, *taught], [UNKNOWN, HEALTHY, *known]
-        for pair, count in zip(pairs, counts, strict=True):
-            self.confusion[truths[int(pair.real)], answers[int(pair.imag)]] += int(count)
+        pairs = (truth[:, 0] - UNKNOWN_FAULT) * len(answers) + said.fault - UNKNOWN_FAULT
+        for pair, count in zip(*np.unique(pairs[counted], return_counts=True), strict=True):
+            self.confusion[truths[pair // len(answers)], answers[pair % len(answers)]] += int(count)
         cells, true_size = np.flatnonzero(faulty & counted), labels.size[:, :, 0].ravel()
         for n in cells[:: 1 + len(cells) // _POINTS_PER_RUN]:
             estimate = said.size[n] if right[n] else np.nan

@@ -39,12 +39,8 @@ class OperatingCurve:
         if np.count_nonzero(ours[:, FAULTY].any(axis=1)) < _FEWEST_GROUPS:
             return np.nan, np.nan
         weights = np.random.default_rng(0).standard_exponential((DRAWS // 5, len(groups)))
-        leads = [
-            _at(one, rate, RIGHT) - _at(two, rate, RIGHT)
-            for one, two in zip(
-                *(np.tensordot(weights, own, 1) for own in (ours, theirs)), strict=True
-            )
-        ]
+        draws = zip(np.tensordot(weights, ours, 1), np.tensordot(weights, theirs, 1), strict=True)
+        leads = [_at(one, rate, RIGHT) - _at(two, rate, RIGHT) for one, two in draws]
         low, high = np.quantile(leads, [TAIL, 1 - TAIL])
         return float(low), float(high)
 

@@ -13,6 +13,7 @@ from faultbank.identify.ensemble import TIME_CONSTANTS, filtered, fresh_filters
 from faultbank.identify.regressors import with_neighbours
 
 _REMEMBERED_ROWS = 1000
+_ROWS_AT_ONCE = 128  # so that the kernel stays in the cache
 _BANDWIDTH = 0.3  # of the kernel, in standard deviations
 _OUTPUT_WEIGHT = 0.3  # in the distance; at 1 the estimate would follow a biased sensor
 _BOOSTED_ROWS, _ROUNDS = 8000, 60
@@ -47,13 +48,14 @@ class Aakr:
         is_output = np.arange(table.shape[1]) < self.outputs
         weights = (np.where(is_output, _OUTPUT_WEIGHT, 1.0) / _BANDWIDTH).astype(np.float32)
         keys, estimates = self.remembered * weights, np.empty((len(table), self.outputs))
-        for start in range(0, len(table), 128):  # so that the kernel stays in the cache
-            kernel = table[start : start + 128] * weights @ keys.T
+        for start in range(0, len(table), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            kernel = table[rows] * weights @ keys.T
             kernel -= np.einsum("ij,ij->i", keys, keys) / 2
             kernel -= kernel.max(axis=1, keepdims=True)
             np.exp(kernel.clip(min=-30), out=kernel)
             sums = kernel @ self.remembered[:, : self.outputs]
-            estimates[start : start + 128] = sums / kernel.sum(axis=1, keepdims=True)
+            estimates[rows] = sums / kernel.sum(axis=1, keepdims=True)
         return estimates
 
 
@@ -123,20 +125,15 @@ class Peer:
     def judge(self, logs: Sequence[Array]) -> list[Judgement]:
         sensors, found = self.sensors, []
         limits = np.maximum(self.limits, sensors.least[sensors.inputs :])
-        smoothed = (
-            running_mean(own, self.memory) for own in errors_of(self.estimate, logs, sensors)
-        )
-        for values, errors in zip(logs, smoothed, strict=True):
+        for values, raw in zip(logs, errors_of(self.estimate, logs, sensors), strict=True):
+            errors = running_mean(raw, self.memory)
             excess = np.abs(errors) / limits
-            blamed = (
-                np.abs(errors) * (excess >= excess.max(axis=2, keepdims=True).clip(max=1))
-            ).argmax(axis=2)
+            strength = excess.max(axis=2)
+            suspects = excess >= strength[:, :, None].clip(max=1)  # or else the nearest to a limit
+            blamed = (np.abs(errors) * suspects).argmax(axis=2)
             error = np.take_along_axis(errors, blamed[:, :, None], axis=2)[:, :, 0]
-            found.append(
-                sensors.blame(
-                    excess.max(axis=2), blamed + sensors.inputs, error, values, self.memory
-                )
-            )
+            signal = sensors.inputs + blamed
+            found.append(sensors.blame(strength, signal, error, values, self.memory))
         return found
 
 

@@ -7,6 +7,9 @@ from faultbank.core.errors import listing, warn
 from faultbank.datasets.physics import Physics
 from faultbank.identify.grey_box import GreyBox
 
+# Equations are poor if they err by so many times the identified model, and this much of the spread.
+_WORSE, _POOR_PERCENT = 2, 50
+
 
 def parameter_table(physics: Physics, box: GreyBox) -> pd.DataFrame:
     """Each parameter, then each noise level as a standard deviation per row."""
@@ -50,9 +53,8 @@ def warn_of_weak_equations(parameters: pd.DataFrame, identification: pd.DataFram
     rival = "free_run" if key == "equations" else "one_step"
     # Equations that explain an input take it for noise, and cannot run free.
     if rival in identification and identification[rival].notna().all():
-        poor = (identification[key] > 2 * identification[rival]) & (
-            identification[f"{key}_percent"] > 50
-        )
+        poor = identification[key] > _WORSE * identification[rival]
+        poor &= identification[f"{key}_percent"] > _POOR_PERCENT
         if poor.any():
             warn(
                 f"The equations explain little of {listing(identification.loc[poor, 'output'])}, "

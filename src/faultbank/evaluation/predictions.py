@@ -43,10 +43,8 @@ class Predictions:
         surprise = -np.log(counts[::-1].cumsum()[::-1] / counts.sum())
         # Beyond health it goes on rising, so that a stricter limit would still find the order.
         top = _known(said, [run.number for run in held_out]).max()
-        levels, surprise = (
-            np.r_[levels, np.nextafter(top, np.inf)],
-            np.r_[surprise, 2 * np.log(counts.sum())],
-        )
+        levels = np.r_[levels, np.nextafter(top, np.inf)]
+        surprise = np.r_[surprise, 2 * np.log(counts.sum())]
         strengths = {
             number: np.nan_to_num(np.interp(own.strength, levels, surprise))
             for number, own in said.items()
@@ -55,26 +53,23 @@ class Predictions:
         said = {n: own._replace(strength=strengths[n] / limit) for n, own in said.items()}
         least = OutputSettings().small * np.array([own.typical for own in dataset.subject.faults])
         interval = cls(said, least, 1.0)._interval(held_out)
-        return cls(
-            {run.number: said[run.number] for run in runs if run.split == TEST}, least, interval
-        )
+        tested = {run.number: said[run.number] for run in runs if run.split == TEST}
+        return cls(tested, least, interval)
 
     def verdicts(self, runs: Sequence[Run]) -> list[Verdicts]:
-        return [
-            replace(
-                own,
-                half_width=self.interval * (abs(own.size) + self.least_widths[own.fault.clip(0)]),
-            )
-            for own in (Baseline.verdicts_of(self.said[run.number]) for run in runs)
-        ]
+        return [self._verdicts(self.said[run.number]) for run in runs]
+
+    def _verdicts(self, judgement: Judgement) -> Verdicts:
+        said = Baseline.verdicts_of(judgement)
+        unit = abs(said.size) + self.least_widths[said.fault.clip(0)]
+        return replace(said, half_width=self.interval * unit)
 
     def _interval(self, runs: Sequence[Run]) -> float:
         errors = []
         for run, said in zip(runs, self.verdicts(runs), strict=True):
             error = np.abs(said.size - run.labels.size[:, :, 0].ravel()) / said.half_width
-            errors.append(
-                error[(said.fault == run.labels.fault[:, :, 0].ravel()) & np.isfinite(error)]
-            )
+            right = said.fault == run.labels.fault[:, :, 0].ravel()
+            errors.append(error[right & np.isfinite(error)])
         return conformal(np.hstack(errors), np.repeat(np.arange(len(runs)), [*map(len, errors)]))
 
 
@@ -133,10 +128,8 @@ def _rows(table: Cells, subject: Subject) -> pd.DataFrame:
             raise InputError(f"{table.source} has other positions than {listing(positions)}.")
         rows["position"] = nearest
     faults = {fault.name: index for index, fault in enumerate(subject.faults)}
-    codes, names = (
-        dict.fromkeys(["", HEALTHY, UNKNOWN], UNKNOWN_FAULT) | faults,
-        names_in(table, table.require("fault")),
-    )
+    codes = dict.fromkeys(["", HEALTHY, UNKNOWN], UNKNOWN_FAULT) | faults
+    names = names_in(table, table.require("fault"))
     if strange := sorted({*names} - {*codes}):
         raise InputError(
             f"{table.source} names {listing(strange)}. The faults are {listing(faults)}."

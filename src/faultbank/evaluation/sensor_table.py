@@ -45,14 +45,11 @@ class _Trials:
 
     def _is_named(self, signal: int, standing: bool, size: float, trial: int) -> bool:
         host, monitor = self.hosts[trial // 2 % len(self.hosts)], self.monitor
-        values, quarter, position = (
-            host.values.copy(),
-            len(host) // 4,
-            self.subject.layout.width // 2,
-        )
+        values, quarter = host.values.copy(), len(host) // 4
+        position = self.subject.layout.width // 2
         values[0 if standing else quarter :, position, signal] += size * (-1) ** trial
         said = monitor.advance(monitor.start(["mlp"]), Log(host.time, values)).verdicts["mlp"]
-        own = [index for index, fault in enumerate(monitor.faults) if _shifts(fault, signal)]
+        own = _shifts_of(monitor.faults, signal)
         first = quarter if standing else quarter + min(_SETTLING, quarter)
         named = np.isin(said.fault.reshape(len(host), -1)[first:, position], own)
         return bool(named.mean() >= _NAMED)
@@ -106,7 +103,7 @@ def _smallest(trials: _Trials, executor: Executor) -> pd.DataFrame:
 def _noise(monitor: Monitor, signal: int) -> float:
     """The healthy error along a sensor's fault, in its typical sizes; NaN if none is taught."""
     variances = monitor.evidence.filters.errors.variances.sum(axis=1)
-    own = [index for index, fault in enumerate(monitor.faults) if _shifts(fault, signal)]
+    own = _shifts_of(monitor.faults, signal)
     return float(variances[own[0] * PROJECTIONS + SLOW]) if own else np.nan
 
 
@@ -136,8 +133,9 @@ def warn_of_weak_sensors(
         )
 
 
-def _shifts(fault: Fault, signal: int) -> bool:
-    return fault.is_shift and fault.signal == signal
+def _shifts_of(faults: Sequence[Fault], signal: int) -> list[int]:
+    """Which are a bias or a gain of that sensor."""
+    return [k for k, fault in enumerate(faults) if fault.is_shift and fault.signal == signal]
 
 
 def _taught_range(subject: Subject, signal: int) -> tuple[float, float] | None:
@@ -145,8 +143,7 @@ def _taught_range(subject: Subject, signal: int) -> tuple[float, float] | None:
     usual = float(np.hypot(subject.centre[signal], subject.scale[signal]))
     sizes = [
         size * (usual if fault.kind == "gain" else 1.0)
-        for fault in subject.faults
-        if _shifts(fault, signal)
+        for fault in (subject.faults[k] for k in _shifts_of(subject.faults, signal))
         for size in (fault.low, fault.high)
     ]
     return (min(sizes), max(sizes)) if sizes else None

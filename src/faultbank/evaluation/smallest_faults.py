@@ -16,12 +16,12 @@ from faultbank.datasets.run import Subject, random_stream
 from faultbank.datasets.schedule import with_faults
 from faultbank.diagnosis.monitor import Monitor
 from faultbank.estimators.verdicts import NO_FAULT
-from faultbank.faults.catalogue import Episode, Labels
+from faultbank.faults.catalogue import Episode
 from faultbank.logs.log import Log
 from faultbank.studies.study import LimitSettings
 
-CAUGHT = 0.95
-_RUNG = 1.5
+_CAUGHT = 0.95  # the share of its trials in which a fault must raise an alarm
+_RUNG = 1.5  # the ratio between two sizes that are tried
 _MOST_RUNGS = 16
 _MOST_FAULTS = 32  # of more, an even sample is tried
 _CELL_BUDGET = 30_000  # for one rung of all faults
@@ -59,22 +59,18 @@ class Trials:
         rows = self.subject.rows if host is None else len(host)
         onset = int(rng.integers(rows // 5, max(min(rows // 2, rows - longest), rows // 5) + 1))
         width = self.subject.layout.width
-        first = int(
-            rng.integers(spec.first_position, max(width - spec.extent[0], spec.first_position) + 1)
-        )
+        furthest = max(width - spec.extent[0], spec.first_position)
+        first = int(rng.integers(spec.first_position, furthest + 1))
         last = min(first + spec.extent[0], width) - 1
         signed, ramp = size * spec.signs[repeat % len(spec.signs)], self.settings.shape == "ramp"
         episode = Episode(fault, signed, onset, onset + longest, ramp, first, last)
-        made: tuple[Log, Labels]
         if isinstance(self.hosts, PlantSource):
             made = self.hosts.simulate([episode], rng)
         else:
             made = with_faults(self.hosts[repeat % len(self.hosts)], self.subject, [episode], rng)
         log, monitor = made[0][: episode.end], self.monitor
-        times = []
-        for verdicts in monitor.advance(
-            monitor.start(list(monitor.estimators)), log
-        ).verdicts.values():
+        said, times = monitor.advance(monitor.start([*monitor.estimators]), log).verdicts, []
+        for verdicts in said.values():
             alarm = (verdicts.fault != NO_FAULT).reshape(len(log), -1)[episode.cells].any(axis=1)
             times.append(alarm.argmax() + 1 if alarm.any() else np.inf)
         return np.array(times)
@@ -119,9 +115,8 @@ def _descend(trials: Trials, fault: int) -> Array:
     spec, delays = trials.subject.faults[fault], trials.delays
     reached = delays / delays[-1] if trials.settings.shape == "ramp" else np.ones(len(delays))
     top = spec.high / reached[0]
-    top = (
-        top if spec.kind == "bias" else min(top, 3 * spec.high, 0.9 if spec.kind == "gain" else top)
-    )
+    if spec.kind != "bias":  # a simulator may not bear more, and a gain of -1 leaves no signal
+        top = min(top, 3 * spec.high, 0.9 if spec.kind == "gain" else np.inf)
     sizes = trials.sizes or [float(top / _RUNG**rung) for rung in range(_MOST_RUNGS)]
     times = cache(partial(trials.catch_times, fault))
 
@@ -134,7 +129,7 @@ def _descend(trials: Trials, fault: int) -> Array:
             sizes,
             lambda size, n: bool(times(size, valid[n])[estimator] <= delay),
             len(valid),
-            int((1 - CAUGHT) * len(valid) + 1e-9),
+            int((1 - _CAUGHT) * len(valid) + 1e-9),
         )
 
     estimators = range(len(trials.monitor.estimators))

@@ -14,7 +14,7 @@ from faultbank.systems.expression import quoted
 from faultbank.systems.formulas import Formulas
 
 _MOST_STATES, _MOST_PARAMETERS = 40, 60
-_ANY_INPUT = 0.5, 1.5
+_ANY_INPUT = 0.5, 1.5  # the range of an input that is given none
 Text = Annotated[str, Field(coerce_numbers_to_str=True)]
 
 
@@ -127,9 +127,8 @@ class EquationSettings(Settings):
         )
         reads = matrices.rows_as_text(("C", self.C, x), ("D", self.D, v), rows=len(y))
         added = tuple(map(matrices.offset_name, shifted))
-        reads = [
-            f"{text} + {quoted(name)}" for text, name in zip(reads, added, strict=False)
-        ] or reads
+        if offsets:  # those of the outputs come first
+            reads = [f"{text} + {quoted(name)}" for text, name in zip(reads, added, strict=False)]
         formulas = Formulas(
             dict(zip(y, reads, strict=True)),
             states,

@@ -22,7 +22,7 @@ from faultbank.plants.turbine import Turbine
 from faultbank.residuals.bank_settings import BankSettings
 from faultbank.studies.equations import EquationSettings
 
-MOST_RUNS = 10_000_000
+_MOST_RUNS = 10_000_000
 Count = Annotated[int, Field(ge=1)]
 AnyPlant = (
     LinearPlant | Turbine | GridPlant | Reactor | Sheet | ThreeSensor | CustomPlant | FmuSettings
@@ -51,19 +51,15 @@ class LogSettings(Settings):
     @field_serializer("healthy", "labelled", "labels")
     def _without_passwords(self, paths: tuple[str, ...] | str | None) -> Any:
         """A study is saved with its model, its dataset and its run in MLflow."""
-        return (
-            tuple(map(without_password, paths))
-            if isinstance(paths, tuple)
-            else paths and without_password(paths)
-        )
+        if isinstance(paths, tuple):
+            return tuple(map(without_password, paths))
+        return paths and without_password(paths)
 
     @property
     def log_schema(self) -> LogSchema:
         grid = bool(self.position or self.wide)
-        asked, columns = (
-            LogSchema.asked(self.time, self.asset, self.asset_per_file),
-            (*self.inputs, *self.outputs),
-        )
+        asked = LogSchema.asked(self.time, self.asset, self.asset_per_file)
+        columns = *self.inputs, *self.outputs
         return replace(asked, columns=columns, grid=grid, complete=bool(self.outputs))
 
     @property
@@ -112,7 +108,7 @@ class FaultSettings(Settings):
 
 
 class DatasetSettings(Settings):
-    runs: int | None = Field(None, ge=5, le=MOST_RUNS)
+    runs: int | None = Field(None, ge=5, le=_MOST_RUNS)
     healthy_share: float = Field(0.25, gt=0, le=0.9)
     simultaneous: float = Field(0.0, ge=0, le=0.9)
     drift: float | None = Field(None, ge=0, le=1)
@@ -205,6 +201,10 @@ class Study(Settings):
         known = self.equations.quantities if self.equations else {}
         return {fault: known[name] for fault, name in self.targets.items()}
 
+    def as_plain(self) -> dict[str, Any]:
+        """The keys and values of its file."""
+        return self.model_dump(mode="json", by_alias=True, exclude_none=True)
+
     def anchored(self, folder: Path) -> "Study":
         """With its relative paths taken from `folder`, so that it works from anywhere."""
 
@@ -228,7 +228,7 @@ class Study(Settings):
 
     def _with_paths(self, changed: Callable[[str], str], folder: Path) -> "Study":
         def file(path: str | None) -> str | None:
-            return path if path in (None, "-") or "://" in (path or "") else changed(path or "")
+            return path if path is None or path == "-" or "://" in path else changed(path)
 
         def code(target: str | None) -> str | None:
             where, _, name = (target or "").rpartition(":")

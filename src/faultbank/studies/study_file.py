@@ -64,10 +64,8 @@ def _read_toml(name: str) -> tuple[Path, dict[str, Any]]:
         raise InputError(f"{name} is larger than {_LARGEST_FILE:,} bytes, the limit for a study.")
     try:
         content = path.read_bytes()
-        text = content.decode(
-            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        )
-        return path, {"name": path.stem} | tomllib.loads(text)
+        encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        return path, {"name": path.stem} | tomllib.loads(content.decode(encoding))
     except (OSError, ValueError, RecursionError) as error:
         raise InputError(f"{name} cannot be read as TOML in UTF-8: {error}.") from error
 
@@ -84,13 +82,12 @@ def fit_study(
     faults: Sequence[Mapping[str, Any]] = (),
 ) -> Study:
     """The study that the arguments of `fit` stand for. `faults` are taught beside `fault`."""
-    if labelled and fault["kind"] is None and (fault["size"] or fault["signals"]):
+    only_recorded = labelled and fault["kind"] is None
+    if only_recorded and (fault["size"] or fault["signals"]):
         raise InputError(
             "With --labelled or --labels, sensor faults are injected only if --fault-kind is given."
         )
-    sensors = (
-        [] if labelled and fault["kind"] is None else [fault | {"kind": fault["kind"] or "bias"}]
-    )
+    sensors = [] if only_recorded else [fault | {"kind": fault["kind"] or "bias"}]
     values = {"name": name, "seed": seed, "logs": logs, "alarms": {"rate": rate}}
     values["faults"] = [*sensors, *copy.deepcopy(faults)]
     if equations is not None:
@@ -148,7 +145,7 @@ def build_study(values: dict[str, Any], source: str) -> Study:
 
 
 def study_text(study: Study) -> str:
-    return tomli_w.dumps(study.model_dump(mode="json", by_alias=True, exclude_none=True))
+    return tomli_w.dumps(study.as_plain())
 
 
 def _set(values: dict[str, Any], key: str, value: Any) -> None:

@@ -67,28 +67,23 @@ class Tracker:
         It stands under the run of the model that was `updated`, if this store has one.
         """
         with self.store.failing_as("The model is fitted, but not tracked in"):
+            origin = None if updated is None else self._run_of(updated)
             if isinstance(outcome, Model):
-                return self._with_new_assets(outcome, updated)
-            return self._recorded(outcome, updated)
+                return self._with_new_assets(outcome, origin)
+            return self._recorded(outcome, updated, origin)
 
-    def _with_new_assets(self, model: Model, updated: Model | None) -> str:
+    def _with_new_assets(self, model: Model, origin: str | None) -> str:
         """Nothing was trained or scored."""
-        origin = None if updated is None else self._run_of(updated)
+        identity = {"fingerprint": model.fingerprint, "dataset_hash": model.dataset_hash}
         with self._study_run(model.name, origin) as run, tempfile.TemporaryDirectory() as scratch:
-            self._log(
-                run, {"fingerprint": model.fingerprint, "dataset_hash": model.dataset_hash}, {}
-            )
+            self._log(run, identity, {})
             model.save(Path(scratch, "model"))
             self.client.log_artifacts(run, scratch)
         return run
 
-    def _recorded(self, outcome: Outcome, updated: Model | None) -> str:
-        model, training = outcome.model, outcome.assessment.training.fitted
-        settings = outcome.assessment.training.study.model_dump(
-            mode="json", by_alias=True, exclude_none=True
-        )
-        settings["fingerprint"] = model.fingerprint
-        origin = None if updated is None else self._run_of(updated)
+    def _recorded(self, outcome: Outcome, updated: Model | None, origin: str | None) -> str:
+        model, fitted = outcome.model, outcome.assessment.training.fitted
+        settings = outcome.assessment.training.study.as_plain() | {"fingerprint": model.fingerprint}
         if updated is not None:
             settings["updated"] = {"fingerprint": updated.fingerprint, "run": origin or "untracked"}
         shared = {"dataset_hash": model.dataset_hash, "false_alarm_rate": model.false_alarm_rate}
@@ -106,11 +101,11 @@ class Tracker:
             self.client.log_artifacts(parent, scratch)
             for name, card in outcome.assessment.cards.items():
                 with self._run(name, parent) as child:
-                    curve = training.networks[training.chosen].curve if name == "mlp" else ()
+                    curve = fitted.networks[fitted.chosen].curve if name == "mlp" else ()
                     self._log(child, shared | {"estimator": name}, figures[name], curve)
                     matrix = card.confusion_matrix(model.faults).reset_index(allow_duplicates=True)
                     self.client.log_text(child, csv_text(matrix), "confusion.csv")
-            trials = zip(training.named.items(), model.findings.get("sweep", ()), strict=False)
+            trials = zip(fitted.named.items(), model.findings.get("sweep", ()), strict=False)
             for (name, network), row in trials:
                 with self._run(f"mlp-{name}", parent) as child:
                     own = {key: row[key] for key in (*Trial._fields, "chosen")}

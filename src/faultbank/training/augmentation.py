@@ -30,7 +30,7 @@ _LATE, _LATEST = 0.4, 0.3  # the share of runs that start with a warm bank, and 
 _FEW_ANOMALIES = 0.3
 _ANOMALY_MEMORIES = 10  # the length of an anomaly's run, in long memories
 _ANOMALY_LEVEL = 4.0  # the smallest anomaly, in healthy errors or tolerated drifts
-_ANOMALY_NOISE = 3.0  # the same in the noise of the healthy plant's most restless moments
+_ANOMALY_NOISE = 3.0  # the same in the noise of the healthy plant's noisiest moments
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Augmenter:
     material: Material
     evidences: list[Evidence]  # each fold left out, then none
     errors: list[Array]  # healthy residuals, divided by their noise scale
-    noise: Array  # (channels,) what their changes stay below in all but restless moments
+    noise: Array  # (channels,) the noise level that 99% of healthy cells stay below
 
     @classmethod
     def of(cls, material: Material, evidences: list[Evidence]) -> "Augmenter":
@@ -84,7 +84,10 @@ class Augmenter:
         evidence, rough = self.evidences[run.fold], residuals.copy()
         if rng.random() < _WIDENED:
             rough[:, :, -1] *= WIDEST ** rng.random()
-        effect = np.abs(run.labels.size[:, :, :1]) * _loudness(evidence)[run.labels.fault[:, :, :1]]
+        effect = (
+            np.abs(run.labels.size[:, :, :1])
+            * _effect_per_size(evidence)[run.labels.fault[:, :, :1]]
+        )
         amount = rng.random() * rough[:, :, -1:] + _SLACK * rng.random() * effect
         errors = rng.choice([-1, 1]) * self._healthy_errors(len(rough), rng)
         slow = fading_mean(errors, evidence.view.memories[MIDDLE])
@@ -95,7 +98,8 @@ class Augmenter:
         rough[:, :, :-1] += (
             evidence.drift * rng.standard_normal() * rng.choice([-1, 1], evidence.drift.shape)
         )
-        rows = slice(int(len(rough) * _LATEST * rng.random()) * (rng.random() < _LATE), None)
+        late_start = int(len(rough) * _LATEST * rng.random())
+        rows = slice(late_start if rng.random() < _LATE else 0, None)
         return AugmentedRun(run.log[rows], rough[rows], run.labels[rows], False)
 
     def _healthy_errors(self, rows: int, rng: np.random.Generator) -> Array:
@@ -140,7 +144,7 @@ def back_and_forth(length: int, rows: int, rng: np.random.Generator) -> Array:
     return np.minimum(row, 2 * length - 1 - row)
 
 
-def _loudness(evidence: Evidence) -> Array:
+def _effect_per_size(evidence: Evidence) -> Array:
     """For each fault, the root mean square that a size of 1 adds to the white residuals."""
     signatures = evidence.projections.signatures[:, evidence.projections.signatures.shape[1] // 2]
     white = signatures @ evidence.projections.complete.whiteners[:, SHORT]

@@ -30,7 +30,7 @@ from faultbank.studies.study import AlarmSettings
 from faultbank.training.fit_evidence import tolerances
 from faultbank.training.material import Material
 
-_LATELY = 0.01  # as a fading mean
+_LATELY = 0.01  # the fading mean of `outside`, below which a cell counts again
 _CALIBRATION_CELLS = 2_000_000
 # However quiet the healthy runs, the network alarms at no lower odds than these at the usual rate.
 # A real plant needs a margin, and less of one where the network has been shown other days. A
@@ -85,10 +85,8 @@ def find_limits(
     executor: Executor,
 ) -> RateTable:
     """Each estimator may raise the false alarms that the health test leaves."""
-    scorer, healthy = (
-        _Scorer(material, evidences, estimators),
-        material.references(_CALIBRATION_CELLS),
-    )
+    scorer = _Scorer(material, evidences, estimators)
+    healthy = material.references(_CALIBRATION_CELLS)
     scores = list(executor.map("Calibrating", _Scorer.scores, scorer, healthy))
     familiar = _familiar_cells(material, healthy, evidences[-1].view.memories[MIDDLE])
     rates, limits, samples = ladder_with(alarms.rate), {}, 0.0

@@ -6,8 +6,7 @@ import numpy as np
 
 from faultbank.core.numerics import Array
 from faultbank.core.smoothing import fading_mean
-from faultbank.datasets.references import SPARE
-from faultbank.datasets.run import FOLDS
+from faultbank.datasets.run import FOLDS, TEST_FOLD
 from faultbank.evidence.class_gaussians import ClassGaussians
 from faultbank.evidence.features import LONG, MIDDLE
 from faultbank.evidence.gaussians import Gaussians, leaning, mean_and_covariance, products
@@ -30,7 +29,7 @@ _TAUGHT_SIZES = 32
 def fit_class_gaussians(material: Material, view: View) -> list[ClassGaussians]:
     """Without each fold, then without only the test split, then with every row."""
     every = read_stretches(material)
-    stretches = [stretch for stretch in every if stretch.fold != SPARE]
+    stretches = [stretch for stretch in every if stretch.fold != TEST_FOLD]
     estimation = _Estimation(_summariser(stretches, material, view), view)
     parts = [estimation.sums([s for s in stretches if s.fold == fold]) for fold in range(FOLDS)]
     total = [np.sum(own, axis=0) for own in zip(*parts, strict=True)]

@@ -75,7 +75,7 @@ def fit_estimators(
     mlps = {t: Mlp.of(found.network, evidence, anchored, several) for t, found in networks.items()}
     estimators: dict[str, Estimator] = {
         "mlp": (mlp := mlps.pop(chosen)),
-        "glr": Glr.fit(sample, evidence.view, tolerances(material.dataset.subject), own),
+        "glr": Glr.fit(sample, evidence.view, tolerances(dataset.subject), own),
         "threshold": Threshold.fit(sample, evidence, own),
     }
     if study.estimators:
@@ -142,14 +142,13 @@ def _training(
     training: Sample,
     validation: Sample,
 ) -> _Training:
-    subject, penalty = material.dataset.subject, _LOGIT_PENALTY
+    subject = material.dataset.subject
+    thinned = validation[:: 1 + len(validation) // _VALIDATION_CELLS]
     only_biases = Schedule(subject, material.dataset.study.dataset).only_biases
     on_logged_grid = material.is_real and subject.layout.width > 1
     return _Training(
-        Examples.of(training, evidence, anchored, penalty),
-        Examples.of(
-            validation[:: 1 + len(validation) // _VALIDATION_CELLS], evidence, anchored, penalty
-        ),
+        Examples.of(training, evidence, anchored, _LOGIT_PENALTY),
+        Examples.of(thinned, evidence, anchored, _LOGIT_PENALTY),
         _STEPS_ON_A_GRID if on_logged_grid and only_biases else _STEPS,
         len(subject.faults),
         shared_network() if anchored.all() else None,

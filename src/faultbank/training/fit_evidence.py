@@ -26,7 +26,7 @@ from faultbank.training.material import Material
 
 _LONGEST_WINDOW = 400  # rows
 _SHORT_MEMORY = 2.0  # rows
-_DIRECTIONAL_VALUES = 5_000_000
+_DIRECTIONAL_VALUES = 5_000_000  # of healthy projections, so that memory stays bounded
 _SIMULATED_HORIZON = 4  # in runs; that of logs is their length
 _GROWTH_TIME = 0.4  # of a creeping fault, in geometric means of a run and the horizon
 _ALIKE = 0.98  # cosine between two signatures above which they cannot be told apart
@@ -38,7 +38,7 @@ def fit_evidence(
     material: Material, longest_window: int | None, executor: Executor
 ) -> list[Evidence]:
     """With each fold left out, then as tested, then for use. All share the filters."""
-    view = _view(material, longest_window)
+    subject, view = material.dataset.subject, _view(material, longest_window)
     healthy = [*_healthy_series(material, view)]
     moments, signatures = (
         _in_closed_form(material, view, healthy)
@@ -46,14 +46,13 @@ def fit_evidence(
         else _from_labelled_runs(material, view, executor)
     )
     errors = [(fold, series.seen) for fold, series in healthy]
-    drift = drift_covariance(np.vstack([seen for _, seen in errors])) * (
-        material.is_real and not material.dataset.subject.layout.inputs
-    )
+    may_wander = material.is_real and not subject.layout.inputs
+    drift = drift_covariance(np.vstack([seen for _, seen in errors])) * may_wander
     projections = [
         sums.projections(view, material.is_real, drift, own)
         for sums, own in zip(moments, signatures, strict=True)
     ]
-    physics = material.dataset.subject.physics
+    physics = subject.physics
     if physics is not None:
         projections = with_departures(projections, material, view, executor)
     _warn_of_lookalikes(view, projections[-1], physics.targets if physics else ())
@@ -63,7 +62,7 @@ def fit_evidence(
     projector = projections[-1].complete.projections
     drifts = np.einsum("pis,pij,pjs->ps", projector, drift, projector, optimize=True).ravel()
     if physics is not None:
-        drifts += smearing_of_drift(tolerances(material.dataset.subject), view, projections[-1])
+        drifts += smearing_of_drift(tolerances(subject), view, projections[-1])
     filters = _filters(material, view, directional, drifts, float(moments[-1].distinct_rows[0]))
     class_gaussians = (
         fit_class_gaussians(material, view) if view.recorded else [None] * len(projections)
@@ -71,7 +70,7 @@ def fit_evidence(
     return [
         Evidence(
             view,
-            material.dataset.subject.sampling,
+            subject.sampling,
             own,
             filters,
             *sums.deviations(view),
@@ -132,10 +131,8 @@ def _from_labelled_runs(
     for sums, faults in executor.map("Learning signatures", _sum_shard, job, shards):
         taught |= faults
         for fold, (health, effect) in sums.items():
-            moments[fold], effects[fold] = (
-                _plus(moments[fold], health),
-                _plus(effects[fold], effect),
-            )
+            moments[fold] = _plus(moments[fold], health)
+            effects[fold] = _plus(effects[fold], effect)
     if untaught := [fault.name for index, fault in enumerate(view.faults) if index not in taught]:
         raise InputError(f"No training run has the fault {listing(untaught)}. Raise dataset.runs.")
     return _without_each(moments), [own.solved(view) for own in _without_each(effects)]
@@ -171,9 +168,8 @@ def _without_each(folds: list[Sums]) -> list[Sums]:
 
 def _healthy_series(material: Material, view: View) -> Iterator[tuple[int, Series]]:
     """Each healthy reference's fold, and what its cells see."""
-    for fold, log, lead_in in material.references(
-        _DIRECTIONAL_VALUES // (PROJECTIONS * len(view.faults))
-    ):
+    most_cells = _DIRECTIONAL_VALUES // (PROJECTIONS * len(view.faults))
+    for fold, log, lead_in in material.references(most_cells):
         series = view.advance(view.start(), log.values, material.residuals(fold, log))
         yield fold, Series(*(part[lead_in:] for part in series))
 

@@ -23,11 +23,9 @@ _MOST_HELD = 0.2  # of its rows; what holds its value for longer is a setting
 _WANDER = 2.0  # tomorrow's slow variance, over that between the quarters of the logs
 _DRIFTS = 1.5  # a lasting offset's deviation, in tolerated drifts: all may be off at once
 _SLOWEST_CHANGE = 0.04  # of that in a row; a ramp is the estimators' to find
-_QUIETEST = 1e-4  # deviations of a signal
-_RARE, _FAR = (
-    0.1,
-    2.0,
-)  # a Shewhart limit is so many times the level passed at this share of the rate
+_QUIETEST = 1e-4  # deviations of a signal: the least noise, which keeps the covariance regular
+# A Shewhart limit is _FAR times the level that health passes at the share _RARE of the rate.
+_RARE, _FAR = 0.1, 2.0
 # On a real plant each signal's noise varies from day to day, and their mean the less the more they
 # are. This is added to the limit for one signal, and lets its noise grow about by half.
 _OTHER_DAYS = 0.6

@@ -9,8 +9,8 @@ import numpy as np
 from faultbank.core.numerics import Array
 from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.identification import Identified, identify
-from faultbank.datasets.references import SPARE, Reference, references
-from faultbank.datasets.run import TEST, Run
+from faultbank.datasets.references import Reference, references
+from faultbank.datasets.run import TEST, TEST_FOLD, Run
 from faultbank.datasets.schedule import shares_network, superposes
 from faultbank.evidence.signatures import step_terms
 from faultbank.logs.log import Log
@@ -18,7 +18,7 @@ from faultbank.residuals.bank import run_bank
 from faultbank.residuals.signal_bank import SignalBank
 from faultbank.studies.study import Study
 
-_TRIED_ROWS = 5000
+_TRIED_ROWS = 5000  # of a healthy log, on which a drift's effect is measured
 
 
 @dataclass(frozen=True)
@@ -50,11 +50,10 @@ class Material:
                 yield run, self.residuals_of(run) if stored is None else stored[index]
 
     def residuals_of(self, run: Run) -> Array:
-        seed = self.dataset.manifest["seed"]
-        return self.identified.residuals(run, self.dataset.subject, seed).astype(float)
+        return self.identified.residuals(run, self.dataset).astype(float)
 
     def references(self, most_cells: int) -> list[Reference]:
-        return [r for r in references(self.dataset, most_cells) if r.fold != SPARE]
+        return [r for r in references(self.dataset, most_cells) if r.fold != TEST_FOLD]
 
     def residuals(self, fold: int, log: Log) -> Array:
         """From the bank that never saw the fold."""
@@ -74,10 +73,10 @@ class Material:
         if not tried.any():
             return responses
         log = max((own.log for own in self.references(_TRIED_ROWS)), key=len)[:_TRIED_ROWS]
-        sound = self.residuals(SPARE, log)[:, 0, :-1]
+        sound = self.residuals(TEST_FOLD, log)[:, 0, :-1]
         for signal in np.flatnonzero(tried):
             shifted = Log(log.time, log.values + np.diag(drifts)[signal])
-            effect = self.residuals(SPARE, shifted)[:, 0, :-1] - sound
+            effect = self.residuals(TEST_FOLD, shifted)[:, 0, :-1] - sound
             responses[signal] = np.nan_to_num(effect).mean(axis=0)
         return responses
 

@@ -29,7 +29,7 @@ _STANDING, _CLEARING = 0.4, 0.25  # the shares that have it from the start, and 
 _SMALLEST, _LARGEST = 0.6, 2.0  # factors on an effect
 _DAY = 2.5  # another day's offset, in deviations of the healthy long means
 _DAY_OWN = 0.3  # the part of it that each series has on its own
-_RESTLESSNESS = 0.2  # another day's noise differs by up to this share
+_DAY_NOISE = 0.2  # another day's noise differs by up to this share
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class RecordedAugmenter:
         shared = np.tensordot(rng.standard_normal(len(wandering)), wandering, 1)
         own = rng.standard_normal(shape) * np.sqrt((wandering**2).sum(axis=0))
         offset = _DAY * rng.standard_normal() * (shared + _DAY_OWN * own)
-        return series * np.exp(_RESTLESSNESS * rng.random() * rng.standard_normal(shape)) + offset
+        return series * np.exp(_DAY_NOISE * rng.random() * rng.standard_normal(shape)) + offset
 
     @staticmethod
     def _draw(stretches: list[Stretch], rng: np.random.Generator) -> Stretch:

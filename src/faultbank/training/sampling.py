@@ -42,7 +42,7 @@ _CALIBRATION_CELLS = 6000  # of healthy runs, and again of faulty ones
 _SHORTLIST, _AT_RANDOM = 8, 2  # faults kept for each cell, and how many of them by chance
 _ANOMALY_WEIGHT = 0.4  # in cells, against a run of the dataset
 _FITS = 2.0  # what a fault that fits leaves unexplained, in its own deviations
-_WAKE_WEIGHT = 3.0  # added to that of a cell in which a fault has just cleared
+_CLEARED_WEIGHT = 3.0  # added to that of a cell in which a fault has just cleared
 
 
 def draw_samples(
@@ -117,20 +117,14 @@ class _Sampler:
     def sample(self, shard: int) -> list[tuple[str, Sample]]:
         parts = []
         for run, residuals in self.augmenter.material.runs(shard):
-            rng, evidence = (
-                random_stream(self.seed, 3, run.number),
-                self.augmenter.evidences[run.fold],
-            )
+            rng = random_stream(self.seed, 3, run.number)
             for augmented in self.augmenter.augmented_runs(run, residuals, rng):
-                parts.append((run.split, self.cells(augmented, evidence, rng)))
+                parts.append((run.split, self.cells(augmented, run.fold, rng)))
         return parts
 
-    def cells(
-        self, augmented: AugmentedRun, evidence: Evidence, rng: np.random.Generator
-    ) -> Sample:
-        return sample_of(
-            augmented, evidence, self.augmenter.material.dataset.subject, self.quota, rng
-        )
+    def cells(self, augmented: AugmentedRun, fold: int, rng: np.random.Generator) -> Sample:
+        evidence, subject = self.augmenter.evidences[fold], self.augmenter.material.dataset.subject
+        return sample_of(augmented, evidence, subject, self.quota, rng)
 
 
 def sample_of(
@@ -141,10 +135,8 @@ def sample_of(
     rng: np.random.Generator,
 ) -> Sample:
     """A fault within the tolerated drift counts as health, and up to twice that as either."""
-    labels, wanted = (
-        augmented.labels,
-        1 + int(quota * (_ANOMALY_WEIGHT if augmented.is_anomalous else 1)),
-    )
+    labels = augmented.labels
+    wanted = 1 + int(quota * (_ANOMALY_WEIGHT if augmented.is_anomalous else 1))
     cells = _choose_cells(labels.fault[:, :, 0] != NO_FAULT, wanted, rng)
     if augmented.hidden is not None:
         evidence = evidence.hiding(augmented.hidden)
@@ -188,8 +180,7 @@ def _sample_superposed(
     sampler, augmenter = job
     rng = random_stream(sampler.seed, 6, turn)
     stretch, augmented = augmenter.augmented(turn, rng)
-    evidence = sampler.augmenter.evidences[stretch.fold]
-    return [(stretch.split, sampler.cells(augmented, evidence, rng))]
+    return [(stretch.split, sampler.cells(augmented, stretch.fold, rng))]
 
 
 def _shortlist(features: Features, hidden: int | None, rng: np.random.Generator) -> Array:
@@ -207,10 +198,10 @@ def _shortlist(features: Features, hidden: int | None, rng: np.random.Generator)
         np.abs(features.means[..., MATCH]).max(axis=2),
         np.abs(features.means[..., BESIDE]).max(axis=2),
         np.abs(apart[..., SIZE]) / apart[..., DEVIATION],
-        *[features.means[..., LIKELIHOOD].sum(axis=2)]
-        * bool(features.means[..., LIKELIHOOD].any()),
         *np.moveaxis(features.class_fits[..., STANDING], 2, 0),
     ]
+    if (likelihoods := features.means[..., LIKELIHOOD]).any():
+        merits.append(likelihoods.sum(axis=2))
     rank = np.min([(-merit).argsort(axis=1).argsort(axis=1) for merit in merits], axis=0)
     ranked = rank.argsort(axis=1, kind="stable")
     ranked = ranked[ranked != hidden].reshape(len(features), faults - (hidden is not None))
@@ -219,9 +210,9 @@ def _shortlist(features: Features, hidden: int | None, rng: np.random.Generator)
 
 
 def _choose_cells(faulty: Array, wanted: int, rng: np.random.Generator) -> Array:
-    """Favours what is rare and hard: a cleared fault's wake and, on a grid, its surroundings."""
-    wake = ~faulty & (fading_mean(faulty, len(faulty) / 20 + 1) > 0.02)
-    weight = 1.0 + _WAKE_WEIGHT * faulty.shape[1] * wake
+    """Favours what is rare and hard: the rows after a fault and, on a grid, those around it."""
+    cleared = ~faulty & (fading_mean(faulty, len(faulty) / 20 + 1) > 0.02)
+    weight = 1.0 + _CLEARED_WEIGHT * faulty.shape[1] * cleared
     if faulty.shape[1] > 1 and faulty.any():
         around = scipy.ndimage.maximum_filter(faulty, size=(21, 7))
         weight += faulty * faulty.size / faulty.sum() + around * faulty.size / around.sum()

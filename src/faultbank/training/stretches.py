@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from faultbank.core.numerics import Array
-from faultbank.datasets.references import SPARE
-from faultbank.datasets.run import TEST, Run
+from faultbank.core.stacks import stacked
 from faultbank.faults.catalogue import Labels
 from faultbank.logs.log import Log
 from faultbank.training.material import Material
@@ -39,10 +38,10 @@ def read_stretches(material: Material) -> list[Stretch]:
     for run in dataset.logged_runs():
         cells[run.label] += run.labels.fault[:, :, 0].size
     stretches, log, source = [], None, -1
-    for run in sorted(dataset.logged_runs(), key=_place):
+    for run in sorted(dataset.logged_runs(), key=lambda run: (run.source, run.log.time[0])):
         gap = np.inf if log is None or run.source != source else run.log.time[0] - log.time[-1]
-        log = after(log, run.log) if log and gap <= dataset.subject.sampling.gap else run.log
-        fault, fold, source = run.label, SPARE if run.split == TEST else run.fold, run.source
+        log = with_lead_in(log, run.log) if log and gap <= dataset.subject.sampling.gap else run.log
+        fault, fold, source = run.label, run.held_out_fold, run.source
         met[fault, fold, run.split] += 1
         thinned = (met[fault, fold, run.split] - 1) % (1 + cells[fault] // _CELLS_PER_LABEL)
         if not thinned:
@@ -51,10 +50,5 @@ def read_stretches(material: Material) -> list[Stretch]:
     return stretches
 
 
-def _place(run: Run) -> tuple[int, float]:
-    return run.source, run.log.time[0]
-
-
-def after(before: Log, log: Log) -> Log:
-    lead = before[-_LEAD_IN:]
-    return Log(np.hstack([lead.time, log.time]), np.vstack([lead.values, log.values]))
+def with_lead_in(before: Log, log: Log) -> Log:
+    return stacked([before[-_LEAD_IN:], log])

@@ -29,10 +29,11 @@ def survey(dataset: Dataset) -> tuple[Envelope, ReadingLimits]:
             room -= rows.size
         if not np.isin(run.labels.fault, misreads).any():
             driven.append(rows[:: 1 + len(rows) // _ROWS_PER_RUN, :inputs].copy())
-    alike = any(fault.kind in ("stuck", "noise", "recorded") for fault in subject.faults)
+    # A broken sensor is left out, unless a fault that is taught may look like one.
+    leaves_out = not any(fault.kind in ("stuck", "noise", "recorded") for fault in subject.faults)
     if (fleet := subject.fleet) is not None:  # it is each asset's own readings that are checked
-        return Envelope.fit(fleet.low, fleet.high, np.vstack(driven)), replace(
-            fleet.readings, leaves_out=not alike
-        )
-    low, high = np.fmin.reduce(extremes), np.fmax.reduce(extremes)
-    return Envelope.fit(low, high, np.vstack(driven)), ReadingLimits.fit(healthy, inputs, not alike)
+        low, high, limits = fleet.low, fleet.high, replace(fleet.readings, leaves_out=leaves_out)
+    else:
+        low, high = np.fmin.reduce(extremes), np.fmax.reduce(extremes)
+        limits = ReadingLimits.fit(healthy, inputs, leaves_out)
+    return Envelope.fit(low, high, np.vstack(driven)), limits

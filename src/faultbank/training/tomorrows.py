@@ -1,4 +1,8 @@
-"""Labelled cells from a made-up plant's tomorrow, as the model of its today sees them."""
+"""The shared network's training data, from made-up plants.
+
+A model is fitted on the first part of a plant's log, its today. Faults go into the rest, its
+tomorrow, of which labelled cells are kept.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple

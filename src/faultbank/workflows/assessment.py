@@ -122,11 +122,10 @@ class Assessment(Mapping[str, Records]):
         model, dataset = self.training.model, self.dataset
         card = self.cards["mlp"] if self.scored else logged_card(model, dataset)
         if "parameters" in self._makers:
-            warn_of_weak_equations(
-                *(pd.DataFrame(self[n]) for n in ("parameters", "identification"))
-            )
+            parameters, errors = (pd.DataFrame(self[n]) for n in ("parameters", "identification"))
+            warn_of_weak_equations(parameters, errors)
         findings.warn_of_missed_rate(card, self.training.study.alarms)
-        findings.warn_of_single_recordings(findings.recording_counts(dataset))
+        findings.warn_of_single_recordings(dataset)
         if self._failure:
             warn(self._failure)
         else:

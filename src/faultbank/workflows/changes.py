@@ -19,7 +19,7 @@ from faultbank.estimators.verdicts import NO_FAULT
 from faultbank.evaluation.metrics import Scorecard
 from faultbank.faults.catalogue import HEALTHY, UNKNOWN
 from faultbank.logs.log import Log
-from faultbank.training.stretches import after
+from faultbank.training.stretches import with_lead_in
 
 _SUSPICIOUS = 5.0  # times the false-alarm rate; chance explains fewer alarms in one log
 _LASTING = 100  # rows; an alarm as long is worth a look, however long the log
@@ -91,27 +91,24 @@ def side_by_side(
     models: Sequence[Model], cards: Sequence[Scorecard], dataset: Dataset, first_new: int
 ) -> pd.DataFrame:
     """Old and new MLP on the test split. Logs with a source from `first_new` on are the new."""
-    names, counts = [fault.name for fault in dataset.subject.faults], dict[str, Counter[int]]()
+    names, counts = [fault.name for fault in dataset.subject.faults], dict[str, Array]()
     for run, log in _logged_tests(dataset):
-        origin = "new" if run.source >= first_new else "earlier"
-        figure = "false alarms" if run.is_healthy else f"{names[run.label]} is named"
-        tally, cells = counts.setdefault(f"{figure}, in the {origin} logs", Counter()), run.labels
-        scored = (cells.fault[:, :, 0] == run.label).ravel()
-        tally[-1] += int(scored.sum())
+        origin, name = "new" if run.source >= first_new else "earlier", names[run.label]
+        figure = "false alarms" if run.is_healthy else f"{name} is named"
+        scored = (run.labels.fault[:, :, 0] == run.label).ravel()
+        tally = counts.setdefault(f"{figure}, in the {origin} logs", np.zeros(3, int))
+        tally[-1] += scored.sum()  # after the hits of the old and the new model
         for index, model in enumerate(models):
             monitor = model.monitor.as_tested()
-            said = (
-                monitor.advance(monitor.start(["mlp"]), log).verdicts["mlp"].fault[-len(scored) :]
-            )
-            own = model.faults.index(name) if (name := names[run.label]) in model.faults else np.nan
-            tally[index] += int((said != NO_FAULT if run.is_healthy else said == own)[scored].sum())
-    rows = [(text, n[-1], n[0] / n[-1], n[1] / n[-1]) for text, n in counts.items()]
-    faulty, summaries = (
-        sum(run["faulty_cells"] for run in cards[0].runs),
-        [c.summary() for c in cards],
-    )
+            said = monitor.advance(monitor.start(["mlp"]), log).verdicts["mlp"].fault
+            own = model.faults.index(name) if name in model.faults else np.nan
+            hits = said != NO_FAULT if run.is_healthy else said == own
+            tally[index] += hits[-len(scored) :][scored].sum()
+    rows = [(text, cells, old / cells, new / cells) for text, (old, new, cells) in counts.items()]
+    faulty = int(sum(run["faulty_cells"] for run in cards[0].runs))
+    old, new = (card.summary() for card in cards)
     for key, text in (("right_fault_rate", "right fault"), ("size_error", "size error")):
-        rows.append((f"{text}, in all faulty runs", int(faulty), *(own[key] for own in summaries)))  # type: ignore[arg-type]
+        rows.append((f"{text}, in all faulty runs", faulty, old[key], new[key]))
     return pd.DataFrame(rows, columns=pd.Index(["figure", "rows", "old", "new"]))
 
 
@@ -123,5 +120,5 @@ def _logged_tests(dataset: Dataset) -> Iterator[tuple[Run, Log]]:
             follows = (
                 before and before.source == run.source and before.log.time[-1] < run.log.time[0]
             )
-            yield run, after(before.log, run.log) if before and follows else run.log
+            yield run, with_lead_in(before.log, run.log) if before and follows else run.log
         before = run

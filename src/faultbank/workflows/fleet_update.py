@@ -1,4 +1,4 @@
-"""What an update of a fleet does first: its healthy rows narrow their own assets' numbers."""
+"""What an update of a fleet does first: its healthy rows refine each asset's offsets and gains."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -30,18 +30,18 @@ def with_own_numbers(
         [part.asset for part in parts], [part.log for part in parts], healthy
     )
     findings = dict(model.findings) | {"assets": records_of(asset_table(fleet, model.layout))}
-    return replace(model, fleet=fleet, findings=findings), [
+    parts = [
         part._replace(log=log, marks=part.marks.rows(kept))
         for part, (log, kept) in zip(parts, typical, strict=True)
     ]
+    return replace(model, fleet=fleet, findings=findings), parts
 
 
 def concerns_all(fleet: Fleet, parts: Sequence[Part]) -> bool:
     """Whether there is a fault to learn, or something new of most assets that it was fitted on."""
     founders = {part.asset for part in parts} & set(fleet.assets.names[: fleet.founders])
-    return 2 * len(founders) > fleet.founders or not all(
-        _healthy_rows(part).all() for part in parts
-    )
+    faulty = not all(_healthy_rows(part).all() for part in parts)
+    return faulty or 2 * len(founders) > fleet.founders
 
 
 def _healthy_rows(part: Part) -> np.ndarray:

@@ -12,7 +12,6 @@ from faultbank.core.errors import InputError
 from faultbank.core.numerics import Array
 from faultbank.datasets.dataset import Dataset
 from faultbank.datasets.executors import Executor
-from faultbank.datasets.references import SPARE
 from faultbank.datasets.run import CALIBRATION, TEST, TRAIN, Run
 from faultbank.diagnosis.feature_table import check_kind, evidence_table
 from faultbank.evidence.evidence import Evidence
@@ -67,7 +66,7 @@ class OpenDataset:
         residuals = self._material.residuals_of(run)
         if kind == "residuals":
             return _by_cell(residuals, self._material.identified.channel_names(subject))
-        evidence = self._evidences[SPARE if run.split == TEST else run.fold]
+        evidence = self._evidences[run.held_out_fold]
         return evidence_table(evidence, evidence.run(run.log, residuals))
 
     @cached_property

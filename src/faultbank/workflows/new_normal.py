@@ -50,9 +50,8 @@ def new_normal(piece: Piece, marks: Marks) -> NewNormal | None:
     outputs = np.arange(values.shape[2] - read.shape[2], values.shape[2])
     moved = (suspects[:, :, None] == outputs).any(axis=1).mean(axis=0) > 0.5
     offset, gain = np.zeros(read.shape[1:]), np.ones(read.shape[1:])
-    for at in map(
-        tuple, np.argwhere(np.ones_like(gain, bool) & (moved | piece.diagnosis.by_inputs))
-    ):
+    to_fit = np.broadcast_to(moved | piece.diagnosis.by_inputs, gain.shape)
+    for at in map(tuple, np.argwhere(to_fit)):
         offset[at], gain[at] = _line(predicted[latest, *at], read[latest, *at])
     weights = moved / np.fmax(_size(read[latest] - predicted[latest]), 1e-300)
     old, new = (
@@ -83,9 +82,8 @@ def _line(predicted: Array, read: Array) -> tuple[float, float]:
         lines.append((offset, gain))
     best = lines[0]
     for offset, gain in lines[1:]:
-        if _size(read - offset - gain * predicted) < _EXPLAINS * _size(
-            read - best[0] - best[1] * predicted
-        ):
+        to_beat = _size(read - best[0] - best[1] * predicted)
+        if _size(read - offset - gain * predicted) < _EXPLAINS * to_beat:
             best = offset, gain
     return best
 

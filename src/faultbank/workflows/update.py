@@ -20,7 +20,7 @@ from faultbank.datasets.executors import Executor
 from faultbank.datasets.labelling import UNSURE, Marks, column_marks
 from faultbank.datasets.log_source import LogSource
 from faultbank.datasets.merging import Part, first_new_source, merged_source
-from faultbank.datasets.recordings import check_healthy, labelled_parts, sound_rows
+from faultbank.datasets.recordings import check_healthy, check_rate, labelled_parts, sound_rows
 from faultbank.datasets.review import events_by_log, marked_events, reviewed_marks
 from faultbank.diagnosis.model import STUDY, Model
 from faultbank.diagnosis.piece import Piece
@@ -80,16 +80,15 @@ class Update:
             )
         since = -np.inf if forget_before is None else _seconds(forget_before, old.layout)
 
-        untreating = replace(old, layout=replace(old.layout, treatment=None)) if stored else old
-        taken = [[*_taken(*own)] for own in ((old, healthy), (old, labelled), (untreating, logs))]
+        as_treated = replace(old, layout=replace(old.layout, treatment=None)) if stored else old
+        taken = [[*_taken(*own)] for own in ((old, healthy), (old, labelled), (as_treated, logs))]
         tables = [table for own in taken for table, _, _ in own]
         sound, given = len(taken[0]), len(taken[0]) + len(taken[1])
         check_healthy(tables[:sound], tables[sound:])
         pieces = [piece for own in taken for _, piece, _ in own]
         wholes = [whole for own in taken for _, _, whole in own]
         for table, piece in zip(tables, pieces, strict=True):  # a slower log cannot be learned from
-            steps, sampling = np.diff(piece.extract.log.time), old.monitor.sampling
-            sampling.check_rate(sampling.tally(steps), steps, table.source)
+            check_rate(old.monitor.sampling, piece.extract.log.time, table.source)
         marks = [Marks.healthy(piece.extract) for piece in pieces[:sound]]
         for whole, piece in zip(wholes[len(marks) : given], pieces[len(marks) :], strict=False):
             marks.append(column_marks(whole, piece.extract, old.layout))
@@ -120,10 +119,9 @@ class Update:
         if old.fleet is not None:
             new = [p.since(changes[p.asset].since) if p.asset in changes else p for p in new]
             forgets = forget_all or forget_before is not None
-            learner, new = with_own_numbers(
-                old, new, {p.asset for p in new} if forgets else {*changes}
-            )
-            if not (forget_all or forget_before is not None or concerns_all(old.fleet, new)):
+            afresh = {p.asset for p in new} if forgets else {*changes}
+            learner, new = with_own_numbers(old, new, afresh)
+            if not (forgets or concerns_all(old.fleet, new)):
                 return cls(old, learner, differences, alarms)
         source = merged_source(learner, study, [part.since(since) for part in kept], new)
         return cls(old, source, differences, alarms)
@@ -150,13 +148,9 @@ class Update:
             if (default := self.old.estimator) in training.model.monitor.estimators:
                 training = replace(training, model=replace(training.model, estimator=default))
             cards = compare([training.swept, self.old], dataset, {}, executor)
-            models, first_new = (self.old, training.model), first_new_source(self.old)
-            tables = {
-                "differences": self.differences.table,
-                "update": side_by_side(
-                    models, (cards[1, "mlp"], cards[0, "mlp"]), dataset, first_new
-                ),
-            }
+            models, mlps = (self.old, training.model), (cards[1, "mlp"], cards[0, "mlp"])
+            changes = side_by_side(models, mlps, dataset, first_new_source(self.old))
+            tables = {"differences": self.differences.table, "update": changes}
             tables |= {name: pd.DataFrame(records) for name, records in learned.items()}
             own = {key: card for key, card in cards.items() if key[0] == 0}
             return conclude(Assessment(training, dataset, executor, tables, own))
