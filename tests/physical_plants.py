@@ -13,7 +13,7 @@ class PhysicalPlant:
     start: tuple
     inputs: dict  # each with its range
     outputs: dict  # each with its state and the deviation of its noise
-    nis: float  # process noise per row, relative to the sensors'
+    process_noise: float  # per row, relative to the sensors'
     step: float
     hold: int
     truth: dict  # parameters
@@ -44,7 +44,7 @@ class PhysicalPlant:
                 k2 = self.rate(x + h / 2 * k1, drive, **known)
                 k3 = self.rate(x + h / 2 * k2, drive, **known)
                 x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + self.rate(x + h * k3, drive, **known))
-            x[states] += self.nis * noise * rng.standard_normal(len(noise))
+            x[states] += self.process_noise * noise * rng.standard_normal(len(noise))
         y = y + noise * rng.standard_normal(np.shape(y))
         frame = pd.DataFrame(np.hstack([u, y])[lead_in:], columns=[*self.inputs, *self.outputs])
         return frame.assign(time=np.arange(rows) * self.step)
@@ -64,7 +64,7 @@ TANKS = PhysicalPlant(
     (1.7, 1.0),
     {"pump": (0.5, 1.5)},
     {"upper": (0, 0.01), "lower": (1, 0.01)},
-    nis=0.1,
+    process_noise=0.1,
     step=2.0,
     hold=30,
     truth={"gain": 0.05, "valve": 0.06, "outflow": 0.05},
@@ -100,7 +100,7 @@ REACTOR = PhysicalPlant(
     (0.5, 340.0),
     {"flow": (0.7, 1.3), "jacket": (325, 340)},
     {"concentration": (0, 0.004), "temperature": (1, 0.15)},
-    nis=0.2,
+    process_noise=0.2,
     step=0.1,
     hold=25,
     truth={"activity": 1.0, "cooling": 2.0, "heat": 50.0},
@@ -137,7 +137,7 @@ MOTOR = PhysicalPlant(
     (4.0, 60.0, 20.0),
     {"voltage": (12, 24), "load": (0.1, 0.5)},
     {"current": (0, 0.03), "speed": (1, 0.3)},
-    nis=0.2,
+    process_noise=0.2,
     step=0.02,
     hold=40,
     truth={"resistance": 1.2, "flux": 0.2, "drag": 1e-4},

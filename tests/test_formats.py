@@ -1,6 +1,6 @@
 """What a release saved must open and agree in every later one. Never regenerate these files.
 
-They are from `faultbank run tests/formatN/study.toml` and the same for the other studies. Each
+They are from `tests/formatN/study.toml`, the other studies, and fits on made-up logs. Each
 log is a simulated test run, and its verdicts are those of the release that made the model. Each
 state is that of the MLP's stream after half of the log. A trial is a longer log with long gaps,
 a spike, and taught and untaught faults; it holds the truth, and what the release said.
@@ -8,7 +8,9 @@ a spike, and taught and untaught faults; it holds the truth, and what the releas
 Format 1 has code of its own, and gives exactly its verdicts. Later formats run on today's code.
 """
 
+import contextlib
 import shutil
+import sqlite3
 from pathlib import Path
 
 import pandas as pd
@@ -21,7 +23,8 @@ from tests.support import assert_same_verdicts
 
 MODELS = [(1, "model"), (1, "grid-model"), (2, "model"), (2, "grid-model")]
 MODELS += [(2, "logged-model"), (2, "equations-model"), (2, "treated-model")]
-TRIALS = ["model", "grid-model", "logged-model", "equations-model", "default-model"]
+TRIALS = [(2, f"{kind}model") for kind in ("", "grid-", "logged-", "equations-", "default-")]
+TRIALS += [(3, f"{kind}model") for kind in ("", "default-", "fleet-")]
 KEPT = 0.97
 ESTIMATORS = [(*model, name) for model in MODELS for name in ("mlp", "glr", "threshold")]
 
@@ -75,21 +78,45 @@ def assert_no_less_right(fault, said, truth):
     assert right.sum() >= was_right.sum()
 
 
-@pytest.mark.parametrize("estimator", ["mlp", "glr", "threshold"])
-@pytest.mark.parametrize("name", TRIALS)
-def test_a_model_of_format_2_stays_right_through_gaps_and_untaught_faults(name, estimator):
-    trial = pd.read_parquet(folder_of(2) / f"{name}-trial.parquet")
-    verdicts = faultbank.load(folder_of(2) / name).diagnose(trial, estimator)
-    assert_no_less_right(verdicts["fault"], trial[f"said.{estimator}"], trial["truth"])
+@pytest.mark.parametrize(("version", "name"), TRIALS)
+def test_a_model_stays_right_through_gaps_and_untaught_faults(version, name):
+    model = faultbank.load(folder_of(version) / name)
+    trial = pd.read_parquet(folder_of(version) / f"{name}-trial.parquet")
+    estimators = [column[5:] for column in trial if column.startswith("said.")]
+    assert {"mlp", "glr", "threshold"} <= {*estimators}
+    for estimator in estimators:
+        verdicts = model.diagnose(trial, estimator)
+        assert_no_less_right(verdicts["fault"], trial[f"said.{estimator}"], trial["truth"])
 
 
-@pytest.mark.parametrize("name", TRIALS)
-def test_a_stream_of_format_2_goes_on_in_the_middle_of_a_fault(name):
-    trial = pd.read_parquet(folder_of(2) / f"{name}-trial.parquet")
+@pytest.mark.parametrize(("version", "name"), TRIALS)
+def test_a_stream_goes_on_in_the_middle_of_a_fault(version, name):
+    trial = pd.read_parquet(folder_of(version) / f"{name}-trial.parquet")
     rest = trial[trial["time"] > trial["time"].median()]
-    state = (folder_of(2) / f"{name}-trial-state.txt").read_text()
-    verdicts = faultbank.load(folder_of(2) / name).stream(state=state).update(rest)
+    state = (folder_of(version) / f"{name}-trial-state.txt").read_text()
+    verdicts = faultbank.load(folder_of(version) / name).stream(state=state).update(rest)
     assert_no_less_right(verdicts["fault"], rest["said.mlp"], rest["truth"])
+
+
+def test_a_store_keeps_its_alarms_and_its_watcher_s_place(cli):
+    """It has seen 500 rows of the trial, and the second alarm goes on."""
+    folder, log = folder_of(3), Path("log.csv").absolute()
+    trial = pd.read_parquet(folder / "default-model-trial.parquet")
+    trial.loc[:699, "time":"pressure"].to_csv(log, index=False)
+    with contextlib.closing(sqlite3.connect("alarms.db")) as store:
+        store.executescript((folder / "store.sql").read_text().replace("{log}", str(log)))
+        ended = cli("watch", folder / "default-model", log, "--once", "--store", "alarms.db")
+        assert (ended.err, len(ended.out.splitlines())) == ("", 1 + 200)
+        alarms = store.execute("SELECT fault, state FROM faultbank_alarms ORDER BY id").fetchall()
+    assert alarms == [("flow", "closed"), ("level", "cleared")]
+
+
+def test_a_dataset_of_format_3_scores_its_model():
+    folder = folder_of(3)
+    again = faultbank.compare([folder / "model"], folder / "dataset").set_index("estimator")
+    saved = pd.read_csv(folder / "model/comparison.csv", index_col="estimator")
+    own = ["mlp", "glr", "threshold", "logistic"], "right_fault_rate"
+    assert (again.loc[own] >= KEPT * saved.loc[own]).all()
 
 
 @pytest.mark.parametrize(("version", "name"), MODELS)

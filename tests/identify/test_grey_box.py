@@ -32,7 +32,7 @@ def test_planted_parameters_and_noise_levels_are_found(plant):
     assert not box.by_free_run
     np.testing.assert_allclose(box.kalman.sensor_variance**0.5, noise, rtol=0.15)
     process = (box.kalman.process_variance * plant.step) ** 0.5
-    np.testing.assert_allclose(process, plant.nis * noise, rtol=0.4)
+    np.testing.assert_allclose(process, plant.process_noise * noise, rtol=0.4)
 
 
 def test_the_time_between_uneven_rows_counts():

@@ -165,11 +165,10 @@ class GrowingTable:
         began, stamp, (middle, were_older) = time.monotonic(), self._stamp, self._middle
         in_order = sa.select(stamp).select_from(self._table.rows).where(stamp.is_not(None))
         new_middle = connection.scalar(in_order.order_by(stamp).offset(self._known // 2).limit(1))
-        before = (sa.func.count(sa.case((stamp < _raw(own), 1))) for own in (middle, new_middle))
-        query = sa.select(sa.func.count(), sa.func.max(stamp), *before)
-        count, latest, older, now_older = connection.execute(
-            query.select_from(self._table.rows)
-        ).one()
+        older_rows = [sa.func.count(sa.case((stamp < _raw(t), 1))) for t in (middle, new_middle)]
+        query = sa.select(sa.func.count(), sa.func.max(stamp), older_rows[0], older_rows[1])
+        counts = connection.execute(query.select_from(self._table.rows))
+        count, latest, older, now_older = counts.one()
         self._next_count = began + _IDLE * (time.monotonic() - began)
         self._known = min(self._known - max(were_older - older, 0), count)
         self._counted, self._middle = count, (new_middle, now_older)

@@ -19,14 +19,13 @@ from faultbank.logs.numbers import without_sentinels
 from faultbank.logs.options import NONE, ReadOptions
 from faultbank.logs.tidy.assets import asset_name
 from faultbank.logs.tidy.clock import Clock
-from faultbank.logs.tidy.quality import RATINGS, Ratings, spelt
+from faultbank.logs.tidy.quality import RATINGS, Ratings, is_stale_or_forced, spelt
 from faultbank.serving.live.broker import WINDOW, Message, is_topic
 from faultbank.serving.live.mqtt import AT_ONCE
 from faultbank.serving.live.source import Delivery, Reading, Row, Tag
 from faultbank.serving.messages import table_of_records
 
 _BACKLOG, _BURST = 3, 0.005  # values of one tag, each within so many seconds of the last
-_STALE = "68", "69", "70", "71", "500"  # OPC DA's last usable value, and Sparkplug's stale one
 _MOST_LEVELS = 24  # of one tag's quality
 
 
@@ -168,8 +167,10 @@ class JsonTopics:
             own[level] += 1
         self._shown |= {level} if len(self._shown) < _MOST_LEVELS else set()
         [(usual, _)] = own.most_common(1)
-        if not good and (level in _STALE or level == usual == self._accepted.get(topic)):
-            return level in _STALE  # a stray code does not overturn what a tag has always sent
+        if not good and is_stale_or_forced(level):
+            return True
+        if not good and level == usual == self._accepted.get(topic):
+            return False  # a stray code does not overturn what a tag has always sent
         for levels in (own, self._shown):  # what one tag's scheme teaches is not another's
             alike = [other for other in levels if other[-1].isdigit() == level[-1].isdigit()]
             if (verdicts := Ratings().of_levels(key, [level, *alike], good)) is not None:
