@@ -1,4 +1,4 @@
-"""The baselines' tests for what they were not taught. The MLP learns its own."""
+"""How the GLR and the threshold tell that no taught fault fits, beside the shared health test."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

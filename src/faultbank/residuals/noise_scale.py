@@ -13,8 +13,9 @@ from faultbank.core.numerics import Array
 from faultbank.core.smoothing import fade
 from faultbank.identify.regressors import LAGS
 
-WIDEST = 5.0  # new inputs widen the limits by at most this factor, and
-_WIDEST_ERROR = 0.75  # only until a typical error is this share of the outputs' deviation
+# Unless held-out healthy rows needed more, new inputs widen the limits by at most this factor,
+WIDEST = 5.0
+_WIDEST_ERROR = 0.75  # and only until a typical error is this share of the outputs' deviation
 _ITERATIONS = 40
 
 

@@ -14,7 +14,7 @@ from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from faultbank.core.errors import InputError
+from faultbank.core.errors import InputError, listing
 from faultbank.diagnosis.model import Model
 from faultbank.serving import messages
 from faultbank.serving.access import COOKIE, cookie_for, is_from_another_site
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 _PROTOCOL = "3.16.0"  # the earliest MLflow that it is tested against
 _LARGE_BODY = 1 << 20
 _LONGEST_WARNINGS = 4000  # proxies refuse long headers
+_INVOCATION_TYPES = "application/json", "text/csv", "application/vnd.apache.parquet"
 _FILE = {"schema": {"type": "string", "format": "binary"}}
 
 
@@ -91,8 +92,10 @@ def create_app(
     async def invocations(request: Request) -> Response:
         """Verdicts for a whole log, by MLflow's scoring protocol."""
         kind = request.headers.get("content-type", "").partition(";")[0].strip().lower()
-        if kind not in ("application/json", "text/csv", "application/vnd.apache.parquet"):
-            return refusal(415, f"Content-Type must be application/json or text/csv, not '{kind}'.")
+        if kind not in _INVOCATION_TYPES:
+            return refusal(
+                415, f"Content-Type must be one of {listing(_INVOCATION_TYPES)}, not '{kind}'."
+            )
         return await answer(
             service.score_json if kind == "application/json" else service.score_file, request
         )

@@ -76,7 +76,7 @@ class Update:
             )
         if not (healthy or labelled or logs or forget_before is not None):
             raise InputError(
-                "There is nothing to learn. Give healthy logs, --labelled or --reviewed."
+                "There is nothing to learn. Give healthy logs, --labelled, --reviewed or --store."
             )
         since = -np.inf if forget_before is None else _seconds(forget_before, old.layout)
 

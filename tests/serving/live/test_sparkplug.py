@@ -101,6 +101,7 @@ def born():
         ({INT: 3, PROPERTIES: field(1, "Quality") + field(2, field(3, 192))}, 3),
         ({INT: 3, PROPERTIES: field(1, "Quality") + field(2, field(3, 500))}, None),
         ({INT: 3, PROPERTIES: field(1, "Quality") + field(2, field(3, 0))}, None),
+        ({INT: 3, PROPERTIES: field(1, "Quality") + field(2, field(3, 216))}, None),
     ],
 )
 @pytest.mark.parametrize("packed", [False, True])

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from faultbank.core.errors import InputError
 from faultbank.core.lazy import extra
+from faultbank.logs.tidy.quality import is_stale_or_forced
 
 # Of each message, the fields that are read. Text is taken as bytes, which cannot be invalid.
 _FIELDS = {
@@ -77,7 +78,8 @@ def _metrics(
         value = next((getattr(metric, key) for key in _VALUES if metric.HasField(key)), None)
         properties = zip(metric.properties.keys, metric.properties.values, strict=False)
         qualities = (p.int_value or p.long_value for k, p in properties if k.lower() == b"quality")
-        if metric.is_null or next(qualities, _GOOD) & 0xFFFF not in range(_GOOD, 256):
+        quality = next(qualities, _GOOD) & 0xFFFF
+        if metric.is_null or quality not in range(_GOOD, 256) or is_stale_or_forced(str(quality)):
             value = None
         value = value.decode(errors="replace") if isinstance(value, bytes) else value
         yield Metric(name, aliases, metric.datatype, when, value, metric.is_historical)
