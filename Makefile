@@ -9,7 +9,14 @@ install: .venv/installed
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
 	@# On all cores, where pip would use one. Some packages ship files that do not compile.
-	$(BIN)/python -W ignore -m compileall -qq -j 0 .venv/lib || true
+	$(BIN)/python -W ignore -m compileall -qq -j 0 -x '/(tests|testing/_internal|moto)/' .venv/lib || true
+	touch $@
+
+# The small install of docs/serving.md, less faultbank itself.
+.venv-serving/installed: requirements-serving.txt constraints.txt
+	$(PYTHON) -m venv --clear .venv-serving
+	.venv-serving/bin/pip install -qq --no-compile --constraint constraints.txt --requirement $<
+	.venv-serving/bin/pip uninstall -qq --yes pip setuptools
 	touch $@
 
 demo: install
@@ -31,7 +38,7 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-wheel-check: install
+wheel-check: install .venv-serving/installed
 	bash .ci/check-wheel
 
 # More options, such as --scheduler, go in ARGS.

@@ -57,7 +57,7 @@ def on_the_fleet() -> Iterator[Row]:
         fit_boosted(logs, arguments["inputs"], arguments["outputs"])
         ours[plant], theirs[plant] = between - started, time.perf_counter() - between
     totals = sum(ours.values()), sum(theirs.values())
-    yield time_ratio("`faultbank.fit` on the fleet", "boosted trees", *totals)
+    yield time_ratio("`faultbank.fit` on the 17 plants", "boosted trees", *totals)
     for title, worst in (
         ("the slowest", max(ours, key=ours.get)),
         ("the worst ratio", max(ours, key=lambda plant: ours[plant] / theirs[plant])),
@@ -123,8 +123,8 @@ def many_signals() -> Iterator[Row]:
         usage_of([*FAULTBANK, "diagnose", name, f"{name}.parquet", "--out", "verdicts.csv"], FOLDER)
         for name in ("wide", "narrow")
     )
-    yield time_ratio("`diagnose` on those rows", "20 signals", *(own.seconds for own in diagnoses))
-    yield time_ratio("that `fit`", "a tenth of the rows", wide.seconds, _fitted("short").seconds)
+    yield time_ratio("`diagnose`, 200 signals x 100,000 rows", "20 signals", *(own.seconds for own in diagnoses))
+    yield time_ratio("the same `fit`", "a tenth of the rows", wide.seconds, _fitted("short").seconds)
     named = _named_rightly(faultbank.load(FOLDER / "wide"))
     for rival in ("glr", "threshold"):
         shares = (percent(named[name]) for name in ("mlp", rival))

@@ -50,7 +50,7 @@ def made_small(words):
         return [*words, *SMALL_FLAGS, "--no-track"]
     smaller = [f"--set={setting}" for setting in SHORT_TURBINE if "turbine" in words]
     quick = [flag for flag in QUICK_FLAGS if "--dataset" not in words or "dataset." not in flag]
-    return [*words, *quick, *smaller, "--set=mlp.steps=200", "--no-track"]
+    return [*words, *quick, *smaller, "--set=mlp.steps=200", "--set=limits.repeats=1", "--no-track"]
 
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)

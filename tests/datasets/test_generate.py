@@ -172,6 +172,7 @@ def test_a_cluster_gives_the_same_data_though_a_worker_dies(tmp_path, whole, cli
         assert made.manifest["content_hash"] == whole.manifest["content_hash"]
         np.testing.assert_allclose(made.features(5)[0], whole.features(5)[0], atol=1e-5)
         sweep = ["--set=dataset.runs=40", "--set=mlp.steps=40", "--set=mlp.architectures=[[4],[8]]"]
+        sweep += ["--set=plant.rows=200", "--set=limits.repeats=1"]
         sweep.append('--set=estimators=[{name="own",class="sklearn.naive_bayes.GaussianNB"}]')
         ended = cli(
             "train", "linear", "--out", "model", "--scheduler", address, "--no-track", *sweep

@@ -127,6 +127,13 @@ def test_a_condition_holds_its_answer_while_a_value_is_missing(text, expected):
     assert Condition.parse(text, Cells(frame)).running(columns, np.ones(1)).tolist() == expected
 
 
+def test_a_row_of_units_says_what_the_time_counts(cli, tmp_path):
+    rows = "".join(f"{minute},{minute % 7}.5\n" for minute in range(21))
+    (tmp_path / "a.csv").write_text(f"time,flow\nmin,m3/h\n{rows}")
+    lines = cli("prepare", "a.csv", "--every", "5min").out.splitlines()
+    assert [float(line.split(",")[0]) for line in lines[1:]] == [0, 5, 10, 15, 20]
+
+
 def test_prepare_keeps_the_rows_of_a_mode_and_says_what_is_stale(cli, tmp_path):
     frame = pd.DataFrame({"time": np.arange(100), "a": np.arange(100) % 7, "b": np.arange(100) % 3})
     frame["mode"] = np.repeat(["Idle", "Run", "Wash", "run"], 25)

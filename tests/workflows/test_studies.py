@@ -42,6 +42,7 @@ def test_a_built_in_study_beats_the_baselines(cli, full_baselines, tmp_path, stu
         )
         freedom = (np.abs(strict.projection).sum(axis=2) > 0).sum(axis=1)
         np.testing.assert_allclose(loose.limits, scipy.stats.chi2.isf(0.05, freedom))
+    assert ("MLP in 10 seconds" in ended.out) == (study == "turbine-noise-free")
     if study == "three-sensor":
         found = faultbank.load(tmp_path / "out/model").table("observers")
         blind = found[~found["expected"]]
@@ -76,16 +77,8 @@ def test_a_built_in_study_beats_the_baselines(cli, full_baselines, tmp_path, stu
 def test_the_stages_one_by_one(cli, tmp_path):
     assert "60 runs" in cli("generate", "linear", "--out", "data", "--runs", 60).out
     for name, seed in (("a", 1), ("b", 2)):
-        flags = (
-            "--dataset",
-            "data",
-            "--out",
-            name,
-            "--seed",
-            seed,
-            "--no-track",
-            "--set=mlp.steps=200",
-        )
+        flags = ["--dataset", "data", "--out", name, "--seed", seed, "--no-track"]
+        flags += ["--set=mlp.steps=200", "--set=limits.repeats=1"]
         assert "Smallest detectable faults" in cli("train", "linear", *flags).out
     table = pd.read_csv(io.StringIO(cli("compare", "a", "b", "--dataset", "data").out))
     assert table["model"].tolist() == [*"aaabbb", *["baseline"] * 5]

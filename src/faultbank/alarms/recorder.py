@@ -25,11 +25,11 @@ from faultbank.alarms.presence import Presence
 from faultbank.alarms.schema import alarms, places
 from faultbank.alarms.store import Store, alarms_where, latest_at
 from faultbank.core.numerics import Array
-from faultbank.diagnosis import sentences
 from faultbank.diagnosis.events import EventList, Writer, plain
 from faultbank.diagnosis.model import Model
 from faultbank.logs.options import ASSET
 from faultbank.logs.tidy.assets import asset_name
+from faultbank.logs.treating import seconds_per_unit
 
 _RECURRENCE_ROWS, _RECURRENCE = 2000, 86_400.0  # whichever is longer; the second in seconds
 
@@ -159,7 +159,7 @@ class Recorder:
 
     @property
     def _recurrence(self) -> float:
-        unit = sentences.seconds_per_time_unit(self._model.layout)
+        unit = seconds_per_unit(self._model.layout.time, self._model.layout.conventions)
         return max(
             _RECURRENCE_ROWS * self._model.monitor.sampling.step, _RECURRENCE / unit if unit else 0
         )

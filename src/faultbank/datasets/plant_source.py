@@ -13,10 +13,12 @@ from faultbank.datasets.run import FOLDS, Run, Subject, random_stream
 from faultbank.datasets.schedule import Schedule, with_faults
 from faultbank.faults.catalogue import Episode, Labels
 from faultbank.logs.log import Layout, Log
+from faultbank.logs.options import Conventions
 from faultbank.logs.sampling import Sampling
 from faultbank.plants.custom import CustomPlant
 from faultbank.plants.fmu import FmuPlant, FmuSettings
 from faultbank.plants.plant import Plant, Scenario
+from faultbank.plants.turbine import Turbine
 from faultbank.studies.study import FaultSettings, Study
 
 _PILOT_RUNS = 8  # healthy ones, which give each signal's mean and deviation
@@ -30,7 +32,10 @@ class PlantSource:
         plant = self.plant
         grid = tuple(map(float, getattr(plant, "positions", ())))
         names = tuple(plant.inputs), tuple(plant.outputs)
-        self.layout = layout = Layout(*names, "time", "position" if grid else None, grid)
+        units = {"time": "s"} if isinstance(plant, Turbine | FmuPlant) else {}
+        self.layout = layout = Layout(
+            *names, "time", "position" if grid else None, grid, conventions=Conventions(units=units)
+        )
         if len({*layout.signals, "time", "position"}) < len(layout.signals) + 2:
             raise InputError("plant: each signal needs a name of its own, not time or position.")
         rng = random_stream(study.data_seed, _PILOT)

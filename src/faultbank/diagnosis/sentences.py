@@ -10,9 +10,8 @@ import pandas as pd
 from faultbank.diagnosis.events import first_fault
 from faultbank.diagnosis.model import Model
 from faultbank.faults.catalogue import UNKNOWN, Fault
-from faultbank.logs.grid.holding import seconds_in
 from faultbank.logs.log import Layout
-from faultbank.logs.names import unit_in, words
+from faultbank.logs.treating import seconds_per_unit
 
 _MONTH = 30.44 * 86_400  # seconds
 _SPANS = {"day": 86_400.0, "hour": 3600.0, "minute": 60.0, "second": 1.0}
@@ -46,17 +45,9 @@ def moment(time: Any) -> str:
     return f"{time:.10g}" if isinstance(time, float) else re.sub(r"(:\d\d)\.0+\b", r"\1", str(time))
 
 
-def seconds_per_time_unit(layout: Layout) -> float | None:
-    """None where the logs did not say what their time counts."""
-    if layout.conventions.home:
-        return 1.0
-    name = layout.time or ""
-    return seconds_in(unit_in(name) or (words(name) or ("",))[-1])
-
-
 def month_in(layout: Layout) -> float:
     """In the logs' unit of time; NaN where that is not known."""
-    return _MONTH / (seconds_per_time_unit(layout) or math.nan)
+    return _MONTH / (seconds_per_unit(layout.time, layout.conventions) or math.nan)
 
 
 def duration(span: Any, layout: Layout) -> str:
@@ -74,7 +65,7 @@ def clock_time(seconds: float) -> str:
 
 def time_unit(layout: Layout, span: float) -> tuple[float, str]:
     """The one that suits a span: its length in the logs' unit of time, and its name."""
-    if (seconds := seconds_per_time_unit(layout)) is None:
+    if (seconds := seconds_per_unit(layout.time, layout.conventions)) is None:
         return 1.0, "time units" if layout.time else "rows"
     length, unit = _unit_for(span * seconds)
     return length / seconds, unit

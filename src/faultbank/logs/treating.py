@@ -47,10 +47,12 @@ class Asked:
         return [f"--{key.replace('_', '-')}" for key in given]
 
 
-def seconds_per_unit(time: str | None, conventions: Conventions) -> float:
-    """Of a plain time column, where its name gives a unit."""
-    name = "" if conventions.home else time or ""
-    return seconds_in(unit_in(name) or (words(name) or ("",))[-1]) or 1.0
+def seconds_per_unit(time: str | None, conventions: Conventions) -> float | None:
+    """Of a time column. None where neither its name nor the log says what it counts."""
+    if conventions.home:
+        return 1.0
+    name = time or ""
+    return seconds_in(conventions.units.get(name) or unit_in(name) or (words(name) or ("",))[-1])
 
 
 @dataclass(frozen=True)
@@ -160,7 +162,7 @@ class Survey:
 
     @property
     def _seconds_in_unit(self) -> float:
-        return seconds_per_unit(self.tables[0].time, self.conventions)
+        return seconds_per_unit(self.tables[0].time, self.conventions) or 1.0
 
     @cached_property
     def _times(self) -> list[tuple[Array, Clock]]:

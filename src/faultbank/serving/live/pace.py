@@ -28,7 +28,7 @@ class Pace(NamedTuple):
         layout, sampling = model.layout, model.monitor.sampling
         step = (layout.treatment and layout.treatment.every) or sampling.step
         unit = (
-            seconds_per_unit(layout.time, layout.conventions)
+            seconds_per_unit(layout.time, layout.conventions) or 1.0
             if every is None
             else step_of(every) / step
         )
