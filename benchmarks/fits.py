@@ -123,8 +123,12 @@ def many_signals() -> Iterator[Row]:
         usage_of([*FAULTBANK, "diagnose", name, f"{name}.parquet", "--out", "verdicts.csv"], FOLDER)
         for name in ("wide", "narrow")
     )
-    yield time_ratio("`diagnose`, 200 signals x 100,000 rows", "20 signals", *(own.seconds for own in diagnoses))
-    yield time_ratio("the same `fit`", "a tenth of the rows", wide.seconds, _fitted("short").seconds)
+    yield time_ratio(
+        "`diagnose`, 200 signals x 100,000 rows", "20 signals", *(own.seconds for own in diagnoses)
+    )
+    yield time_ratio(
+        "the same `fit`", "a tenth of the rows", wide.seconds, _fitted("short").seconds
+    )
     named = _named_rightly(faultbank.load(FOLDER / "wide"))
     for rival in ("glr", "threshold"):
         shares = (percent(named[name]) for name in ("mlp", rival))

@@ -59,6 +59,7 @@ def test_typed_times_come_back_as_iso_8601(client, model, faulty_log, zone):
     time = pd.Timestamp("2024-05-01", tz=zone) + pd.to_timedelta(faulty_log["time"], "s")
     log = faulty_log.assign(time=time)
     reply = client.post("/invocations", content=log.to_parquet(), headers=CSV)
+    assert reply.status_code == 200, reply.text
     verdicts = pd.DataFrame(reply.json()["predictions"])
     assert verdicts["time"].tolist() == [moment.isoformat() for moment in time]
     assert pd.Timestamp(verdicts["onset"].iloc[-1]) == model.diagnose(log)["onset"].iloc[-1]

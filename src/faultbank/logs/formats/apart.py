@@ -89,4 +89,6 @@ def _serve() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(_serve())
+    code = _serve()
+    sys.stdout.flush()
+    os._exit(code)  # a library's threads can abort Python's shutdown, which would pass for a crash
