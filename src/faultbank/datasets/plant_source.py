@@ -14,7 +14,7 @@ from faultbank.datasets.schedule import Schedule, with_faults
 from faultbank.faults.catalogue import Episode, Labels
 from faultbank.logs.log import Layout, Log
 from faultbank.logs.options import Conventions
-from faultbank.logs.sampling import Sampling
+from faultbank.logs.sampling import GAP_STEPS, Sampling
 from faultbank.plants.custom import CustomPlant
 from faultbank.plants.fmu import FmuPlant, FmuSettings
 from faultbank.plants.plant import Plant, Scenario
@@ -23,7 +23,6 @@ from faultbank.studies.study import FaultSettings, Study
 
 _PILOT_RUNS = 8  # healthy ones, which give each signal's mean and deviation
 _PILOT, _RUN = 0, 1  # as in `random_stream`
-_GAP = 3.5  # steps; after a longer one the filters start afresh, as on a regular log
 
 
 class PlantSource:
@@ -53,7 +52,7 @@ class PlantSource:
         faults = taught_faults.catalogue(asked, layout, scale, plant.faults, carriers, values)
         taught_faults.check_names(faults)
         drift = taught_faults.tolerated_drift(faults, scale, study.dataset.drift or 0.0)
-        sampling = Sampling(plant.step, _GAP * plant.step)
+        sampling = Sampling(plant.step, GAP_STEPS * plant.step)
         physics = None
         if study.equations is not None:
             stated = study.equations.stated(*names, offsets=study.plant is not None)

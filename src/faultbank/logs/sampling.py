@@ -11,7 +11,7 @@ from faultbank.core.numerics import Array
 
 _TOLERANCE = 1.2  # a step within this factor of the usual one is on time
 _REGULAR = 0.02  # the share of late or early steps that any logger has
-_GAP = 3.5  # times the longest usual step; more is a gap
+GAP_STEPS = 3.5  # times the longest usual step; more is a gap
 _LONGEST_STEP = 20  # times the median step; more is a gap however irregular the log is
 _MOSTLY = 0.75  # the share of late or early steps beyond which a log may have another rate
 _IMPROBABLE = 14.0  # nats: chance explains so many late or early steps once in a million logs
@@ -26,7 +26,7 @@ class Sampling:
     """Rows count as consecutive samples, jitter or not, until a step exceeds `gap`."""
 
     step: float = 1.0
-    gap: float = _GAP
+    gap: float = GAP_STEPS
     irregular: float = 0.0  # the share of healthy steps that were late, or early
 
     @classmethod
@@ -36,7 +36,7 @@ class Sampling:
             return cls()
         step = float(np.median(steps))
         ordinary = steps[steps <= _LONGEST_STEP * step]
-        gap = min(_GAP * float(np.quantile(ordinary, 0.99)), _LONGEST_STEP * step)
+        gap = min(GAP_STEPS * float(np.quantile(ordinary, 0.99)), _LONGEST_STEP * step)
         return cls(step, gap, float(cls(step).tally(steps)[1:].max() / len(steps)))
 
     def tally(self, steps: Array) -> Array:

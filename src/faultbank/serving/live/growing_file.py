@@ -45,9 +45,8 @@ class GrowingFile:
         self._layout, self._log_schema = layout, log_schema
         self._grown = 0, time.monotonic()  # the file's size, and since when
         self._labview: GrowingLabview | None = None
-        self._unclear: tuple[
-            int, ...
-        ] = ()  # a new file, as it was when its beginning showed nothing
+        # The inode, size and time of a new file whose beginning has shown nothing so far.
+        self._unclear: tuple[int, ...] = ()
 
     @property
     def position(self) -> dict[str, Any]:
